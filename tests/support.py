@@ -1,0 +1,48 @@
+import dataclasses
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import torch
+
+import torchia
+
+DATA = Path(__file__).parent / "data"
+FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
+
+
+def seeded(seed=0):
+    return torch.Generator().manual_seed(seed)
+
+
+def channels(batch=4, users=3, nr=4, nt=4, seed=0, dtype=torch.complex128, **model):
+    return torchia.ricean_channels(
+        batch, users, nr, nt, generator=seeded(seed), dtype=dtype, **model
+    )
+
+
+def assert_close(actual, expected, atol, rtol=0.0):
+    actual, expected = (
+        x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)
+        for x in (actual, expected)
+    )
+    assert expected.ndim == 0 or actual.shape == expected.shape
+    np.testing.assert_allclose(actual, expected, atol=atol, rtol=rtol, equal_nan=False)
+
+
+def assert_same_solution(actual, expected, atol=0.0):
+    for name in FIELDS:
+        if getattr(expected, name) is None:
+            assert getattr(actual, name) is None
+        else:
+            assert getattr(actual, name).dtype == getattr(expected, name).dtype, name
+            assert_close(getattr(actual, name), getattr(expected, name), atol)
+
+
+def run_python(code, **options):
+    done = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=240, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done

@@ -1,0 +1,79 @@
+import re
+import shlex
+
+import numpy as np
+import pytest
+from support import assert_same_solution, channels
+
+import torchia
+from torchia.cli import main
+
+BLOCK = 'block_3x4x4.npy --layout "(rx nr) (tx nt)" --axes rx=3,tx=3'
+QUADRIGA = 'quadriga_uma.mat --layout "rx nr (tx nt) slice" --axes tx=4'
+FIFTY = "--max-iterations 50 --tolerance 0"
+
+
+@pytest.mark.parametrize(
+    ("arguments", "known"),
+    [
+        (f"{BLOCK} {FIFTY}", "31.049955"),
+        (BLOCK, "33.04"),
+        (f"{QUADRIGA} {FIFTY}", "76.049831"),
+        (QUADRIGA, "78.97"),
+    ],
+)
+def test_known_values_of_real_files(arguments, known, shared_channels, monkeypatch, capsys):
+    monkeypatch.chdir(shared_channels)
+    assert main(shlex.split(f"solve {arguments} --snr-db 20 --backend fused")) == 0
+    printed = capsys.readouterr().out
+    rate = float(re.search(r"sum rate +(\S+)", printed)[1])
+    assert round(rate, len(known) - 3) == float(known)
+    assert arguments != BLOCK or "streams     2  2  2\n" in printed
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    H = channels().numpy()
+    np.savez("h.npz", H=H)
+    np.save("empty.npy", H[:0])
+    np.save("pickled.npy", np.array([{}]))
+    H[1, 0, 0, 0, 0] = np.nan
+    np.save("nan.npy", H)
+    (tmp_path / "text.mat").write_text("not a matrix")
+    return tmp_path
+
+
+def test_the_output_file_holds_the_solution(folder, capsys):
+    assert main(shlex.split("solve h.npz --snr-db -10 --myopic --output s.npz")) == 0
+    expected = torchia.ReconfigurablePrecoder(myopic=True)(channels(), 0.1)
+    assert_same_solution(torchia.load_solution("s.npz"), expected)
+    assert f"converged   {expected.converged.sum()} of 4" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("missing.npy --snr-db 0", "missing.npy"),
+        ("text.mat --snr-db 0", "text.mat"),
+        ("pickled.npy --snr-db 0", "pickle"),
+        ("empty.npy --snr-db 0", "no channels"),
+        ("nan.npy --snr-db 0", "H[1, 0, 0, 0, 0]"),
+        ("h.npz", "snr"),
+        ("h.npz --snr-db loud", "loud"),
+        ("h.npz --snr-db 1e9", "--snr-db"),
+        ("h.npz --snr-db 0 --axes rx:3", "--axes"),
+        ("h.npz --snr-db 0 --layout 'rx tx'", "does not fit"),
+        ("h.npz --snr-db 0 --variable G", "H [4, 3, 3, 4, 4]"),
+        ("h.npz --snr-db 0 --max-iterations 0", "max_iterations"),
+        ("h.npz --snr-db 0 --output nowhere/s.npz", "writable folder"),
+        ("h.npz --snr-db 0 --output ./h.npz", "must differ"),
+        ("h.npz --snr-db 0 --colour red", "--colour"),
+    ],
+)
+def test_a_mistake_gets_one_line(arguments, message, folder, capsys):
+    assert main(["solve", *shlex.split(arguments)]) != 0
+    printed = capsys.readouterr()
+    assert printed.out == ""
+    assert printed.err.count("\n") == 1
+    assert message in printed.err

@@ -1,0 +1,97 @@
+"""Channel models."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchia.arguments import ArrayLike, broadcast, non_negative, random_device, whole_number
+
+
+def ricean_channels(
+    batch: int | Sequence[int] = (),
+    users: int = 3,
+    rx_antennas: int | Sequence[int] = 4,
+    tx_antennas: int | Sequence[int] = 4,
+    alpha: ArrayLike = 1.0,
+    kappa: ArrayLike = 0.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> Tensor | list[list[Tensor]]:
+    """Draw the paper's Ricean interference channels.
+
+    `H_kl = alpha_kl (sqrt(kappa / (kappa + 1)) a(theta_r) a(theta_t)^H + sqrt(1 / (kappa + 1)) N)`,
+    where `N` has independent CN(0, 1) entries, `a` is the response of a half-wavelength uniform
+    linear array, and the angles are uniform and independent per link.
+
+    A seed gives the same scattering and angles for every `alpha`, `kappa`, `dtype` and `device`.
+
+    Args:
+        batch: how many networks, or the batch shape; `()` for one network without a batch axis.
+        users: the number of transmitter-receiver pairs, `K`.
+        rx_antennas, tx_antennas: one count for all users, or one per user.
+        alpha: the amplitude of the cross links; broadcasts to `[*batch, rx, tx]`. Direct links
+            always have amplitude 1, so the diagonal is not used.
+        kappa: line-of-sight over scattered power (0 is Rayleigh); broadcasts likewise.
+        generator: the source of randomness; by default torch's global one.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: where to put the result; by default where it was drawn.
+
+    Returns:
+        `[*batch, K, K, Nr, Nt]`. If antenna counts are given per user, a nested list `H[k][l]` of
+        `[*batch, Nr_k, Nt_l]`.
+
+    Example:
+        >>> ricean_channels(10, users=3, rx_antennas=2, tx_antennas=4).shape
+        torch.Size([10, 3, 3, 2, 4])
+    """
+    sizes = batch if isinstance(batch, Sequence) else [batch]
+    users = whole_number("users", users, 1)
+    links = (*(whole_number("batch", size, 0) for size in sizes), users, users)
+    rx_counts = _per_user("rx_antennas", rx_antennas, users)
+    tx_counts = _per_user("tx_antennas", tx_antennas, users)
+    if dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+    alpha = broadcast("alpha", non_negative("alpha", alpha), links, "[*batch, rx, tx]")
+    kappa = broadcast("kappa", non_negative("kappa", kappa), links, "[*batch, rx, tx]")
+
+    source = random_device(generator)
+    shape = (*links, max(rx_counts), max(tx_counts))
+    scattered = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
+    turns = torch.rand((2, *links), dtype=torch.float32, generator=generator, device=source)
+    H = scattered.to(device=device, dtype=dtype)
+
+    def per_link(values: Tensor) -> Tensor:
+        return values.to(H.device, dtype.to_real())[..., None, None]
+
+    if kappa.any():
+        arrival, departure = (2 * math.pi * turns.to(H.device, dtype.to_real())).unbind()
+        line_of_sight = (
+            _array_response(arrival, shape[-2])[..., :, None]
+            * _array_response(departure, shape[-1])[..., None, :].conj()
+        )
+        H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
+    direct = torch.eye(users, dtype=torch.bool, device=alpha.device)
+    H = H * per_link(torch.where(direct, 1, alpha))
+
+    if not isinstance(rx_antennas, Sequence) and not isinstance(tx_antennas, Sequence):
+        return H
+    return [
+        [H[..., k, l, :nr, :nt] for l, nt in enumerate(tx_counts)] for k, nr in enumerate(rx_counts)
+    ]
+
+
+def _array_response(angles: Tensor, antennas: int) -> Tensor:
+    positions = torch.arange(antennas, device=angles.device)
+    return torch.exp(1j * math.pi * positions * angles.sin().unsqueeze(-1))
+
+
+def _per_user(name: str, counts: int | Sequence[int], users: int) -> list[int]:
+    listed = counts if isinstance(counts, Sequence) else [counts] * users
+    if len(listed) != users:
+        raise ValueError(
+            f"{name} must be one count, or one for each of {users} users, got {counts}"
+        )
+    return [whole_number(name, count, 1) for count in listed]

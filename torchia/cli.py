@@ -1,0 +1,47 @@
+"""The `torchia` command."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jsonargparse import ArgumentError, ArgumentParser
+
+from torchia.commands import solve
+from torchia.version import __version__
+
+_COMMANDS = {"solve": solve}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a subcommand and return the exit code. A mistake gets one line, not a traceback."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            arguments = _parser().parse_args(sys.argv[1:] if argv is None else list(argv))
+            _COMMANDS[arguments.command].run(arguments[arguments.command])
+    except (ArgumentError, ValueError, TypeError, OSError, MemoryError) as error:
+        _say("error", error)
+        return 2
+    except KeyboardInterrupt:
+        print("torchia: interrupted", file=sys.stderr)
+        return 130
+    return 0
+
+
+def _parser() -> ArgumentParser:
+    parser = ArgumentParser(
+        prog="torchia",
+        description="Precoders for MIMO interference networks.",
+        version=__version__,
+        exit_on_error=False,
+    )
+    subcommands = parser.add_subcommands(dest="command")
+    for name, command in _COMMANDS.items():
+        subparser = ArgumentParser(description=command.__doc__, exit_on_error=False)
+        command.add_arguments(subparser)
+        subcommands.add_subcommand(name, subparser, help=command.__doc__)
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"torchia: {kind}: {' '.join(str(message).split())}", file=sys.stderr)

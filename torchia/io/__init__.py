@@ -1,0 +1,6 @@
+"""Channel files in, solutions out."""
+
+from torchia.io.channels import load_channels
+from torchia.io.solutions import load_solution, save_solution
+
+__all__ = ["load_channels", "load_solution", "save_solution"]

@@ -1,0 +1,89 @@
+"""From torch's tensors to kernel jobs and back."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchia.kernels import FusedStep
+from torchia.kernels.driver import Job
+from torchia.kernels.threads import run_job
+from torchia.outcome import Outcome, Progress, Stopping
+from torchia.precision import strongest_link
+from torchia.signals import Transmission
+
+# Above this link-to-noise ratio, rounding in single precision would swamp the stopping test.
+_SINGLE_PRECISION_RANGE = 1e7
+_OPENING = 4  # iterations before the channels are sorted
+
+
+def launch(
+    step: FusedStep,
+    channels: Tensor,
+    state: Transmission | None,
+    stopping: Stopping,
+    progress: Progress,
+) -> Outcome:
+    job = _job(channels, state, stopping)
+    promoted = np.zeros(len(channels), bool)
+    if channels.dtype == torch.complex64:
+        promoted = (strongest_link(channels) > _SINGLE_PRECISION_RANGE).numpy()
+    _solve(step, job._replace(queue=np.flatnonzero(~promoted)), channels.dtype, progress)
+    if promoted.any():
+        rows = torch.from_numpy(np.flatnonzero(promoted))
+        part = None if state is None else state.take(rows)
+        links = channels[rows].to(torch.complex128)
+        wide = _job(links, part, stopping._replace(limits=stopping.limits[rows]))
+        _solve(step, wide, channels.dtype, progress)
+        for name in Outcome._fields[:-1]:
+            getattr(job, name)[promoted] = getattr(wide, name)
+        recorded = min(len(wide.history), wide.iterations.max())
+        job.history[:recorded, promoted] = wide.history[:recorded]
+    fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
+    fields.append(_history(job) if stopping.history else None)
+    return Outcome(*fields)
+
+
+def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
+    run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, lambda _: None)
+    # A thread's loops run to the largest stream counts among its lanes, and most streams that go
+    # have gone by now. So the rest runs in an order that puts equal counts side by side.
+    rows = job.queue[(~job.converged & (job.iterations < job.limits))[job.queue]]
+    counts = np.count_nonzero(job.powers[rows], axis=-1)
+    progress(len(job.queue) - len(rows))
+    run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
+
+
+def _job(channels: Tensor, state: Transmission | None, stopping: Stopping) -> Job:
+    batch, users, _, nr, nt = channels.shape
+    links = np.ascontiguousarray(channels.numpy(force=True))
+    real = links.real.dtype
+    if state is None:
+        precoders = np.zeros((batch, users, nt, min(nr, nt)), links.dtype)
+        powers = np.zeros((batch, users, min(nr, nt)), real)
+    else:
+        precoders = state.precoders.numpy(force=True).astype(links.dtype, order="C")
+        powers = state.powers.numpy(force=True).astype(real, order="C")
+    limits = np.ascontiguousarray(stopping.limits.numpy())
+    return Job(
+        channels=links,
+        queue=np.arange(batch),
+        limits=limits,
+        tolerance=float(stopping.tolerance),
+        from_svd=state is None,
+        precoders=precoders,
+        powers=powers,
+        receivers=np.empty((batch, users, nr, powers.shape[-1]), links.dtype),
+        rates=np.empty((batch, users), real),
+        iterations=np.zeros(batch, np.int64),
+        converged=np.zeros(batch, bool),
+        # Iteration first, so that pages beyond the longest run are never touched.
+        history=np.zeros((limits.max(initial=0) if stopping.history else 0, batch), real),
+    )
+
+
+def _history(job: Job) -> Tensor:
+    """`[B, longest run]`, where a channel that stopped sooner repeats its last value."""
+    recorded = np.minimum(np.arange(job.iterations.max(initial=0)), job.iterations[:, None] - 1)
+    return torch.from_numpy(np.take_along_axis(job.history.T, recorded, axis=1))

@@ -1,0 +1,62 @@
+"""The memory that one thread's lanes work in."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from torchia.kernels.lanes import Array, lane_zeros
+from torchia.precision import DEPENDENCE, DYNAMIC_RANGE
+
+
+class Workspace(NamedTuple):
+    """Arrays of lanes. `n` is the larger of `Nr` and `Nt`."""
+
+    channels: Array  # [K, K, Nr, Nt], normalised
+    precoders: Array  # [K, Nt, d]
+    powers: Array  # [K, d]
+    receivers: Array  # [K, Nr, d]
+    rates: Array  # [K]
+    whiteners: Array  # [K, Nr + d, Nr]: the Cholesky factor of Q_k, above rows of zeros
+    streams: Array  # [K] plain integers: no lane has a live stream from this column on
+    fresh: Array  # [1]: 1 in the lanes that have just been given a new channel
+    dynamic_range: float  # these two are `torchia.precision`'s, for the user's precision
+    dependence: float
+    # Scratch
+    sent: Array  # [K, n, d]
+    heard: Array  # [n + d, K d]
+    directions: Array  # [Nt, d]
+    identity: Array  # [n, n], constant
+    reverse_whitener: Array  # [Nt + d, Nt]
+    factor: Array  # [n + d, n]
+    growth: Array  # [n]
+    gains: Array  # [d]
+
+
+def allocate(
+    users: int, nr: int, nt: int, streams: int, dtype: np.dtype, given: torch.dtype
+) -> Workspace:
+    """Lanes of `dtype`, for channels that were `given` in that precision or a lower one."""
+    real, n = np.finfo(dtype).dtype, max(nr, nt)
+    identity = lane_zeros((n, n), dtype)
+    identity.view(real)[range(n), range(n), : identity.shape[-1]] = 1  # real parts come first
+    return Workspace(
+        channels=lane_zeros((users, users, nr, nt), dtype),
+        precoders=lane_zeros((users, nt, streams), dtype),
+        powers=lane_zeros((users, streams), real),
+        receivers=lane_zeros((users, nr, streams), dtype),
+        rates=lane_zeros((users,), real),
+        whiteners=lane_zeros((users, nr + streams, nr), dtype),
+        streams=np.zeros(users, np.intp),
+        fresh=lane_zeros((1,), real),
+        dynamic_range=DYNAMIC_RANGE[given],
+        dependence=DEPENDENCE[given],
+        sent=lane_zeros((users, n, streams), dtype),
+        heard=lane_zeros((n + streams, users * streams), dtype),
+        directions=lane_zeros((nt, streams), dtype),
+        identity=identity,
+        reverse_whitener=lane_zeros((nt + streams, nt), dtype),
+        factor=lane_zeros((n + streams, n), dtype),
+        growth=lane_zeros((n,), real),
+        gains=lane_zeros((streams,), real),
+    )

@@ -1,0 +1,21 @@
+"""The differentiable steps that solvers are made of, and the records that pass between them.
+
+Layers see the normalised network `H_kl sqrt(P_l) / sigma_k`: every budget and noise variance is 1.
+"""
+
+from torchia.layers.mmse_receiver import MMSEReceiver
+from torchia.layers.prewhitened_svd import PrewhitenedSVD
+from torchia.layers.reverse_link_mmse import ReverseLinkMMSE
+from torchia.layers.waterfilling import Allocation, Waterfilling
+from torchia.linalg import Modes
+from torchia.signals import Reception
+
+__all__ = [
+    "Allocation",
+    "MMSEReceiver",
+    "Modes",
+    "PrewhitenedSVD",
+    "Reception",
+    "ReverseLinkMMSE",
+    "Waterfilling",
+]

@@ -1,0 +1,36 @@
+"""Step 3: the best precoders within the transmit directions."""
+
+from torch import Tensor, nn
+
+from torchia.arguments import flag
+from torchia.linalg import Modes, fix_phases, singular_modes, unit_columns
+from torchia.signals import Reception, direct_links
+
+
+class PrewhitenedSVD(nn.Module):
+    """`Q_k^-1/2 H_kk G_k = W_k Lambda_k F_k^H`, giving `V_k = unit(G_k F_k)` and gains `Lambda^2`.
+
+    Args:
+        myopic: leave out `Q_k`, as the paper's Algorithm 2 does.
+    """
+
+    def __init__(self, myopic: bool = False) -> None:
+        super().__init__()
+        self.myopic = flag("myopic", myopic)
+
+    def forward(self, channels: Tensor, directions: Tensor, reception: Reception) -> Modes:
+        """Return `V` `[..., K, Nt, d]` and the gains `[..., K, d]`, strongest first.
+
+        Args:
+            channels: `[..., K, K, Nr, Nt]`.
+            directions: `G` `[..., K, Nt, d]`.
+            reception: of the previous precoders; it gives `Q_k`.
+        """
+        effective = direct_links(channels) @ directions
+        if not self.myopic:
+            effective = reception.whiten(effective)
+        modes = singular_modes(effective)
+        return modes._replace(vectors=fix_phases(unit_columns(directions @ modes.vectors)))
+
+    def extra_repr(self) -> str:
+        return f"myopic={self.myopic}"

@@ -1,0 +1,159 @@
+"""The problem: checked channels, budgets and noise, and their normalised form."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchia.arguments import (
+    ArrayLike,
+    as_tensor,
+    broadcast,
+    complex_dtype,
+    non_negative,
+    require_finite,
+)
+from torchia.linalg import safe_sqrt
+from torchia.precision import require_resolvable, strongest_link
+
+
+@dataclass(frozen=True)
+class Network:
+    """A batch of interference networks in the user's units. It holds views, not copies.
+
+    Attributes:
+        channels: `[*batch, rx, tx, Nr, Nt]`, zero-padded where antenna counts differ.
+        power: `[*batch, tx]`, float64.
+        noise: `[*batch, rx]`, float64.
+        rx_antennas, tx_antennas: each node's count before padding.
+    """
+
+    channels: Tensor
+    power: Tensor
+    noise: Tensor
+    rx_antennas: tuple[int, ...]
+    tx_antennas: tuple[int, ...]
+
+    @classmethod
+    def of(cls, H: ArrayLike, power: ArrayLike = 1.0, noise: ArrayLike = 1.0) -> "Network":
+        channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
+        *batch, rx, tx, _, _ = channels.shape
+        if rx != tx:
+            raise ValueError(
+                "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
+                f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}"
+            )
+        power = non_negative("power", power).to(channels.device)
+        noise = non_negative("noise", noise, allow_zero=False).to(channels.device)
+        return cls(
+            channels,
+            broadcast("power", power, (*batch, tx), "[*batch, tx]"),
+            broadcast("noise", noise, (*batch, rx), "[*batch, rx]"),
+            rx_antennas,
+            tx_antennas,
+        )
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.channels.shape[:-4]
+
+    @property
+    def users(self) -> int:
+        return len(self.rx_antennas)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return complex_dtype(self.channels.dtype)
+
+    @property
+    def device(self) -> torch.device:
+        return self.channels.device
+
+    def chunks(self, entries: int = 2**22) -> list[slice]:
+        """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
+        total = self.batch_shape.numel()
+        size = max(entries // self.channels.shape[-4:].numel(), 64)
+        count = max(math.ceil(total / size), 1)
+        return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+    def take(self, values: Tensor, rows: slice) -> Tensor:
+        """`rows` of `values` `[*batch, ...]` with the batch flattened, copying no other rows."""
+        item_shape = values.shape[len(self.batch_shape) :]
+        try:
+            return values.view(self.batch_shape.numel(), *item_shape)[rows]
+        except RuntimeError:  # permuted or expanded batch axes
+            index = np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)
+            return values[tuple(torch.as_tensor(i, device=values.device) for i in index)]
+
+    def normalized(self, rows: slice) -> Tensor:
+        """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise."""
+        power, noise = self.take(self.power, rows), self.take(self.noise, rows)
+        scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
+        channels = self.take(self.channels, rows).to(self.dtype)
+        normalized = channels * scale.to(self.dtype)[..., None, None]
+        if normalized.numel():
+            require_resolvable(strongest_link(normalized).max().item(), self.dtype)
+        return normalized
+
+
+_Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]
+
+
+def _dense(H: ArrayLike) -> _Channels:
+    channels = as_tensor("H", H)
+    if channels.ndim < 4 or 0 in channels.shape[-4:]:
+        raise ValueError(
+            "H must have shape [*batch, rx, tx, Nr, Nt] with at least one user and antenna, "
+            f"got {list(channels.shape)}"
+        )
+    require_finite("H", channels)
+    rx, tx, nr, nt = channels.shape[-4:]
+    return channels, (nr,) * rx, (nt,) * tx
+
+
+def _is_nested(H: ArrayLike) -> bool:
+    """Whether `H` lists links, `H[k][l]`. Lists of numbers all the way down may be a batch."""
+    if isinstance(H, np.ndarray):
+        return H.dtype == object and H.ndim == 2
+    if not (isinstance(H, list | tuple) and H and all(isinstance(r, list | tuple) for r in H)):
+        return False
+    depth, item = 0, H
+    while isinstance(item, list | tuple) and item:
+        depth, item = depth + 1, item[0]
+    return depth in (2, 4)
+
+
+def _padded(H: ArrayLike) -> _Channels:
+    assert not isinstance(H, float)
+    links = [[as_tensor(f"H[{k}][{l}]", x) for l, x in enumerate(row)] for k, row in enumerate(H)]
+    if len({len(row) for row in links}) > 1:
+        raise ValueError(
+            "H[k] must list one link per transmitter for every receiver, "
+            f"got lengths {[len(row) for row in links]}"
+        )
+    first = links[0][0]
+    dtype = complex_dtype(first.dtype)
+    for k, row in enumerate(links):
+        for l, link in enumerate(row):
+            name = f"H[{k}][{l}]"
+            if link.ndim < 2 or 0 in link.shape[-2:]:
+                raise ValueError(f"{name} must have shape [*batch, Nr, Nt], got {list(link.shape)}")
+            expected = [*first.shape[:-2], row[0].shape[-2], links[0][l].shape[-1]]
+            if list(link.shape) != expected or link.device != first.device:
+                raise ValueError(
+                    f"{name} must have shape [*batch, Nr_{k}, Nt_{l}] = {expected} on "
+                    f"{first.device}, like the links before it, got {list(link.shape)} on "
+                    f"{link.device}"
+                )
+            require_finite(name, link)
+            dtype = torch.promote_types(dtype, complex_dtype(link.dtype))
+    rx_antennas = tuple(row[0].shape[-2] for row in links)
+    tx_antennas = tuple(link.shape[-1] for link in links[0])
+    shape = (len(rx_antennas), len(tx_antennas), max(rx_antennas), max(tx_antennas))
+    channels = first.new_zeros((*first.shape[:-2], *shape), dtype=dtype)
+    for k, row in enumerate(links):
+        for l, link in enumerate(row):
+            channels[..., k, l, : rx_antennas[k], : tx_antennas[l]] = link.to(dtype)
+    return channels, rx_antennas, tx_antennas

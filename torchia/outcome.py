@@ -1,0 +1,34 @@
+"""What a back end is asked to respect, and what it returns, for one chunk of the batch."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+Progress = Callable[[int], object]
+
+
+class Stopping(NamedTuple):
+    """When a channel is finished.
+
+    Attributes:
+        limits: `[B]`, the most iterations that each may run.
+        tolerance: it stops once an iteration changes its sum rate by less than this.
+        history: whether to record the sum rate after each iteration.
+    """
+
+    limits: Tensor
+    tolerance: float
+    history: bool
+
+
+class Outcome(NamedTuple):
+    """The solved fields of `Solution`, on the normalised network and with one batch axis."""
+
+    precoders: Tensor
+    powers: Tensor
+    receivers: Tensor
+    rates: Tensor
+    iterations: Tensor
+    converged: Tensor
+    history: Tensor | None

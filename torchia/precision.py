@@ -1,0 +1,38 @@
+"""How much dynamic range each precision can carry. docs/conventions.md has the measurements."""
+
+import math
+import warnings
+
+import torch
+from torch import Tensor
+
+# Strongest link over the noise, `|H_kl|_F^2 P_l / noise_k`, up to which rates are accurate.
+DYNAMIC_RANGE = {torch.complex64: 1e12, torch.complex128: 1e14}
+
+# What is left of a unit vector outside a span, squared, below which it counts as inside.
+DEPENDENCE = {torch.complex64: 1e-11, torch.complex128: 1e-24}
+
+
+def strongest_link(channels: Tensor) -> Tensor:
+    """The largest `|H_kl|_F^2` `[B]` of each normalised network `[B, K, K, Nr, Nt]`."""
+    parts = torch.view_as_real(channels.detach())
+    return torch.linalg.vector_norm(parts, dim=(-3, -2, -1)).amax((-2, -1)).double().square()
+
+
+def require_resolvable(strongest: float, dtype: torch.dtype) -> None:
+    """Refuse a network whose noise would drown in rounding errors, and warn close to that."""
+    if strongest <= DYNAMIC_RANGE[dtype]:
+        return
+    found = f"the strongest link is {10 * math.log10(strongest):.0f} dB above the noise"
+    limit = DYNAMIC_RANGE[torch.complex128]
+    if not strongest <= limit:
+        raise ValueError(
+            f"H, power and noise must keep every link within {10 * math.log10(limit):.0f} dB of "
+            f"the noise, but {found}; check their units (power and noise are linear)"
+        )
+    warnings.warn(
+        f"{found}, where rates in complex64 can be off by more than 0.01 bit/s/Hz; "
+        "pass H as complex128",
+        RuntimeWarning,
+        stacklevel=2,
+    )

@@ -1,0 +1,57 @@
+"""Join the outcomes of a batch's chunks into one `Solution` in the user's units."""
+
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from torchia.network import Network
+from torchia.outcome import Outcome
+from torchia.signals import scale_columns
+from torchia.solution import Solution
+
+
+def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Solution:
+    """Consume `outcomes` one at a time, so that only one chunk's working memory is ever held."""
+    total = network.batch_shape.numel()
+    whole: dict[str, Tensor] = {}
+    histories: list[Tensor] = []
+    for rows, outcome in outcomes:
+        for name, part in _in_user_units(outcome, network.take(network.power, rows)).items():
+            if len(part) == total:
+                whole[name] = part.contiguous()
+                continue
+            if name not in whole:
+                whole[name] = part.new_empty((total, *part.shape[1:]))
+            whole[name][rows] = part
+        if outcome.history is not None:
+            histories.append(outcome.history)
+
+    def batched(values: Tensor) -> Tensor:
+        return values.reshape((*network.batch_shape, *values.shape[1:]))
+
+    return Solution(
+        **{name: batched(values) for name, values in whole.items()},
+        history=batched(_joined(histories)) if histories else None,
+    )
+
+
+def _in_user_units(outcome: Outcome, budgets: Tensor) -> dict[str, Tensor]:
+    powers = (outcome.powers * budgets.unsqueeze(-1)).to(outcome.powers.dtype)
+    return {
+        "precoders": outcome.precoders,
+        "powers": powers,
+        "beamformers": scale_columns(outcome.precoders, powers),
+        "receivers": outcome.receivers,
+        "rates": outcome.rates,
+        "sum_rate": outcome.rates.sum(-1),
+        "streams": (outcome.powers > 0).sum(-1),
+        "iterations": outcome.iterations,
+        "converged": outcome.converged,
+    }
+
+
+def _joined(histories: list[Tensor]) -> Tensor:
+    """Chunks that stopped sooner repeat their last value."""
+    columns = torch.arange(max(part.shape[1] for part in histories), device=histories[0].device)
+    return torch.cat([part[:, columns.clamp(max=part.shape[1] - 1)] for part in histories])

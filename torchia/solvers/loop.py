@@ -1,0 +1,60 @@
+"""The loop of the torch path. A solver supplies only its step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.outcome import Outcome, Progress, Stopping
+from torchia.signals import Reception, Transmission
+
+Step = Callable[[Tensor, Transmission, Reception, int], Transmission]
+
+
+def iterate(
+    step: Step, channels: Tensor, state: Transmission, stopping: Stopping, progress: Progress
+) -> Outcome:
+    """Apply `step` to normalised `channels` `[B, K, K, Nr, Nt]` until each one is finished.
+
+    A finished channel leaves the working batch, so it costs no more time and cannot change.
+    """
+    active = torch.arange(len(channels), device=channels.device)
+    latest = channels.real.new_full((len(channels),), torch.inf)  # every channel's sum rate
+    finished: list[tuple[Tensor, ...]] = []
+    history: list[Tensor] = []
+    iteration = 0
+    while True:
+        reception = Reception.of(channels, state.beamformers)
+        rates = reception.rates()
+        converged = (rates.sum(-1) - latest[active]).abs() < stopping.tolerance
+        latest = latest.index_copy(0, active, rates.sum(-1))
+        if stopping.history:
+            history.append(latest)
+        done = converged | (stopping.limits[active] <= iteration)
+        count = int(done.sum())
+        if count or not len(active):
+            finished.append(
+                (
+                    active[done],
+                    state.precoders[done],
+                    state.powers[done],
+                    reception.take(done).mmse_filters(),
+                    rates[done],
+                    torch.full_like(active[done], iteration),
+                    converged[done],
+                )
+            )
+            progress(count)
+            if count == len(active):
+                break
+            active, channels = active[~done], channels[~done]
+            state, reception = state.take(~done), reception.take(~done)
+        state = step(channels, state, reception, iteration)
+        iteration += 1
+
+    places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
+    order = places.argsort()
+    fields: list[Any] = [column[order] for column in columns]
+    fields.append(torch.stack(history, -1)[:, 1:] if stopping.history else None)
+    return Outcome(*fields)

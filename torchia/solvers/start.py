@@ -1,0 +1,99 @@
+"""Where an iteration starts: the `init` argument."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.arguments import (
+    ArrayLike,
+    as_tensor,
+    broadcast,
+    non_negative,
+    random_device,
+    require_entries,
+    require_finite,
+)
+from torchia.linalg import abs2, shares, singular_modes, unit_columns
+from torchia.network import Network
+from torchia.signals import Transmission, direct_links
+from torchia.solution import Solution
+
+Init = str | ArrayLike | Solution
+
+
+class Start(NamedTuple):
+    """Given precoders `[*batch, K, Nt, d]` and powers `[*batch, K, d]`, both up to scale."""
+
+    precoders: Tensor
+    powers: Tensor
+
+    def transmission(self, network: Network, rows: slice) -> Transmission:
+        """The start of some rows of the batch, spending each budget in full."""
+        precoders = unit_columns(network.take(self.precoders, rows).to(network.dtype))
+        powers = shares(network.take(self.powers, rows).double())
+        return Transmission.of(precoders, powers.to(network.dtype.to_real()))
+
+
+def svd_start(channels: Tensor) -> Transmission:
+    """The right singular vectors of each direct link, as many as its rank, at equal power."""
+    streams = min(channels.shape[-2:])
+    modes = singular_modes(direct_links(channels))
+    gains = modes.gains[..., :streams]
+    return Transmission.of(modes.vectors[..., :streams], shares((gains > 0).to(gains.dtype)))
+
+
+def checked_start(init: Init, network: Network, generator: torch.Generator | None) -> Start | None:
+    """What `init` asks for, or `None` for the SVD start, which each back end computes itself."""
+    random_device(generator)
+    if isinstance(init, Solution):
+        return _given_start(init.precoders, init.powers, network)
+    if init is not None and not isinstance(init, str):
+        return _given_start(init, None, network)
+    if init == "random":
+        return _random_start(network, generator)
+    if init == "svd":
+        return None
+    raise ValueError(
+        f"init must be 'svd', 'random', a [*batch, K, Nt, d] tensor or a Solution, got {init!r}"
+    )
+
+
+def _first(counts: list[int] | tuple[int, ...], size: int, device: torch.device) -> Tensor:
+    """A mask `[K, size]` of each user's first `counts[k]` places."""
+    return torch.arange(size, device=device) < torch.tensor(counts, device=device).unsqueeze(-1)
+
+
+def _random_start(network: Network, generator: torch.Generator | None) -> Start:
+    *_, nr, nt = network.channels.shape
+    shape = (*network.batch_shape, network.users, nt, min(nr, nt))
+    # Always drawn in single precision, so that a seed means the same start in both.
+    source = random_device(generator) or network.device
+    drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
+    precoders = drawn.to(network.device)
+    precoders *= _first(network.tx_antennas, nt, network.device).unsqueeze(-1)
+    streams = list(map(min, network.rx_antennas, network.tx_antennas))
+    live = _first(streams, shape[-1], network.device)
+    return Start(precoders, live.expand(*network.batch_shape, -1, -1))
+
+
+def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) -> Start:
+    precoders = as_tensor("init", vectors).to(network.device)
+    *_, nr, nt = network.channels.shape
+    if precoders.shape[-3:-1] != (network.users, nt) or not 0 < precoders.shape[-1] <= min(nr, nt):
+        raise ValueError(
+            f"init must have shape [*batch, K, Nt, d] with K = {network.users}, Nt = {nt} and "
+            f"1 <= d <= {min(nr, nt)}, got {list(precoders.shape)}"
+        )
+    require_finite("init", precoders)
+    if len(set(network.tx_antennas)) > 1:
+        exists = _first(network.tx_antennas, nt, network.device).unsqueeze(-1)
+        require_entries("init", precoders, exists | (precoders == 0), "zero on padded antennas")
+    norms = abs2(precoders.detach()).sum(-2).sqrt()
+    is_unit_or_zero = ((norms - 1).abs() < 1e-3) | (norms == 0)
+    require_entries("init's column norm", norms, is_unit_or_zero, "1, or 0 for no stream")
+    live = norms > 0
+    powers = live if powers is None else non_negative("init.powers", powers).to(live.device) * live
+    shape = (*network.batch_shape, *precoders.shape[-3:])
+    precoders = broadcast("init", precoders, shape, "[*batch, K, Nt, d]")
+    return Start(precoders, powers.expand(*shape[:-2], -1))
