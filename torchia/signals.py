@@ -69,11 +69,10 @@ class Reception:
     @classmethod
     def of(cls, channels: Tensor, beamformers: Tensor) -> "Reception":
         """Send `beamformers` `[..., K, Nt, d]` through `channels` `[..., K, K, Nr, Nt]`."""
-        arrivals = channels @ beamformers.unsqueeze(-4)
-        users = torch.arange(channels.shape[-4], device=channels.device)
-        others = (users[:, None] + users[1:]) % len(users)
-        interferers = arrivals.mT[..., users[:, None], others, :, :].flatten(-3, -2).mT
-        return cls(direct_links(arrivals), gram(interferers))
+        arrivals = torch.einsum("...klrt,...ltd->...kldr", channels, beamformers)
+        others = arrivals.to(torch.complex128, copy=True, memory_format=torch.contiguous_format)
+        direct_links(others).zero_()
+        return cls(direct_links(arrivals).mT, gram(others.flatten(-3, -2).mT))
 
     def take(self, rows: Tensor) -> "Reception":
         """Some rows of the batch, with whatever has been computed for them."""
