@@ -21,7 +21,7 @@ def test_mmse_receiver():
 
 def test_reverse_link_spreads_power_over_live_streams_only():
     U, gates = layers.MMSEReceiver()(RECEPTION), torch.tensor([[1.0, 1], [1, 0], [1, 1]]).double()
-    G = layers.ReverseLinkMMSE()(H, U, gates)
+    G = layers.ReverseLinkMMSE()(H, U, layers.Transmission(W, gates, gates))
     sent = [U[0].numpy() / 2**0.5, U[1, :, :1].numpy(), U[2].numpy() / 2**0.5]
     reverse = H.transpose(0, 1).mH.numpy(force=True)
     for k, live in enumerate([2, 1, 2]):

@@ -2,7 +2,7 @@
 
 from torchia import layers
 from torchia.channels import ricean_channels
-from torchia.io import load_channels, load_solution, save_solution
+from torchia.io import load_channels, load_precoder, load_solution, save_solution
 from torchia.metrics import sum_rate, user_rates
 from torchia.solution import Solution
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
@@ -14,6 +14,7 @@ __all__ = [
     "__version__",
     "layers",
     "load_channels",
+    "load_precoder",
     "load_solution",
     "ricean_channels",
     "save_solution",

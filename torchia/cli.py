@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from torchia.commands import solve
+from torchia.commands import fit, solve
 from torchia.version import __version__
 
 _COMMANDS = {"solve": solve}
@@ -17,8 +17,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
-            arguments = _parser().parse_args(sys.argv[1:] if argv is None else list(argv))
-            _COMMANDS[arguments.command].run(arguments[arguments.command])
+            words = sys.argv[1:] if argv is None else list(argv)
+            if words[:1] == ["fit"]:
+                fit.main(words[1:])
+            else:
+                arguments = _parser().parse_args(words)
+                _COMMANDS[arguments.command].run(arguments[arguments.command])
     except (ArgumentError, ValueError, TypeError, OSError, MemoryError) as error:
         _say("error", error)
         return 2
@@ -40,6 +44,7 @@ def _parser() -> ArgumentParser:
         subparser = ArgumentParser(description=command.__doc__, exit_on_error=False)
         command.add_arguments(subparser)
         subcommands.add_subcommand(name, subparser, help=command.__doc__)
+    subcommands.add_subcommand("fit", ArgumentParser(), help=fit.__doc__)  # only for the help
     return parser
 
 

@@ -37,10 +37,10 @@ def unit_columns(matrices: Tensor, floor: float = 1e-200) -> Tensor:
     return (wide * (torch.where(kept, energy, 1).rsqrt() * kept)).to(matrices.dtype)
 
 
-def fix_phases(matrices: Tensor) -> Tensor:
-    """Rotate each column so that its largest entry is real and positive."""
+def phase_fixes(matrices: Tensor) -> Tensor:
+    """The factors `[..., 1, d]` that make each column's largest entry real and positive."""
     largest = matrices.gather(-2, abs2(matrices.detach()).max(-2, keepdim=True).indices)
-    return matrices * unit_columns(largest).conj()
+    return unit_columns(largest).conj()
 
 
 def orthonormal_columns(matrices: Tensor) -> Tensor:
@@ -90,10 +90,13 @@ class Modes(NamedTuple):
     Attributes:
         vectors: `[..., n, d]`, unit columns.
         gains: `[..., d]`, squared singular values.
+        ties: `[..., d, d]` zeros, or `None` if no gradient is needed. Where two gains are equal,
+            they carry the gradient of the coupling between those modes; see `settle_ties`.
     """
 
     vectors: Tensor
     gains: Tensor
+    ties: Tensor | None = None
 
 
 def singular_modes(matrices: Tensor) -> Modes:
@@ -101,9 +104,28 @@ def singular_modes(matrices: Tensor) -> Modes:
 
     A gain that is only rounding error beside the largest comes back as zero.
     """
-    gains, vectors = _Eigh.apply(gram(matrices.mH), matrices.dtype)
+    hermitian = gram(matrices.mH)
+    gains, vectors = _Eigh.apply(hermitian, matrices.dtype)
+    ties = None
+    if hermitian.requires_grad:
+        basis, distinct = vectors.detach(), 1 - torch.eye(gains.shape[-1], device=gains.device)
+        change = basis.mH @ (hermitian - hermitian.detach()) @ basis
+        ties = change * (_tied(gains.detach(), matrices.dtype) * distinct)
     gains = gains * (gains > gains[..., :1] / DYNAMIC_RANGE[matrices.dtype])
-    return Modes(vectors.to(matrices.dtype), gains.to(matrices.dtype.to_real()))
+    return Modes(vectors.to(matrices.dtype), gains.to(matrices.dtype.to_real()), ties)
+
+
+def settle_ties(modes: Modes, sensitivity: Tensor | None) -> Tensor:
+    """`modes.vectors`, with the gradient that keeps `V diag(p(gains)) V^H` right at equal gains.
+
+    As two gains meet, their vectors turn ever faster while their powers differ ever less. Neither
+    factor can be differentiated at the tie, but the product has a limit, set by `sensitivity`
+    `[..., d]`, which is `d log(p) / d gain`.
+    """
+    if modes.ties is None or sensitivity is None:
+        return modes.vectors
+    mixing = modes.ties * (sensitivity.unsqueeze(-2) / 2)
+    return modes.vectors + (modes.vectors.to(mixing.dtype) @ mixing).to(modes.vectors.dtype)
 
 
 def _tied(values: Tensor, dtype: torch.dtype) -> Tensor:

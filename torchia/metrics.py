@@ -4,7 +4,6 @@ import torch
 from torch import Tensor
 
 from torchia.arguments import ArrayLike, as_tensor, broadcast, complex_dtype, require_finite
-from torchia.linalg import abs2
 from torchia.network import Network
 from torchia.precision import require_resolvable
 from torchia.signals import Reception
@@ -47,9 +46,7 @@ def _reception(network: Network, beamformers: Tensor, rows: slice) -> Reception:
     channels = channels * network.take(network.noise, rows).rsqrt()[..., None, None, None]
     reception = Reception.of(channels, network.take(beamformers, rows).to(torch.complex128))
     if len(channels):
-        interference = reception.interference.diagonal(dim1=-2, dim2=-1).real
-        strongest = torch.maximum(abs2(reception.signal).sum(-1), interference).sum(-1).max()
-        require_resolvable(strongest.item(), torch.complex128)
+        require_resolvable(torch.maximum(*reception.powers).max().item(), torch.complex128)
     return reception
 
 

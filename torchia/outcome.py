@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 Progress = Callable[[int], object]
@@ -12,14 +13,17 @@ class Stopping(NamedTuple):
     """When a channel is finished.
 
     Attributes:
-        limits: `[B]`, the most iterations that each may run.
+        limits: the most iterations that it may run: one number, or `[B]`.
         tolerance: it stops once an iteration changes its sum rate by less than this.
         history: whether to record the sum rate after each iteration.
     """
 
-    limits: Tensor
+    limits: Tensor | int
     tolerance: float
     history: bool
+
+    def limit_of_each(self, channels: Tensor) -> Tensor:
+        return torch.as_tensor(self.limits, device=channels.device).expand(len(channels))
 
 
 class Outcome(NamedTuple):

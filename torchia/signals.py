@@ -7,7 +7,16 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia.linalg import gram, loaded_factor, log2_det, safe_sqrt, solve, unit_columns, whiten
+from torchia.linalg import (
+    abs2,
+    gram,
+    loaded_factor,
+    log2_det,
+    safe_sqrt,
+    solve,
+    unit_columns,
+    whiten,
+)
 
 
 def direct_links(channels: Tensor) -> Tensor:
@@ -47,6 +56,15 @@ class Transmission(NamedTuple):
 
     def take(self, rows: Tensor) -> "Transmission":
         return Transmission(*(field[rows] for field in self))
+
+    def where(self, rows: Tensor, other: "Transmission") -> "Transmission":
+        """This state in the `rows` of a mask `[B]`, and `other` in the rest."""
+        return Transmission(
+            *(
+                torch.where(rows.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
+                for mine, theirs in zip(self, other, strict=True)
+            )
+        )
 
     @property
     def beamformers(self) -> Tensor:
@@ -92,10 +110,20 @@ class Reception:
     def _total_factor(self) -> Tensor:
         return loaded_factor(self._total)
 
-    def rates(self) -> Tensor:
-        """`log2 det(Q_k + S_k S_k^H) - log2 det(Q_k)`, `[..., K]`."""
+    @cached_property
+    def _rates(self) -> Tensor:
         rates = log2_det(self._total_factor) - log2_det(self._unwanted_factor)
         return rates.clamp_min(0).to(self.signal.dtype.to_real())
+
+    @property
+    def powers(self) -> tuple[Tensor, Tensor]:
+        """The total power `[..., K]` of the signal and of the interference, in float64."""
+        interference = self.interference.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+        return abs2(self.signal).sum((-2, -1)).double(), interference
+
+    def rates(self) -> Tensor:
+        """`log2 det(Q_k + S_k S_k^H) - log2 det(Q_k)`, `[..., K]`."""
+        return self._rates
 
     def mmse_filters(self, loading: Tensor | None = None) -> Tensor:
         """`unit((Q_k + S_k S_k^H)^-1 S_k)`, as if the noise were `loading` `[..., K]`."""

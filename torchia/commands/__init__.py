@@ -1,1 +1,1 @@
-"""One file per subcommand, each with `add_arguments(parser)` and `run(arguments)`."""
+"""One file per subcommand."""

@@ -1,6 +1,7 @@
 """Channel files in, solutions out."""
 
 from torchia.io.channels import load_channels
+from torchia.io.checkpoints import load_precoder
 from torchia.io.solutions import load_solution, save_solution
 
-__all__ = ["load_channels", "load_solution", "save_solution"]
+__all__ = ["load_channels", "load_precoder", "load_solution", "save_solution"]

@@ -34,7 +34,7 @@ def launch(
         rows = torch.from_numpy(np.flatnonzero(promoted))
         part = None if state is None else state.take(rows)
         links = channels[rows].to(torch.complex128)
-        wide = _job(links, part, stopping._replace(limits=stopping.limits[rows]))
+        wide = _job(links, part, stopping._replace(limits=torch.from_numpy(job.limits)[rows]))
         _solve(step, wide, channels.dtype, progress)
         for name in Outcome._fields[:-1]:
             getattr(job, name)[promoted] = getattr(wide, name)
@@ -65,7 +65,7 @@ def _job(channels: Tensor, state: Transmission | None, stopping: Stopping) -> Jo
     else:
         precoders = state.precoders.numpy(force=True).astype(links.dtype, order="C")
         powers = state.powers.numpy(force=True).astype(real, order="C")
-    limits = np.ascontiguousarray(stopping.limits.numpy())
+    limits = stopping.limit_of_each(channels).numpy().copy()
     return Job(
         channels=links,
         queue=np.arange(batch),

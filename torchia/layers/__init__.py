@@ -3,19 +3,26 @@
 Layers see the normalised network `H_kl sqrt(P_l) / sigma_k`: every budget and noise variance is 1.
 """
 
+from torchia.layers.learned import LearnedLoading, LearnedRelaxation, LearnedTemperature
 from torchia.layers.mmse_receiver import MMSEReceiver
 from torchia.layers.prewhitened_svd import PrewhitenedSVD
 from torchia.layers.reverse_link_mmse import ReverseLinkMMSE
+from torchia.layers.softplus_waterfilling import SoftplusWaterfilling
 from torchia.layers.waterfilling import Allocation, Waterfilling
 from torchia.linalg import Modes
-from torchia.signals import Reception
+from torchia.signals import Reception, Transmission
 
 __all__ = [
     "Allocation",
+    "LearnedLoading",
+    "LearnedRelaxation",
+    "LearnedTemperature",
     "MMSEReceiver",
     "Modes",
     "PrewhitenedSVD",
     "Reception",
     "ReverseLinkMMSE",
+    "SoftplusWaterfilling",
+    "Transmission",
     "Waterfilling",
 ]

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torchia.arguments import flag
-from torchia.linalg import Modes, fix_phases, singular_modes, unit_columns
+from torchia.linalg import Modes, phase_fixes, singular_modes, unit_columns
 from torchia.signals import Reception, direct_links
 
 
@@ -12,11 +12,13 @@ class PrewhitenedSVD(nn.Module):
 
     Args:
         myopic: leave out `Q_k`, as the paper's Algorithm 2 does.
+        loading: as for `MMSEReceiver`, in `Q_k`.
     """
 
-    def __init__(self, myopic: bool = False) -> None:
+    def __init__(self, myopic: bool = False, loading: nn.Module | None = None) -> None:
         super().__init__()
         self.myopic = flag("myopic", myopic)
+        self.loading = loading
 
     def forward(self, channels: Tensor, directions: Tensor, reception: Reception) -> Modes:
         """Return `V` `[..., K, Nt, d]` and the gains `[..., K, d]`, strongest first.
@@ -27,10 +29,16 @@ class PrewhitenedSVD(nn.Module):
             reception: of the previous precoders; it gives `Q_k`.
         """
         effective = direct_links(channels) @ directions
+        loading = None if self.loading is None else self.loading(reception)
         if not self.myopic:
-            effective = reception.whiten(effective)
+            effective = reception.whiten(effective, loading)
+        elif loading is not None:
+            effective = effective * loading.rsqrt().to(effective.dtype)[..., None, None]
         modes = singular_modes(effective)
-        return modes._replace(vectors=fix_phases(unit_columns(directions @ modes.vectors)))
+        vectors = unit_columns(directions @ modes.vectors)
+        phases = phase_fixes(vectors)
+        ties = None if modes.ties is None else modes.ties * (phases.mH * phases)
+        return Modes(vectors * phases, modes.gains, ties)
 
     def extra_repr(self) -> str:
         return f"myopic={self.myopic}"

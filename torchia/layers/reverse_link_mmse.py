@@ -3,8 +3,8 @@
 from torch import Tensor, nn
 
 from torchia.arguments import flag
-from torchia.linalg import orthonormal_columns, shares
-from torchia.signals import Reception, reverse_links, scale_columns
+from torchia.linalg import orthonormal_columns, shares, unit_columns
+from torchia.signals import Reception, Transmission, reverse_links, scale_columns
 
 
 class ReverseLinkMMSE(nn.Module):
@@ -12,25 +12,41 @@ class ReverseLinkMMSE(nn.Module):
 
     Args:
         orthonormalize: return an orthonormal basis of the span of `G_k` instead.
+        loading: as for `MMSEReceiver`, on the reverse link.
+        relaxation: a module such as `LearnedRelaxation`, which maps the reverse link's `Reception`
+            to `b` `[..., K]`. `G` then overshoots to `unit(G + b (G - V V^H G))`, away from the
+            span of the previous precoders `V`.
     """
 
-    def __init__(self, orthonormalize: bool = False) -> None:
+    def __init__(
+        self,
+        orthonormalize: bool = False,
+        loading: nn.Module | None = None,
+        relaxation: nn.Module | None = None,
+    ) -> None:
         super().__init__()
         self.orthonormalize = flag("orthonormalize", orthonormalize)
+        self.loading = loading
+        self.relaxation = relaxation
 
-    def forward(self, channels: Tensor, receivers: Tensor, gates: Tensor) -> Tensor:
+    def forward(self, channels: Tensor, receivers: Tensor, previous: Transmission) -> Tensor:
         """Return `G` `[..., K, Nt, d]`, each column scaled by its gate.
 
         Args:
             channels: `[..., K, K, Nr, Nt]`.
             receivers: `U` `[..., K, Nr, d]`.
-            gates: `[..., K, d]`, 1 for a live stream and 0 for a dropped one; `d_l` is their sum.
+            previous: what was sent. Its gates say which streams are live; `d_l` is their sum.
         """
-        echo = Reception.of(reverse_links(channels), scale_columns(receivers, shares(gates)))
-        directions = echo.mmse_filters()
+        sent = scale_columns(receivers, shares(previous.gates))
+        echo = Reception.of(reverse_links(channels), sent)
+        directions = echo.mmse_filters(None if self.loading is None else self.loading(echo))
+        if self.relaxation is not None:
+            change = directions - previous.precoders @ (previous.precoders.mH @ directions)
+            amount = self.relaxation(echo).to(change.dtype)[..., None, None]
+            directions = unit_columns(directions + amount * change)
         if self.orthonormalize:
             directions = orthonormal_columns(directions)
-        return directions * gates.unsqueeze(-2)
+        return directions * previous.gates.unsqueeze(-2)
 
     def extra_repr(self) -> str:
         return f"orthonormalize={self.orthonormalize}"

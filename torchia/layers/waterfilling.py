@@ -12,10 +12,22 @@ class Allocation(NamedTuple):
     Attributes:
         powers: `[..., d]`, shares of the budget.
         gates: `[..., d]`, 1 for a stream that lives on and 0 for one that is dropped for good.
+        sensitivity: `[..., d]`, `d log(power) / d gain` at a fixed level. It is optional, and only
+            matters to the gradient where two gains are equal.
     """
 
     powers: Tensor
     gates: Tensor
+    sensitivity: Tensor | None = None
+
+    @classmethod
+    def of(cls, gains: Tensor, powers: Tensor, gates: Tensor) -> "Allocation":
+        """For float64 `powers` that fall by `gates` for each unit that `1 / gain` rises."""
+        sensitivity = None
+        if gains.requires_grad:
+            slopes = gates / (powers * gains.double().square())
+            sensitivity = torch.where(powers > 0, slopes, 0).detach()
+        return cls(powers.to(gains.dtype), gates.to(gains.dtype), sensitivity)
 
 
 class Waterfilling(nn.Module):
@@ -29,8 +41,8 @@ class Waterfilling(nn.Module):
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
         floors, usable = relative_floors(gains)
-        powers = ((water_level(floors) - floors).relu() * usable).to(gains.dtype)
-        return Allocation(powers, (powers > 0).to(gains.dtype))
+        powers = (water_level(floors) - floors).relu() * usable
+        return Allocation.of(gains, powers, powers > 0)
 
 
 def relative_floors(gains: Tensor) -> tuple[Tensor, Tensor]:

@@ -19,6 +19,11 @@ def iterate(
 
     A finished channel leaves the working batch, so it costs no more time and cannot change.
     """
+    if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
+        outcome = _repeat(step, channels, state, stopping.limits, stopping.history)
+        progress(len(channels))
+        return outcome
+    limits = stopping.limit_of_each(channels)
     active = torch.arange(len(channels), device=channels.device)
     latest = channels.real.new_full((len(channels),), torch.inf)  # every channel's sum rate
     finished: list[tuple[Tensor, ...]] = []
@@ -31,7 +36,7 @@ def iterate(
         latest = latest.index_copy(0, active, rates.sum(-1))
         if stopping.history:
             history.append(latest)
-        done = converged | (stopping.limits[active] <= iteration)
+        done = converged | (limits[active] <= iteration)
         count = int(done.sum())
         if count or not len(active):
             finished.append(
@@ -58,3 +63,24 @@ def iterate(
     fields: list[Any] = [column[order] for column in columns]
     fields.append(torch.stack(history, -1)[:, 1:] if stopping.history else None)
     return Outcome(*fields)
+
+
+def _repeat(step: Step, channels: Tensor, state: Transmission, count: int, record: bool) -> Outcome:
+    """The loop without a stopping test, which never has to look at a value."""
+    reception = Reception.of(channels, state.beamformers)
+    history = []
+    for iteration in range(count):
+        state = step(channels, state, reception, iteration)
+        reception = Reception.of(channels, state.beamformers)
+        if record:
+            history.append(reception.rates().sum(-1))
+    iterations = torch.full((len(channels),), count, device=channels.device)
+    return Outcome(
+        state.precoders,
+        state.powers,
+        reception.mmse_filters(),
+        reception.rates(),
+        iterations,
+        torch.zeros_like(iterations, dtype=torch.bool),
+        torch.stack(history, -1) if record else None,
+    )

@@ -1,11 +1,26 @@
 """Alexandropoulos and Papadias's reconfigurable algorithm."""
 
+import copy
+from typing import Any
+
 from torch import Tensor, nn
 
+from torchia.arguments import flag
 from torchia.kernels import FusedStep
-from torchia.layers import MMSEReceiver, PrewhitenedSVD, ReverseLinkMMSE, Waterfilling
+from torchia.layers import (
+    LearnedLoading,
+    LearnedRelaxation,
+    LearnedTemperature,
+    MMSEReceiver,
+    PrewhitenedSVD,
+    ReverseLinkMMSE,
+    SoftplusWaterfilling,
+    Waterfilling,
+)
+from torchia.linalg import settle_ties
 from torchia.signals import Reception, Transmission
 from torchia.solvers.iterative import IterativeSolver
+from torchia.solvers.unfolded import UnfoldedPrecoder
 
 
 class ReconfigurablePrecoder(IterativeSolver):
@@ -15,7 +30,7 @@ class ReconfigurablePrecoder(IterativeSolver):
     docs/algorithm.md gives the iteration and where it falls short.
 
     Args:
-        max_iterations, tolerance, history, backend: see `IterativeSolver`.
+        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
         myopic: run Algorithm 2, whose transmitters need no interference covariance.
         orthonormalize: replace `G_k` by an orthonormal basis of its span; not in the paper.
         receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
@@ -33,6 +48,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         history: bool = False,
         backend: str = "auto",
         *,
+        backward_steps: int | None = None,
         myopic: bool = False,
         orthonormalize: bool = False,
         receiver: nn.Module | None = None,
@@ -40,7 +56,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         svd: nn.Module | None = None,
         waterfilling: nn.Module | None = None,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend)
+        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
         if myopic and svd is not None:
             raise ValueError("myopic=True sets up the default svd layer, but svd was replaced")
         if orthonormalize and reverse_link is not None:
@@ -57,16 +73,75 @@ class ReconfigurablePrecoder(IterativeSolver):
         self, channels: Tensor, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         receivers = self.receiver(reception)
-        directions = self.reverse_link(channels, receivers, state.gates)
+        directions = self.reverse_link(channels, receivers, state)
         modes = self.svd(channels, directions, reception)
         allocation = self.waterfilling(modes.gains)
-        return Transmission.of(modes.vectors, allocation.powers, allocation.gates)
+        # At a tie the SVD's basis is arbitrary. Only with orthonormal directions is the next
+        # iteration blind to that choice, so that there is a derivative to get right.
+        is_orthonormal = getattr(self.reverse_link, "orthonormalize", False)
+        precoders = settle_ties(modes, allocation.sensitivity if is_orthonormal else None)
+        return Transmission.of(precoders, allocation.powers, allocation.gates)
+
+    @classmethod
+    def unfolded(
+        cls,
+        layers: int = 10,
+        *,
+        pretrained: bool = False,
+        shared: bool = False,
+        temperature: float = 0.02,
+        myopic: bool = False,
+        orthonormalize: bool = True,
+        receiver: nn.Module | None = None,
+        reverse_link: nn.Module | None = None,
+        svd: nn.Module | None = None,
+        waterfilling: nn.Module | None = None,
+    ) -> UnfoldedPrecoder:
+        """A trainable network of `layers` iterations, called like the solver.
+
+        Each iteration learns three diagonal loadings, an over-relaxation and the temperature of a
+        soft waterfilling. They start neutral: as `temperature` goes to 0, the untrained network
+        becomes the solver.
+
+        Args:
+            layers: how many iterations.
+            pretrained: load the weights that ship with torchia, made for the default settings.
+            shared: use one set of parameters for all iterations.
+            temperature: the waterfilling's softness before training, as a share of the budget.
+            myopic, orthonormalize: as for the solver, except that the latter is on by default.
+            receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
+                Each iteration gets a copy of its own, unless `shared`.
+        """
+        given = {
+            "receiver": receiver,
+            "reverse_link": reverse_link,
+            "svd": svd,
+            "waterfilling": waterfilling,
+        }
+        replaced = {name: layer for name, layer in given.items() if layer is not None}
+
+        def stage() -> "ReconfigurablePrecoder":
+            learned: dict[str, Any] = {
+                "receiver": MMSEReceiver(LearnedLoading()),
+                "reverse_link": ReverseLinkMMSE(
+                    orthonormalize, LearnedLoading(), LearnedRelaxation()
+                ),
+                "svd": PrewhitenedSVD(myopic, LearnedLoading(abrupt=True)),
+                "waterfilling": SoftplusWaterfilling(LearnedTemperature(temperature)),
+            }
+            learned |= replaced if shared else copy.deepcopy(replaced)
+            return cls(1, 0, **learned)
+
+        options = {"temperature": temperature, "myopic": myopic, "orthonormalize": orthonormalize}
+        network = UnfoldedPrecoder("reconfigurable", stage, layers, shared, options)
+        return network.load_pretrained() if flag("pretrained", pretrained) else network
 
     def fused_step(self) -> FusedStep | None:
         layers = (self.receiver, self.reverse_link, self.svd, self.waterfilling)
         stock = (MMSEReceiver, ReverseLinkMMSE, PrewhitenedSVD, Waterfilling)
         if (
             tuple(map(type, layers)) != stock
+            or any(next(layer.children(), None) is not None for layer in layers)  # a loading
             or any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
             or type(self).step is not ReconfigurablePrecoder.step
         ):

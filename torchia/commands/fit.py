@@ -1,0 +1,47 @@
+"""Train an unfolded precoder with Lightning."""
+
+import warnings
+
+from torchia.configs import find_config
+
+
+def main(argv: list[str]) -> None:
+    """`LightningCLI` brings a parser of its own, so this takes the arguments unparsed."""
+    from lightning.pytorch.callbacks import ModelCheckpoint
+    from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+
+    from torchia.experiments import ChannelDataModule, UnfoldingModule
+    from torchia.io.checkpoints import read_checkpoint
+
+    class Fit(LightningCLI):
+        def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+            parser.add_argument("--ckpt_path", help="resume from this checkpoint")
+            parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
+            parser.set_defaults({"checkpoint.filename": "last"})
+            parser.set_defaults({"checkpoint.enable_version_counter": False})
+
+    warnings.filterwarnings("ignore", "LightningCLI's args parameter")
+    warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's
+    cli = Fit(
+        UnfoldingModule,
+        ChannelDataModule,
+        args=_with_configs_found(argv),
+        run=False,
+        seed_everything_default=0,
+        auto_configure_optimizers=False,
+        trainer_defaults={"max_epochs": 20, "default_root_dir": "runs", "log_every_n_steps": 10},
+        parser_kwargs={"prog": "torchia fit", "description": __doc__, "exit_on_error": False},
+    )
+    if cli.config.ckpt_path is not None:
+        read_checkpoint(cli.config.ckpt_path)
+    cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)
+    if cli.trainer.is_global_zero and cli.trainer.checkpoint_callback:
+        print(f"checkpoint: {getattr(cli.trainer.checkpoint_callback, 'best_model_path', '')}")
+
+
+def _with_configs_found(argv: list[str]) -> list[str]:
+    words = [part for w in argv for part in (w.split("=", 1) if w.startswith("--config=") else [w])]
+    return [
+        str(find_config(word)) if previous in ("-c", "--config") else word
+        for previous, word in zip(["", *words], words, strict=False)
+    ]

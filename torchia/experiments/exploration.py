@@ -1,0 +1,45 @@
+"""A gradient for the settings that decide which streams are dropped.
+
+Backpropagation sees that a weak stream interferes, but hardly what is lost once it is gone for
+good, so alone it drifts towards dropping everything. Instead each network runs twice, with opposite
+noise `+-s e` on those settings, and `(f+ - f-) e / 2s` estimates the slope of the objective `f`
+smoothed over that noise, jumps included.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchia.layers.learned import Conditioner
+
+_NOISE = 0.1
+
+
+def explored(
+    network: nn.Module,
+    objective: Callable[..., Tensor],
+    inputs: tuple[Tensor, ...],
+    generator: torch.Generator,
+) -> Tensor:
+    """`objective(*inputs)` `[B]`, with that estimate as the gradient for abrupt settings."""
+    abrupt = [m for m in network.modules() if isinstance(m, Conditioner) and m.abrupt]
+    if not abrupt:
+        return objective(*inputs)
+    scores = []
+
+    def perturb(module: nn.Module, arguments: Any, settings: Tensor) -> Tensor:
+        first, second = settings.chunk(2)
+        noise = torch.randn(first.shape, generator=generator).to(settings)
+        scores.append((noise * (first + second)).flatten(1).sum(1) / 2)
+        return settings.detach() + _NOISE * torch.cat([noise, -noise])
+
+    with ExitStack() as hooks:
+        for module in abrupt:
+            hooks.callback(module.register_forward_hook(perturb).remove)
+        above, below = objective(*(torch.cat([x, x]) for x in inputs)).chunk(2)
+    score = torch.stack(scores).sum(0)
+    slope = (above - below).detach() / (2 * _NOISE)
+    return (above + below) / 2 + slope * (score - score.detach())

@@ -1,0 +1,100 @@
+"""The trainable parts of an unfolded network.
+
+They look only at powers over the noise, user by user. So they know no units, no number of users and
+no antenna counts, and one model serves a range of SNR and interference.
+"""
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear
+
+from torchia.arguments import real_number
+from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
+from torchia.signals import Reception
+
+_HIDDEN = 16
+
+
+class Conditioner(nn.Module):
+    """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
+
+    `abrupt` marks a number that decides which streams are dropped, for training to treat apart.
+    """
+
+    def __init__(self, features: int, abrupt: bool = False) -> None:
+        super().__init__()
+        self.abrupt = abrupt
+        # A fixed draw: building a network neither needs nor disturbs the global random state.
+        draw = torch.randn(_HIDDEN, features + 1, generator=torch.Generator().manual_seed(0))
+        self.hidden_weight = nn.Parameter(draw[:, 1:] / features**0.5)
+        self.hidden_bias = nn.Parameter(draw[:, 0] / 2)
+        self.output_weight = nn.Parameter(torch.zeros(_HIDDEN + features))
+        self.output_bias = nn.Parameter(torch.zeros(()))
+
+    def forward(self, features: Tensor) -> Tensor:
+        """From `[..., features]` to `[...]`, in float64, which autocast leaves alone."""
+        features = features.double()
+        hidden = linear(features, self.hidden_weight.double(), self.hidden_bias.double()).tanh()
+        # Adam moves every weight equally fast, and together they would swamp the bias.
+        weighted = torch.cat([hidden, features], -1) @ self.output_weight.double() / 4
+        return weighted + self.output_bias
+
+
+def link_features(reception: Reception) -> Tensor:
+    """`[..., K, 6]`: a user's signal, interference and rate in logs, and the network's means."""
+    signal, interference = reception.powers
+    own = torch.stack([signal.log1p() / 4, interference.log1p() / 4, reception.rates() / 10], -1)
+    return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
+
+
+class Learned(nn.Module):
+    """A module that computes one setting of a layer. Training logs its mean output."""
+
+
+class LearnedLoading(Learned):
+    """A diagonal loading `[..., K]` in place of the noise variance. It starts at 1: no change.
+
+    It is `(1 + signal / 4)^x` with `|x| < 1`, so it can lower the SNR to about 0 dB and no further.
+    Beyond that, waterfilling would leave one stream, and no gradient to bring the others back.
+
+    Args:
+        abrupt: whether it decides which streams are dropped, as it does in `PrewhitenedSVD`.
+    """
+
+    def __init__(self, abrupt: bool = False) -> None:
+        super().__init__()
+        self.exponent = Conditioner(6, abrupt)
+
+    def forward(self, reception: Reception) -> Tensor:
+        signal, interference = reception.powers
+        exponent = self.exponent(link_features(reception)).tanh()
+        loading = (exponent * (signal / 4).log1p()).exp()
+        # Never so small beside what is heard that rounding could make the covariance indefinite.
+        return torch.maximum(loading, 1e-14 * (signal + interference))
+
+
+class LearnedRelaxation(Learned):
+    """How far `[..., K]` to step beyond an update, in units of that update. It starts at 0."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.amount = Conditioner(6)
+
+    def forward(self, reception: Reception) -> Tensor:
+        return 3 * self.amount(link_features(reception))
+
+
+class LearnedTemperature(Learned):
+    """A temperature `[...]` for `SoftplusWaterfilling`, from the gains. It starts at `initial`."""
+
+    def __init__(self, initial: float = 0.02) -> None:
+        super().__init__()
+        self.initial = real_number("temperature", initial, MIN_TEMPERATURE)
+        self.log_factor = Conditioner(2, abrupt=True)
+
+    def forward(self, gains: Tensor) -> Tensor:
+        features = torch.stack([gains.sum(-1).log1p() / 4, gains.log1p().sum(-1) / 10], -1) - 1
+        return self.initial * (3 * self.log_factor(features).tanh()).exp()
+
+    def extra_repr(self) -> str:
+        return f"initial={self.initial}"

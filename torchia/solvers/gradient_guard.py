@@ -1,0 +1,54 @@
+"""Keep the gradient of a long unrolled run from overflowing.
+
+On a chaotic channel the true gradient grows exponentially with the iterations, past what any float
+can hold. It would come back as NaN.
+"""
+
+import warnings
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.signals import Reception, Transmission
+from torchia.solvers.loop import Step
+
+SAFE_ITERATIONS = 32  # too few to overflow
+
+
+def guarded(step: Step) -> Step:
+    def guarded_step(
+        channels: Tensor, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        state = step(channels, state, reception, iteration)
+        precoders, powers = _Saturate.apply(state.precoders, state.powers)
+        return state._replace(precoders=precoders, powers=powers)
+
+    return guarded_step
+
+
+class _Saturate(torch.autograd.Function):
+    """The identity, whose backward shrinks each channel's gradient to a limit, with a warning."""
+
+    @staticmethod
+    def forward(precoders: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        return precoders.clone(), powers.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, precoders: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
+        limit = torch.finfo(powers.dtype).max ** 0.5  # leaves room for one step and for the units
+        size = torch.maximum(precoders.abs().amax((1, 2, 3)), powers.abs().amax((1, 2))).detach()
+        if not (size > limit).any():
+            return precoders, powers
+        warnings.warn(
+            "the unrolled gradient explodes on some channels, where it was scaled down to stay "
+            "finite; set backward_steps, or use fewer iterations",
+            RuntimeWarning,
+            stacklevel=1,
+        )
+        scale = (limit / size).clamp_max(1)[:, None, None]
+        return precoders * scale.unsqueeze(-1), powers * scale
