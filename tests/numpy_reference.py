@@ -81,3 +81,56 @@ def reconfigurable(
         W = updated
         history.append(rates(H, W).sum())
     return [W[k] * np.sqrt(power[k]) for k in users], mmse(H, W), np.array(history)
+
+
+def alternating(H, iterations, W, rule, weights=None, serving=None):
+    """Max-SINR, minimum leakage, MMSE or WMMSE from beamformers `W`, at unit budgets and noise.
+
+    `H[k][l]` goes from user l's transmitter to user k. Returns the weighted sum rates.
+    """
+    K = len(H)
+    users = range(K)
+    weights = np.ones(K) if weights is None else weights
+    serving = list(users) if serving is None else serving
+    reverse = [[H[j][k].conj().T for j in users] for k in users]
+
+    def max_sinr(links, k, sent):
+        B = covariance(links, k, sent, users)
+        signals = (links[k][k] @ sent[k]).T
+        return unit(np.array([np.linalg.solve(B - np.outer(s, s.conj()), s) for s in signals]).T)
+
+    def min_leakage(links, k, sent):
+        return np.linalg.eigh(covariance(links, k, sent, others(k, K)))[1][:, : sent[k].shape[1]]
+
+    history = []
+    for _ in range(iterations):
+        if rule in ("max_sinr", "min_leakage"):
+            best = max_sinr if rule == "max_sinr" else min_leakage
+            for links in (H, reverse):
+                W = [best(links, k, W) / np.sqrt(W[k].shape[1]) for k in users]
+        else:
+            U = [np.linalg.solve(covariance(H, k, W, users), H[k][k] @ W[k]) for k in users]
+            M = [np.eye(W[k].shape[1]) for k in users]
+            if rule == "wmmse":
+                M = [
+                    weights[k] * np.linalg.inv(M[k] - U[k].conj().T @ H[k][k] @ W[k]) for k in users
+                ]
+            W = [bisected(reverse, U, M, k, serving) for k in users]
+        history.append(weights @ rates(H, W))
+    return np.array(history)
+
+
+def bisected(reverse, U, M, k, serving):
+    links = reverse[k]
+    A = sum(links[j] @ U[j] @ M[j] @ U[j].conj().T @ links[j].conj().T for j in range(len(U)))
+
+    def beamformer(j, mu):
+        return np.linalg.solve(A + mu * np.eye(len(A)), links[j] @ U[j] @ M[j])
+
+    cell = [j for j in range(len(U)) if serving[j] == serving[k]]
+    low, high = 1e-13 * np.trace(A).real, 1e6
+    for _ in range(60):
+        mu = np.sqrt(low * high)
+        power = sum(np.linalg.norm(beamformer(j, mu)) ** 2 for j in cell)
+        low, high = (mu, high) if power > 1 else (low, mu)
+    return beamformer(k, high)

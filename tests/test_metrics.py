@@ -33,7 +33,7 @@ def test_beamformers_broadcast_and_the_higher_precision_wins():
 @pytest.mark.parametrize(
     ("beamformers", "message"),
     [
-        (torch.ones(3, 2, 4), "K = 3 and Nt = 4"),
+        (torch.ones(3, 2, 4), "K = 3 and n = 4"),
         (torch.ones(5, 3, 4, 1), "must broadcast"),
         ([torch.ones(4, 1)] * 2, "one .* per user"),
         (torch.full((3, 4, 1), torch.nan), r"beamformers\[0, 0, 0\] is nan"),

@@ -25,7 +25,9 @@ def test_softplus_waterfilling_matches_a_root_finder(t):
         return t * torch.logaddexp(heights(level, gains), torch.zeros(6))
 
     for gains in GAINS[:30]:
-        level = scipy.optimize.brentq(lambda x, g: powers(x, g).sum() - 1, -99, 99, (gains,), 1e-14)
+        level = scipy.optimize.brentq(
+            lambda x, g: powers(x, g).sum().item() - 1, -99, 99, (gains,), 1e-14
+        )
         allocation = layers.SoftplusWaterfilling(t)(gains)
         assert_close(allocation.powers, powers(level, gains), 1e-11)
         assert_close(allocation.gates, heights(level, gains).sigmoid(), 1e-10)

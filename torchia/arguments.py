@@ -94,6 +94,17 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return int(value)
 
 
+def per_node(name: str, counts: Any, nodes: int | None) -> tuple[int, ...]:
+    """One positive count per node, from one for all or from a list."""
+    counts = counts.tolist() if hasattr(counts, "tolist") else counts
+    listed = counts if isinstance(counts, Sequence) else [counts] * (nodes or 1)
+    if len(listed) != (nodes or len(listed) or 1):
+        raise ValueError(
+            f"{name} must be one count, or one for each of {nodes} nodes, got {counts}"
+        )
+    return tuple(whole_number(name, count, 1) for count in listed)
+
+
 def real_number(name: str, value: Any, minimum: float) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and minimum <= value < math.inf):

@@ -2,11 +2,20 @@
 
 import math
 from collections.abc import Sequence
+from numbers import Integral
 
 import torch
 from torch import Tensor
 
-from torchia.arguments import ArrayLike, broadcast, non_negative, random_device, whole_number
+from torchia.arguments import (
+    ArrayLike,
+    broadcast,
+    non_negative,
+    per_node,
+    random_device,
+    whole_number,
+)
+from torchia.problem import checked_serving
 
 
 def ricean_channels(
@@ -19,6 +28,8 @@ def ricean_channels(
     generator: torch.Generator | None = None,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
+    *,
+    serving: Sequence[int] | None = None,
 ) -> Tensor | list[list[Tensor]]:
     """Draw the paper's Ricean interference channels.
 
@@ -31,16 +42,17 @@ def ricean_channels(
     Args:
         batch: how many networks, or the batch shape; `()` for one network without a batch axis.
         users: the number of transmitter-receiver pairs, `K`.
-        rx_antennas, tx_antennas: one count for all users, or one per user.
+        rx_antennas, tx_antennas: one count for all, or one per receiver and per transmitter.
         alpha: the amplitude of the cross links; broadcasts to `[*batch, rx, tx]`. Direct links
-            always have amplitude 1, so the diagonal is not used.
+            always have amplitude 1, so their entries are not used.
         kappa: line-of-sight over scattered power (0 is Rayleigh); broadcasts likewise.
         generator: the source of randomness; by default torch's global one.
         dtype: `torch.complex64` or `torch.complex128`.
         device: where to put the result; by default where it was drawn.
+        serving: each user's transmitter, where users share one; those links are the direct ones.
 
     Returns:
-        `[*batch, K, K, Nr, Nt]`. If antenna counts are given per user, a nested list `H[k][l]` of
+        `[*batch, rx, tx, Nr, Nt]`. If antennas are given per node, a nested list `H[k][l]` of
         `[*batch, Nr_k, Nt_l]`.
 
     Example:
@@ -49,9 +61,10 @@ def ricean_channels(
     """
     sizes = batch if isinstance(batch, Sequence) else [batch]
     users = whole_number("users", users, 1)
-    links = (*(whole_number("batch", size, 0) for size in sizes), users, users)
-    rx_counts = _per_user("rx_antennas", rx_antennas, users)
-    tx_counts = _per_user("tx_antennas", tx_antennas, users)
+    serving = range(users) if serving is None else checked_serving(serving, users)
+    links = (*(whole_number("batch", size, 0) for size in sizes), users, max(serving) + 1)
+    rx_counts = per_node("rx_antennas", rx_antennas, users)
+    tx_counts = per_node("tx_antennas", tx_antennas, links[-1])
     if dtype not in (torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
     alpha = broadcast("alpha", non_negative("alpha", alpha), links, "[*batch, rx, tx]")
@@ -73,10 +86,10 @@ def ricean_channels(
             * _array_response(departure, shape[-1])[..., None, :].conj()
         )
         H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
-    direct = torch.eye(users, dtype=torch.bool, device=alpha.device)
+    direct = torch.eye(links[-1], dtype=torch.bool, device=alpha.device)[list(serving)]
     H = H * per_link(torch.where(direct, 1, alpha))
 
-    if not isinstance(rx_antennas, Sequence) and not isinstance(tx_antennas, Sequence):
+    if isinstance(rx_antennas, Integral) and isinstance(tx_antennas, Integral):
         return H
     return [
         [H[..., k, l, :nr, :nt] for l, nt in enumerate(tx_counts)] for k, nr in enumerate(rx_counts)
@@ -86,12 +99,3 @@ def ricean_channels(
 def _array_response(angles: Tensor, antennas: int) -> Tensor:
     positions = torch.arange(antennas, device=angles.device)
     return torch.exp(1j * math.pi * positions * angles.sin().unsqueeze(-1))
-
-
-def _per_user(name: str, counts: int | Sequence[int], users: int) -> list[int]:
-    listed = counts if isinstance(counts, Sequence) else [counts] * users
-    if len(listed) != users:
-        raise ValueError(
-            f"{name} must be one count, or one for each of {users} users, got {counts}"
-        )
-    return [whole_number(name, count, 1) for count in listed]

@@ -99,13 +99,20 @@ class Modes(NamedTuple):
     ties: Tensor | None = None
 
 
+def hermitian_modes(
+    hermitian: Tensor, given: torch.dtype = torch.complex128
+) -> tuple[Tensor, Tensor]:
+    """Falling eigenvalues and their vectors, of a matrix made from data of precision `given`."""
+    return _Eigh.apply(hermitian, given)
+
+
 def singular_modes(matrices: Tensor) -> Modes:
     """Right singular vectors `[..., n, n]` and gains `[..., n]` of `[..., m, n]`.
 
     A gain that is only rounding error beside the largest comes back as zero.
     """
     hermitian = gram(matrices.mH)
-    gains, vectors = _Eigh.apply(hermitian, matrices.dtype)
+    gains, vectors = hermitian_modes(hermitian, matrices.dtype)
     ties = None
     if hermitian.requires_grad:
         basis, distinct = vectors.detach(), 1 - torch.eye(gains.shape[-1], device=gains.device)

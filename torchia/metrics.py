@@ -1,15 +1,25 @@
 """Score anybody's precoders."""
 
+from collections.abc import Callable, Sequence
+
 import torch
 from torch import Tensor
 
 from torchia.arguments import ArrayLike, as_tensor, broadcast, complex_dtype, require_finite
+from torchia.linalg import abs2, orthonormal_columns, unit_columns
 from torchia.network import Network
 from torchia.precision import require_resolvable
 from torchia.signals import Reception
 
 
-def user_rates(H: ArrayLike, beamformers: ArrayLike, noise: ArrayLike = 1.0) -> Tensor:
+def user_rates(
+    H: ArrayLike,
+    beamformers: ArrayLike,
+    noise: ArrayLike = 1.0,
+    *,
+    serving: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Tensor:
     """Each user's rate in bit/s/Hz, with interference treated as noise.
 
     `R_k = log2 det(I + W_k^H H_kk^H Q_k^-1 H_kk W_k)`, where
@@ -20,6 +30,8 @@ def user_rates(H: ArrayLike, beamformers: ArrayLike, noise: ArrayLike = 1.0) -> 
         beamformers: `[*batch, K, Nt, d]`, or a list of each user's `[*batch, Nt_k, d_k]`. They
             carry the power: a column's squared norm is the power of its stream.
         noise: linear; broadcasts to `[*batch, rx]`.
+        serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
+        weights: multiply the rates; broadcasts to `[*batch, rx]`.
 
     Returns:
         `[*batch, K]`, in the higher precision of `H` and `beamformers`.
@@ -28,53 +40,141 @@ def user_rates(H: ArrayLike, beamformers: ArrayLike, noise: ArrayLike = 1.0) -> 
         >>> user_rates(torch.ones(1, 1, 1, 1), torch.ones(1, 1, 1), noise=1 / 3)
         tensor([2.])
     """
-    network = Network.of(H, noise=noise)
-    sent = _checked_beamformers(beamformers, network)
-    dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype))
-    rates = [_reception(network, sent, rows).rates() for rows in network.chunks()]
-    return torch.cat(rates).reshape(*network.batch_shape, network.users).to(dtype.to_real())
+    network = Network.of(H, noise=noise, serving=serving, weights=weights)
+    rates = _score(network, beamformers, None, lambda reception, _: reception.rates())
+    return rates if network.weights is None else rates * network.weights.to(rates.dtype)
 
 
-def sum_rate(H: ArrayLike, beamformers: ArrayLike, noise: ArrayLike = 1.0) -> Tensor:
+def sum_rate(
+    H: ArrayLike,
+    beamformers: ArrayLike,
+    noise: ArrayLike = 1.0,
+    *,
+    serving: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+) -> Tensor:
     """The sum of `user_rates` over the users, `[*batch]`, in bit/s/Hz."""
-    return user_rates(H, beamformers, noise).sum(-1)
+    return user_rates(H, beamformers, noise, serving=serving, weights=weights).sum(-1)
 
 
-def _reception(network: Network, beamformers: Tensor, rows: slice) -> Reception:
-    """What is heard, in units of the noise and in double precision whatever came in."""
-    channels = network.take(network.channels, rows).to(torch.complex128)
-    channels = channels * network.take(network.noise, rows).rsqrt()[..., None, None, None]
-    reception = Reception.of(channels, network.take(beamformers, rows).to(torch.complex128))
-    if len(channels):
-        require_resolvable(torch.maximum(*reception.powers).max().item(), torch.complex128)
-    return reception
+def stream_sinr(
+    H: ArrayLike,
+    beamformers: ArrayLike,
+    noise: ArrayLike = 1.0,
+    *,
+    receivers: ArrayLike | None = None,
+    serving: ArrayLike | None = None,
+) -> Tensor:
+    """Each stream's SINR `[*batch, K, d]` after a linear filter `u`; linear, and 0 if it is off.
+
+    `|u^H s|^2 / (u^H (B_k - s s^H) u)`, where `s` is the stream as received. A user's other streams
+    count as interference.
+
+    Args:
+        H, beamformers, noise, serving: as for `user_rates`.
+        receivers: `[*batch, K, Nr, d]`; by default the MMSE filters, which maximise it.
+    """
+
+    def sinr(reception: Reception, filters: Tensor | None) -> Tensor:
+        filters = reception.mmse_filters() if filters is None else unit_columns(filters)
+        coupling = abs2(filters.mH @ reception.signal)
+        own = torch.eye(coupling.shape[-1], device=coupling.device)
+        unwanted = (coupling * (1 - own)).sum(-1) + _passed(reception, filters)
+        return (coupling * own).sum(-1) / (1 + unwanted)
+
+    return _score(Network.of(H, noise=noise, serving=serving), beamformers, receivers, sinr)
 
 
-def _checked_beamformers(beamformers: ArrayLike, network: Network) -> Tensor:
-    if isinstance(beamformers, list | tuple) and all(hasattr(w, "shape") for w in beamformers):
-        beamformers = _padded_beamformers(list(beamformers), network)
-    sent = as_tensor("beamformers", beamformers).to(network.device)
-    users, antennas = network.users, max(network.tx_antennas)
-    if sent.shape[-3:-1] != (users, antennas):
+def interference_leakage(
+    H: ArrayLike,
+    beamformers: ArrayLike,
+    noise: ArrayLike = 1.0,
+    *,
+    receivers: ArrayLike | None = None,
+    serving: ArrayLike | None = None,
+) -> Tensor:
+    """The interference power `[*batch, K]` in each user's receive subspace, over the noise.
+
+    `trace(U_k^H (Q_k / noise_k - I) U_k)`, for an orthonormal basis `U_k`. It is 0 under alignment.
+
+    Args:
+        H, beamformers, noise, serving: as for `user_rates`.
+        receivers: `[*batch, K, Nr, d]`, whose span is that subspace. By default it is the least
+            interfered one with a dimension for each stream that the user receives.
+    """
+    network = Network.of(H, noise=noise, serving=serving)
+
+    def leakage(reception: Reception, filters: Tensor | None) -> Tensor:
+        if filters is not None:
+            return _passed(reception, orthonormal_columns(unit_columns(filters))).sum(-1)
+        passed = _passed(reception, reception.quietest(network.topology.rx_antennas))
+        streams = (reception.signal != 0).any(-2).sum(-1, keepdim=True)
+        return (passed * (torch.arange(passed.shape[-1], device=passed.device) < streams)).sum(-1)
+
+    return _score(network, beamformers, receivers, leakage)
+
+
+def _passed(reception: Reception, filters: Tensor) -> Tensor:
+    """The interference power `[B, K, d]` that each filter lets through."""
+    return (filters.conj() * (reception.interference @ filters)).real.sum(-2).clamp_min(0)
+
+
+def _score(
+    network: Network,
+    beamformers: ArrayLike,
+    receivers: ArrayLike | None,
+    measure: Callable[[Reception, Tensor | None], Tensor],
+) -> Tensor:
+    """Apply `measure` to what is heard, in units of the noise and in double precision."""
+    sent = _checked_filters("beamformers", beamformers, -1, network)
+    filters = None if receivers is None else _checked_filters("receivers", receivers, -2, network)
+    if filters is not None and filters.shape[-1] != sent.shape[-1]:
         raise ValueError(
-            f"beamformers must have shape [*batch, K, Nt, d] with K = {users} and Nt = {antennas}, "
-            f"got {list(sent.shape)}"
+            f"receivers must have a column for each of {sent.shape[-1]} streams, "
+            f"got {filters.shape[-1]}"
         )
-    require_finite("beamformers", sent)
-    shape = (*network.batch_shape, *sent.shape[-3:])
-    return broadcast("beamformers", sent, shape, "[*batch, K, Nt, d]")
+
+    def wide(values: Tensor, rows: slice) -> Tensor:
+        return network.take(values, rows).to(torch.complex128)
+
+    parts = []
+    for rows in network.chunks():
+        scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
+        reception = Reception.of(network.links(rows).to(torch.complex128) * scale, wide(sent, rows))
+        if len(scale):
+            require_resolvable(torch.maximum(*reception.powers).max().item(), torch.complex128)
+        parts.append(measure(reception, None if filters is None else wide(filters, rows)))
+    dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype)).to_real()
+    return torch.cat(parts).reshape((*network.batch_shape, *parts[0].shape[1:])).to(dtype)
 
 
-def _padded_beamformers(per_user: list[ArrayLike], network: Network) -> Tensor:
-    matrices = [as_tensor(f"beamformers[{k}]", w) for k, w in enumerate(per_user)]
-    if [w.shape[-2:-1] for w in matrices] != [(n,) for n in network.tx_antennas]:
+def _checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -> Tensor:
+    """Beamformers (for `axis` -1 of `H`) or receivers (for -2), as `[*batch, K, n, d]`."""
+    antennas = network.channels.shape[axis]
+    if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
+        counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas
+        given = _padded(name, list(given), counts, antennas)
+    filters = as_tensor(name, given).to(network.device)
+    if filters.shape[-3:-1] != (network.users, antennas):
         raise ValueError(
-            f"beamformers must list one [*batch, Nt_k, d_k] per user with Nt = "
-            f"{list(network.tx_antennas)}, got shapes {[list(w.shape) for w in matrices]}"
+            f"{name} must have shape [*batch, K, n, d] with K = {network.users} and "
+            f"n = {antennas} antennas, got {list(filters.shape)}"
         )
-    antennas, streams = max(network.tx_antennas), max(w.shape[-1] for w in matrices)
+    require_finite(name, filters)
+    shape = (*network.batch_shape, *filters.shape[-3:])
+    return broadcast(name, filters, shape, "[*batch, K, n, d]")
+
+
+def _padded(name: str, per_user: list[ArrayLike], counts: Sequence[int], antennas: int) -> Tensor:
+    matrices = [as_tensor(f"{name}[{k}]", matrix) for k, matrix in enumerate(per_user)]
+    if [matrix.shape[-2:-1] for matrix in matrices] != [(n,) for n in counts]:
+        raise ValueError(
+            f"{name} must list one [*batch, n_k, d_k] per user with n = {list(counts)} antennas, "
+            f"got shapes {[list(matrix.shape) for matrix in matrices]}"
+        )
+    streams = max(matrix.shape[-1] for matrix in matrices)
     padded = [
-        torch.nn.functional.pad(w, (0, streams - w.shape[-1], 0, antennas - w.shape[-2]))
-        for w in matrices
+        torch.nn.functional.pad(matrix, (0, streams - matrix.shape[-1], 0, antennas - count))
+        for matrix, count in zip(matrices, counts, strict=True)
     ]
-    return as_tensor("beamformers", padded).movedim(0, -3)
+    return as_tensor(name, padded).movedim(0, -3)

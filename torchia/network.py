@@ -1,4 +1,4 @@
-"""The problem: checked channels, budgets and noise, and their normalised form."""
+"""What the user passed: checked channels, budgets and noise, in the user's units."""
 
 import math
 from dataclasses import dataclass
@@ -17,6 +17,7 @@ from torchia.arguments import (
 )
 from torchia.linalg import safe_sqrt
 from torchia.precision import require_resolvable, strongest_link
+from torchia.problem import Problem, Topology, checked_serving
 
 
 @dataclass(frozen=True)
@@ -25,34 +26,48 @@ class Network:
 
     Attributes:
         channels: `[*batch, rx, tx, Nr, Nt]`, zero-padded where antenna counts differ.
-        power: `[*batch, tx]`, float64.
-        noise: `[*batch, rx]`, float64.
-        rx_antennas, tx_antennas: each node's count before padding.
+        power: `[*batch, K]`, float64: the budget of each user's transmitter.
+        noise: `[*batch, K]`, float64.
+        weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
+        topology: who serves whom, and the antenna counts before padding.
     """
 
     channels: Tensor
     power: Tensor
     noise: Tensor
-    rx_antennas: tuple[int, ...]
-    tx_antennas: tuple[int, ...]
+    weights: Tensor | None
+    topology: Topology
 
     @classmethod
-    def of(cls, H: ArrayLike, power: ArrayLike = 1.0, noise: ArrayLike = 1.0) -> "Network":
+    def of(
+        cls,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> "Network":
         channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
         *batch, rx, tx, _, _ = channels.shape
-        if rx != tx:
+        if serving is None and rx != tx:
             raise ValueError(
                 "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
-                f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}"
+                f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}; "
+                "if transmitters are shared, pass serving="
             )
+        served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
         power = non_negative("power", power).to(channels.device)
         noise = non_negative("noise", noise, allow_zero=False).to(channels.device)
+        if weights is not None:
+            weights = non_negative("weights", weights).to(channels.device)
+            weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
+        topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
         return cls(
             channels,
-            broadcast("power", power, (*batch, tx), "[*batch, tx]"),
+            topology.per_user(broadcast("power", power, (*batch, tx), "[*batch, tx]"), -1),
             broadcast("noise", noise, (*batch, rx), "[*batch, rx]"),
-            rx_antennas,
-            tx_antennas,
+            weights,
+            topology,
         )
 
     @property
@@ -61,7 +76,7 @@ class Network:
 
     @property
     def users(self) -> int:
-        return len(self.rx_antennas)
+        return len(self.topology.serving)
 
     @property
     def dtype(self) -> torch.dtype:
@@ -74,7 +89,7 @@ class Network:
     def chunks(self, entries: int = 2**22) -> list[slice]:
         """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
         total = self.batch_shape.numel()
-        size = max(entries // self.channels.shape[-4:].numel(), 64)
+        size = max(entries // (self.users**2 * self.channels.shape[-2:].numel()), 64)
         count = max(math.ceil(total / size), 1)
         return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
 
@@ -87,15 +102,19 @@ class Network:
             index = np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)
             return values[tuple(torch.as_tensor(i, device=values.device) for i in index)]
 
-    def normalized(self, rows: slice) -> Tensor:
+    def links(self, rows: slice) -> Tensor:
+        """`[B, K, K, Nr, Nt]`: from each user's transmitter to each user."""
+        return self.topology.per_user(self.take(self.channels, rows), -3)
+
+    def normalized(self, rows: slice) -> Problem:
         """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise."""
         power, noise = self.take(self.power, rows), self.take(self.noise, rows)
         scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
-        channels = self.take(self.channels, rows).to(self.dtype)
-        normalized = channels * scale.to(self.dtype)[..., None, None]
+        normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
         if normalized.numel():
             require_resolvable(strongest_link(normalized).max().item(), self.dtype)
-        return normalized
+        weights = None if self.weights is None else self.take(self.weights, rows)
+        return Problem(normalized, weights, self.topology)
 
 
 _Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]

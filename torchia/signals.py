@@ -1,5 +1,6 @@
 """What is sent and what is heard on the normalised network (unit budgets, unit noise)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -10,13 +11,17 @@ from torch import Tensor
 from torchia.linalg import (
     abs2,
     gram,
+    hermitian_modes,
     loaded_factor,
     log2_det,
     safe_sqrt,
+    shares,
     solve,
     unit_columns,
     whiten,
 )
+from torchia.precision import DYNAMIC_RANGE
+from torchia.problem import first
 
 
 def direct_links(channels: Tensor) -> Tensor:
@@ -41,11 +46,13 @@ class Transmission(NamedTuple):
         precoders: `[..., K, Nt, d]`, unit columns, zero where a stream is off.
         powers: `[..., K, d]`, shares of the budget.
         gates: `[..., K, d]`, 1 for a live stream and 0 for a dropped one.
+        memory: what else a solver carries from step to step, each `[B, ...]`.
     """
 
     precoders: Tensor
     powers: Tensor
     gates: Tensor
+    memory: tuple[Tensor, ...] = ()
 
     @classmethod
     def of(cls, precoders: Tensor, powers: Tensor, gates: Tensor | None = None) -> "Transmission":
@@ -54,17 +61,30 @@ class Transmission(NamedTuple):
         gates = live.to(powers.dtype) if gates is None else gates
         return cls(precoders * live.unsqueeze(-2), powers, gates)
 
+    @classmethod
+    def of_beamformers(cls, beamformers: Tensor) -> "Transmission":
+        powers = abs2(beamformers).sum(-2)
+        negligible = 1 / DYNAMIC_RANGE[beamformers.dtype]
+        return cls.of(unit_columns(beamformers), powers * (powers > negligible))
+
+    @classmethod
+    def at_equal_power(cls, precoders: Tensor) -> "Transmission":
+        """Share each budget among the columns that are not zero."""
+        live = (precoders.detach() != 0).any(-2)
+        return cls.of(precoders, shares(live.to(precoders.dtype.to_real())))
+
     def take(self, rows: Tensor) -> "Transmission":
-        return Transmission(*(field[rows] for field in self))
+        memory = tuple(part[rows] for part in self.memory)
+        return Transmission(self.precoders[rows], self.powers[rows], self.gates[rows], memory)
 
     def where(self, rows: Tensor, other: "Transmission") -> "Transmission":
         """This state in the `rows` of a mask `[B]`, and `other` in the rest."""
-        return Transmission(
-            *(
-                torch.where(rows.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
-                for mine, theirs in zip(self, other, strict=True)
-            )
-        )
+
+        def choose(mine: Tensor, theirs: Tensor) -> Tensor:
+            return torch.where(rows.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
+
+        precoders, powers, gates = map(choose, self[:3], other[:3])
+        return Transmission(precoders, powers, gates, self.memory)
 
     @property
     def beamformers(self) -> Tensor:
@@ -103,12 +123,13 @@ class Reception:
         return loaded_factor(self.interference)
 
     @cached_property
-    def _total(self) -> Tensor:
+    def total(self) -> Tensor:
+        """The covariance of signal and interference together, without the noise."""
         return self.interference + gram(self.signal)
 
     @cached_property
     def _total_factor(self) -> Tensor:
-        return loaded_factor(self._total)
+        return loaded_factor(self.total)
 
     @cached_property
     def _rates(self) -> Tensor:
@@ -126,12 +147,26 @@ class Reception:
         return self._rates
 
     def mmse_filters(self, loading: Tensor | None = None) -> Tensor:
-        """`unit((Q_k + S_k S_k^H)^-1 S_k)`, as if the noise were `loading` `[..., K]`."""
-        factor = self._total_factor if loading is None else loaded_factor(self._total, loading)
-        return unit_columns(solve(factor, self.signal))
+        """`estimators` with unit columns."""
+        return unit_columns(self.estimators(loading))
+
+    def estimators(self, loading: Tensor | None = None) -> Tensor:
+        """`(Q_k + S_k S_k^H)^-1 S_k`, as if the noise were `loading` `[..., K]`."""
+        factor = self._total_factor if loading is None else loaded_factor(self.total, loading)
+        return solve(factor, self.signal)
 
     def whiten(self, matrices: Tensor, loading: Tensor | None = None) -> Tensor:
         """`Q_k^-1/2 X_k` up to a rotation, as if the noise were `loading` `[..., K]`."""
         if loading is None:
             return whiten(self._unwanted_factor, matrices)
         return whiten(loaded_factor(self.interference, loading), matrices)
+
+    def quietest(self, antennas: Sequence[int]) -> Tensor:
+        """The orthonormal directions `[..., K, n, d]` with the least interference, best first."""
+        covariance, dtype = self.interference, self.signal.dtype
+        exists = first(antennas, covariance.shape[-1], covariance.device)
+        total = self.powers[1].detach().unsqueeze(-1)
+        # Subtracting from a ceiling puts the quietest first and the padded antennas, at zero, last.
+        ceiling = torch.where(total > 0, 2 * total, 1) * exists
+        vectors = hermitian_modes(ceiling.diag_embed() - covariance, dtype)[1]
+        return (vectors[..., : self.signal.shape[-1]] * exists.unsqueeze(-1)).to(dtype)

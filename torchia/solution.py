@@ -15,7 +15,7 @@ class Solution:
         beamformers: `[*batch, K, Nt, d]`, `precoders * sqrt(powers)`.
         receivers: `[*batch, K, Nr, d]`, unit-column MMSE filters for these precoders.
         rates: `[*batch, K]`, bit/s/Hz.
-        sum_rate: `[*batch]`, bit/s/Hz.
+        sum_rate: `[*batch]`, bit/s/Hz; the weighted sum if the solver was given `weights`.
         streams: `[*batch, K]`, how many streams have power.
         iterations: `[*batch]`, how many each channel ran.
         converged: `[*batch]`, whether its last iteration changed it by less than the tolerance.

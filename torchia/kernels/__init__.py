@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from torch import Tensor
-
+from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping
+from torchia.problem import Problem
 from torchia.signals import Transmission
 
 # A thread's workspace holds 128 bytes per entry of one network, and it notices Ctrl-C between
@@ -14,17 +14,22 @@ _MAX_OPERATIONS = 2**26
 
 
 class FusedStep(NamedTuple):
-    """A step of `torchia.kernels.steps` by name, and the options that it takes."""
+    """A step of `torchia.kernels.steps` by name, and the options that it takes.
+
+    `regroup` lets the run pause to sort channels by their stream counts. It suits a step that drops
+    streams early and remembers nothing but the precoders and powers.
+    """
 
     name: str
-    options: tuple[bool | float, ...]
+    options: tuple[bool, ...]
+    regroup: bool = False
 
 
-def obstacle(channels: Tensor) -> str | None:
-    """Why no kernel can solve `channels` `[*batch, K, K, Nr, Nt]`, or `None` if one can."""
-    if channels.device.type != "cpu":
-        return f"the kernel runs on the CPU, and H is on {channels.device}"
-    users, _, nr, nt = channels.shape[-4:]
+def obstacle(network: Network) -> str | None:
+    """Why no kernel can solve `network`, or `None` if one can."""
+    if network.device.type != "cpu":
+        return f"the kernel runs on the CPU, and H is on {network.device}"
+    users, (nr, nt) = network.users, network.channels.shape[-2:]
     streams = min(nr, nt)
     operations = users**2 * streams * (nr + nt) ** 2 + 40 * users * streams**2 * (nr + nt)
     if users**2 * nr * nt > _MAX_ENTRIES or operations > _MAX_OPERATIONS:
@@ -34,12 +39,15 @@ def obstacle(channels: Tensor) -> str | None:
 
 def iterate(
     step: FusedStep,
-    channels: Tensor,
-    state: Transmission | None,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
     stopping: Stopping,
     progress: Progress,
 ) -> Outcome:
-    """The fused counterpart of `torchia.solvers.loop.iterate`. No `state` means the SVD start."""
+    """The fused counterpart of `torchia.solvers.loop.iterate`.
+
+    `start` is a state, or each user's number of streams for the SVD start.
+    """
     from torchia.kernels.launcher import launch
 
-    return launch(step, channels, state, stopping, progress)
+    return launch(step, problem, start, stopping, progress)

@@ -10,6 +10,7 @@ import logging
 import os
 import sys
 import threading
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,6 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from torchia.atomic import replacing
-from torchia.kernels import steps
 from torchia.kernels.driver import driver
 from torchia.kernels.lanes import TARGET
 
@@ -44,7 +44,9 @@ def _compiled(step: str, signature: tuple[Any, ...]) -> CompileResult:
     precision = signature[0][0].dtype
     _log.warning("torchia: compiling the %s kernel for %s (only once)", step, precision)
     options = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-    dispatcher = numba.njit([signature], **options)(driver(getattr(steps, step)))
+    dispatcher = numba.njit([signature], **options)(
+        driver(import_module(f"torchia.kernels.steps.{step}").step)
+    )
     _write(path, dispatcher.overloads[signature]._reduce())
     return dispatcher.overloads[signature]
 
@@ -56,7 +58,7 @@ def cache_folder() -> Path:
 def _fingerprint(signature: tuple[Any, ...]) -> str:
     setting = (sys.version, numba.__version__, llvmlite.__version__, TARGET, signature)
     digest = hashlib.sha256(repr(setting).encode())
-    for source in sorted(Path(__file__).parent.glob("*.py")):
+    for source in sorted(Path(__file__).parent.rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()[:24]
 

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.kernels import steps
 from torchia.kernels.lanes import Array, as_lanes, atomic_add, kernel_function, one_lane
+from torchia.kernels.steps import common
 from torchia.kernels.workspace import Workspace
 
 TAKEN, FINISHED, CANCELLED = range(3)  # the counters that a job's threads share
@@ -17,6 +17,9 @@ class Job(NamedTuple):
     """One chunk of the batch, shared by all threads."""
 
     channels: np.ndarray  # [B, K, K, Nr, Nt], normalised
+    weights: np.ndarray  # [B, K]
+    serving: np.ndarray  # [K]
+    stream_limits: np.ndarray  # [K], for the SVD start
     queue: np.ndarray  # the rows to solve, in order
     limits: np.ndarray  # [B]
     tolerance: float
@@ -44,6 +47,8 @@ def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
     precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
     users, _, nr, nt = channels.shape
     for k in range(users):
+        one_lane(work.weights, lane)[k] = job.weights[row, k]
+        one_lane(work.multipliers, lane)[k] = 1
         for l in range(users):
             for i in range(nr):
                 for j in range(nt):
@@ -78,6 +83,13 @@ def _unload(job: Job, row: int, work: Workspace, lane: int) -> None:
             rotation = _phase_fix(precoders[k, :, j]) if powers[k, j] > 0 else 0j
             for i in range(nt):
                 job.precoders[row, k, i, j] = precoders[k, i, j] * rotation
+            size = 0.0
+            for i in range(receivers.shape[1]):
+                size += (
+                    np.float64(receivers[k, i, j].real) ** 2
+                    + np.float64(receivers[k, i, j].imag) ** 2
+                )
+            rotation *= 1 / np.sqrt(size) if size > 0 else 0.0
             for i in range(receivers.shape[1]):
                 job.receivers[row, k, i, j] = receivers[k, i, j] * rotation
             job.powers[row, k, j] = powers[k, j]
@@ -113,7 +125,7 @@ def _retire(job: Job, work: Workspace, seats: Seats) -> int:
             continue
         rates, sum_rate = one_lane(work.rates, lane), 0.0
         for k in range(rates.shape[0]):
-            sum_rate += rates[k]
+            sum_rate += job.weights[row, k] * rates[k]
         if iteration and len(job.history):
             job.history[iteration - 1, row] = sum_rate
         converged = abs(sum_rate - seats.sum_rate[lane]) < job.tolerance
@@ -138,10 +150,10 @@ def driver(step: Callable[[Workspace, Any], None]) -> Callable[..., None]:
                 busy += taken
                 more = busy == len(seats.channel)
                 if taken and job.from_svd:
-                    steps.svd_start(work)
+                    common.svd_start(work, job.stream_limits)
             if not busy:
                 break
-            steps.receive(work)
+            common.receive(work)
             finished = _retire(job, work, seats)
             if finished:
                 busy -= finished

@@ -11,6 +11,7 @@ from torchia.kernels.driver import Job
 from torchia.kernels.threads import run_job
 from torchia.outcome import Outcome, Progress, Stopping
 from torchia.precision import strongest_link
+from torchia.problem import Problem
 from torchia.signals import Transmission
 
 # Above this link-to-noise ratio, rounding in single precision would swamp the stopping test.
@@ -20,20 +21,20 @@ _OPENING = 4  # iterations before the channels are sorted
 
 def launch(
     step: FusedStep,
-    channels: Tensor,
-    state: Transmission | None,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
     stopping: Stopping,
     progress: Progress,
 ) -> Outcome:
-    job = _job(channels, state, stopping)
+    channels, job = problem.channels, _job(problem, start, stopping)
     promoted = np.zeros(len(channels), bool)
     if channels.dtype == torch.complex64:
         promoted = (strongest_link(channels) > _SINGLE_PRECISION_RANGE).numpy()
     _solve(step, job._replace(queue=np.flatnonzero(~promoted)), channels.dtype, progress)
     if promoted.any():
         rows = torch.from_numpy(np.flatnonzero(promoted))
-        part = None if state is None else state.take(rows)
-        links = channels[rows].to(torch.complex128)
+        part = start.take(rows) if isinstance(start, Transmission) else start
+        links = problem.take(rows)._replace(channels=channels[rows].to(torch.complex128))
         wide = _job(links, part, stopping._replace(limits=torch.from_numpy(job.limits)[rows]))
         _solve(step, wide, channels.dtype, progress)
         for name in Outcome._fields[:-1]:
@@ -46,6 +47,9 @@ def launch(
 
 
 def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
+    if not step.regroup:
+        run_job(step, job, given, progress)
+        return
     run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, lambda _: None)
     # A thread's loops run to the largest stream counts among its lanes, and most streams that go
     # have gone by now. So the rest runs in an order that puts equal counts side by side.
@@ -55,23 +59,29 @@ def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) ->
     run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
 
 
-def _job(channels: Tensor, state: Transmission | None, stopping: Stopping) -> Job:
+def _job(problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping) -> Job:
+    channels, weights, topology = problem
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
     real = links.real.dtype
-    if state is None:
-        precoders = np.zeros((batch, users, nt, min(nr, nt)), links.dtype)
-        powers = np.zeros((batch, users, min(nr, nt)), real)
+    if isinstance(start, Transmission):
+        precoders = start.precoders.numpy(force=True).astype(links.dtype, order="C")
+        powers = start.powers.numpy(force=True).astype(real, order="C")
     else:
-        precoders = state.precoders.numpy(force=True).astype(links.dtype, order="C")
-        powers = state.powers.numpy(force=True).astype(real, order="C")
+        precoders = np.zeros((batch, users, nt, max(start)), links.dtype)
+        powers = np.zeros((batch, users, max(start)), real)
+    weights = torch.ones(batch, users) if weights is None else weights
+    from_svd = not isinstance(start, Transmission)
     limits = stopping.limit_of_each(channels).numpy().copy()
     return Job(
         channels=links,
         queue=np.arange(batch),
         limits=limits,
         tolerance=float(stopping.tolerance),
-        from_svd=state is None,
+        weights=weights.numpy(force=True).astype(real, order="C"),
+        serving=np.array(topology.serving, np.intp),
+        stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
+        from_svd=from_svd,
         precoders=precoders,
         powers=powers,
         receivers=np.empty((batch, users, nr, powers.shape[-1]), links.dtype),

@@ -75,6 +75,37 @@ def normalize(x: Array, floor: float) -> None:
 
 
 @kernel_function
+def normalize_columns(A: Array) -> None:
+    for j in range(A.shape[1]):
+        normalize(A[:, j], tiny(A))
+
+
+@kernel_function
+def assign(target: Array, scale: Number, A: Array) -> None:
+    """`target = scale * A`."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            target[i, j] = scale * A[i, j]
+
+
+@kernel_function
+def assign_conjugate(target: Array, scale: Number, A: Array) -> None:
+    """`target = scale * conj(A)`."""
+    for i in range(A.shape[0]):
+        for j in range(A.shape[1]):
+            target[i, j] = scale * A[i, j].conjugate()
+
+
+@kernel_function
+def total_energy(A: Array) -> Number:
+    """`|A|_F^2`."""
+    total = energy(A[0])
+    for i in range(1, A.shape[0]):
+        total += energy(A[i])
+    return total
+
+
+@kernel_function
 def multiply(A: Array, B: Array, product: Array) -> None:
     """`product = A B`."""
     for i in range(0, A.shape[0], 2):  # two rows at a time share their loads of `B`

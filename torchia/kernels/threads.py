@@ -23,11 +23,11 @@ def run_job(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -
     """The calling thread only waits, so that it can report progress and take Ctrl-C."""
     if not len(job.queue):
         return
-    _, users, _, nr, nt = job.channels.shape
-    dtype, streams = job.channels.dtype, job.powers.shape[-1]
+    *_, nr, nt = job.channels.shape
+    dtype, sizes = job.channels.dtype, (nr, nt, job.powers.shape[-1])
     lanes, counters = lane_count(dtype), np.zeros(3, np.int64)
     calls = [
-        (job, counters, allocate(users, nr, nt, streams, dtype, given), _idle(lanes), step.options)
+        (job, counters, allocate(job.serving, *sizes, dtype, given), _idle(lanes), step.options)
         for _ in range(min(torch.get_num_threads(), math.ceil(len(job.queue) / lanes)))
     ]
     kernel = compiled(step.name, calls[0])

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchia.network import Network
 from torchia.outcome import Outcome
+from torchia.problem import weighted_sum
 from torchia.signals import scale_columns
 from torchia.solution import Solution
 
@@ -17,7 +18,7 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     whole: dict[str, Tensor] = {}
     histories: list[Tensor] = []
     for rows, outcome in outcomes:
-        for name, part in _in_user_units(outcome, network.take(network.power, rows)).items():
+        for name, part in _in_user_units(outcome, network, rows).items():
             if len(part) == total:
                 whole[name] = part.contiguous()
                 continue
@@ -36,7 +37,9 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     )
 
 
-def _in_user_units(outcome: Outcome, budgets: Tensor) -> dict[str, Tensor]:
+def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str, Tensor]:
+    budgets = network.take(network.power, rows)
+    weights = None if network.weights is None else network.take(network.weights, rows)
     powers = (outcome.powers * budgets.unsqueeze(-1)).to(outcome.powers.dtype)
     return {
         "precoders": outcome.precoders,
@@ -44,7 +47,7 @@ def _in_user_units(outcome: Outcome, budgets: Tensor) -> dict[str, Tensor]:
         "beamformers": scale_columns(outcome.precoders, powers),
         "receivers": outcome.receivers,
         "rates": outcome.rates,
-        "sum_rate": outcome.rates.sum(-1),
+        "sum_rate": weighted_sum(outcome.rates, weights),
         "streams": (outcome.powers > 0).sum(-1),
         "iterations": outcome.iterations,
         "converged": outcome.converged,

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchia.problem import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.loop import Step
 
@@ -18,9 +19,9 @@ SAFE_ITERATIONS = 32  # too few to overflow
 
 def guarded(step: Step) -> Step:
     def guarded_step(
-        channels: Tensor, state: Transmission, reception: Reception, iteration: int
+        problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        state = step(channels, state, reception, iteration)
+        state = step(problem, state, reception, iteration)
         precoders, powers = _Saturate.apply(state.precoders, state.powers)
         return state._replace(precoders=precoders, powers=powers)
 

@@ -4,12 +4,14 @@ import functools
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from torchia import kernels
 from torchia.arguments import ArrayLike, flag, one_of, real_number, whole_number
+from torchia.linalg import phase_fixes
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping
+from torchia.problem import Problem, Topology
 from torchia.signals import Reception, Transmission
 from torchia.solution import Solution
 from torchia.solvers.assembly import assemble
@@ -32,6 +34,9 @@ class IterativeSolver(nn.Module):
             those before on the kernel. By default a gradient goes through all of them.
     """
 
+    takes_serving = False  # whether `step` handles shared transmitters and weights
+    fills_budgets = True  # whether every transmitter always spends its whole budget
+
     def __init__(
         self,
         max_iterations: int = 1000,
@@ -51,14 +56,28 @@ class IterativeSolver(nn.Module):
         self.backward_steps = backward_steps
 
     def step(
-        self, channels: Tensor, state: Transmission, reception: Reception, iteration: int
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        """One iteration on normalised `channels`; `reception` is what is heard of `state`."""
+        """One iteration; `reception` is what is heard of `state`."""
         raise NotImplementedError
 
     def fused_step(self) -> kernels.FusedStep | None:
         """The kernel's counterpart of `step`, if it has one."""
         return None
+
+    def stream_limits(self, topology: Topology) -> tuple[int, ...]:
+        """The most streams that each user may start with."""
+        return topology.full_streams
+
+    def check(self, network: Network, start: Start | None) -> None:
+        """Refuse, or warn of, a network or a start that does not suit this solver."""
+
+    def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
+        """A last touch on the torch path: give the streams the phases that the kernel does."""
+        phases = phase_fixes(outcome.precoders)
+        return outcome._replace(
+            precoders=outcome.precoders * phases, receivers=outcome.receivers * phases
+        )
 
     def forward(
         self,
@@ -68,6 +87,8 @@ class IterativeSolver(nn.Module):
         init: Init = "svd",
         generator: torch.Generator | None = None,
         *,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
         progress: Progress | None = None,
     ) -> Solution:
         """Design precoders for a batch of networks.
@@ -79,22 +100,32 @@ class IterativeSolver(nn.Module):
             noise: each receiver's noise variance, linear; broadcasts to `[*batch, rx]`.
             init: `"svd"`, `"random"`, unit columns `[*batch, K, Nt, d]` or an earlier `Solution`.
             generator: the source of `init="random"`.
+            serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
+            weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
             progress: called now and then with how many more channels have finished.
         """
-        network = Network.of(H, power, noise)
-        start = checked_start(init, network, generator)
+        for name, value in (("serving", serving), ("weights", weights)):
+            if value is not None and not self.takes_serving:
+                raise ValueError(
+                    f"{type(self).__name__} is defined only for the plain sum rate of "
+                    f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
+                )
+        network = Network.of(H, power, noise, serving, weights)
+        start = checked_start(init, network, generator, self.fills_budgets)
+        self.check(network, start)
         return assemble(network, self._solve_chunks(network, start, progress or _no_progress))
 
     def _solve_chunks(
         self, network: Network, start: Start | None, progress: Progress
     ) -> Iterator[tuple[slice, Outcome]]:
-        inputs = (network.channels, network.power, network.noise, *(start or ()))
+        inputs = (network.channels, network.power, network.noise, network.weights, *(start or ()))
         needs_gradient = torch.is_grad_enabled() and any(
-            tensor.requires_grad for tensor in (*inputs, *self.parameters())
+            getattr(tensor, "requires_grad", False) for tensor in (*inputs, *self.parameters())
         )
         truncated = self.backward_steps if needs_gradient else None
         unrolled = needs_gradient and not truncated
         fused_step = self._usable_fused_step(network, unrolled)
+        streams = self.stream_limits(network.topology)
         stopping = Stopping(self.max_iterations, self.tolerance, self.history)
         if unrolled:  # the graph keeps everything, so chunks would save nothing
             chunks = [slice(0, network.batch_shape.numel())]
@@ -103,42 +134,45 @@ class IterativeSolver(nn.Module):
         else:
             chunks = network.chunks()
         for rows in chunks:
-            channels = network.normalized(rows)
-            state = None if start is None else start.transmission(network, rows)
-            run = functools.partial(self._run, fused_step, channels, state)
+            problem = network.normalized(rows)
+            state = None if start is None else start.transmission(network, rows, streams)
+            run = functools.partial(self._run, fused_step, problem, state)
             if truncated:
                 with torch.no_grad():
                     outcome = run(stopping, progress)
                     skipped = (outcome.iterations - truncated).clamp_min(0)
                     earlier = run(Stopping(skipped, 0, False), _no_progress)
-                yield rows, self._replay(channels, state, earlier, outcome)
+                yield rows, self._replay(problem, state, earlier, outcome)
             else:
                 yield rows, run(stopping, progress)
 
     def _run(
         self,
         fused_step: kernels.FusedStep | None,
-        channels: Tensor,
+        problem: Problem,
         state: Transmission | None,
         stopping: Stopping,
         progress: Progress,
     ) -> Outcome:
+        streams = self.stream_limits(problem.topology)
         if fused_step is not None:
-            return kernels.iterate(fused_step, channels, state, stopping, progress)
-        state = svd_start(channels) if state is None else state
+            start = streams if state is None else state
+            return kernels.iterate(fused_step, problem, start, stopping, progress)
+        state = svd_start(problem, streams) if state is None else state
         is_long = torch.is_grad_enabled() and self.max_iterations > SAFE_ITERATIONS
         step = guarded(self.step) if is_long else self.step
-        return iterate(step, channels, state, stopping, progress)
+        return self.finish(problem, iterate(step, problem, state, stopping, progress))
 
     def _replay(
-        self, channels: Tensor, start: Transmission | None, earlier: Outcome, final: Outcome
+        self, problem: Problem, start: Transmission | None, earlier: Outcome, final: Outcome
     ) -> Outcome:
         """Run each channel's iterations from `earlier` to `final` again, this time with a graph."""
-        start = svd_start(channels) if start is None else start
+        if start is None:
+            start = svd_start(problem, self.stream_limits(problem.topology))
         is_short = earlier.iterations == 0  # these reach back to the start, which has a gradient
         state = start.where(is_short, Transmission.of(earlier.precoders, earlier.powers))
         remaining = Stopping(final.iterations - earlier.iterations, 0, False)
-        return self._run(None, channels, state, remaining, _no_progress)._replace(
+        return self._run(None, problem, state, remaining, _no_progress)._replace(
             iterations=final.iterations, converged=final.converged, history=final.history
         )
 
@@ -147,11 +181,11 @@ class IterativeSolver(nn.Module):
             return None
         fused_step = self.fused_step()
         if fused_step is None:
-            obstacle: str | None = "the kernel has no counterpart of a replaced or hooked step"
+            obstacle: str | None = "there is no kernel for this solver or its replaced layers"
         elif unrolled:
             obstacle = "an input requires a gradient, and backward_steps is not set"
         else:
-            obstacle = kernels.obstacle(network.channels)
+            obstacle = kernels.obstacle(network)
         if obstacle and self.backend == "fused":
             raise ValueError(f"backend='fused' cannot be used: {obstacle}; use backend='auto'")
         return None if obstacle else fused_step

@@ -7,20 +7,22 @@ import torch
 from torch import Tensor
 
 from torchia.outcome import Outcome, Progress, Stopping
+from torchia.problem import Problem, weighted_sum
 from torchia.signals import Reception, Transmission
 
-Step = Callable[[Tensor, Transmission, Reception, int], Transmission]
+Step = Callable[[Problem, Transmission, Reception, int], Transmission]
 
 
 def iterate(
-    step: Step, channels: Tensor, state: Transmission, stopping: Stopping, progress: Progress
+    step: Step, problem: Problem, state: Transmission, stopping: Stopping, progress: Progress
 ) -> Outcome:
-    """Apply `step` to normalised `channels` `[B, K, K, Nr, Nt]` until each one is finished.
+    """Apply `step` until each channel of `problem` is finished.
 
     A finished channel leaves the working batch, so it costs no more time and cannot change.
     """
+    channels = problem.channels
     if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
-        outcome = _repeat(step, channels, state, stopping.limits, stopping.history)
+        outcome = _repeat(step, problem, state, stopping.limits, stopping.history)
         progress(len(channels))
         return outcome
     limits = stopping.limit_of_each(channels)
@@ -30,10 +32,11 @@ def iterate(
     history: list[Tensor] = []
     iteration = 0
     while True:
-        reception = Reception.of(channels, state.beamformers)
+        reception = Reception.of(problem.channels, state.beamformers)
         rates = reception.rates()
-        converged = (rates.sum(-1) - latest[active]).abs() < stopping.tolerance
-        latest = latest.index_copy(0, active, rates.sum(-1))
+        objective = weighted_sum(rates, problem.weights)
+        converged = (objective - latest[active]).abs() < stopping.tolerance
+        latest = latest.index_copy(0, active, objective)
         if stopping.history:
             history.append(latest)
         done = converged | (limits[active] <= iteration)
@@ -53,9 +56,9 @@ def iterate(
             progress(count)
             if count == len(active):
                 break
-            active, channels = active[~done], channels[~done]
+            active, problem = active[~done], problem.take(~done)
             state, reception = state.take(~done), reception.take(~done)
-        state = step(channels, state, reception, iteration)
+        state = step(problem, state, reception, iteration)
         iteration += 1
 
     places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
@@ -65,16 +68,16 @@ def iterate(
     return Outcome(*fields)
 
 
-def _repeat(step: Step, channels: Tensor, state: Transmission, count: int, record: bool) -> Outcome:
+def _repeat(step: Step, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
-    reception = Reception.of(channels, state.beamformers)
+    reception = Reception.of(problem.channels, state.beamformers)
     history = []
     for iteration in range(count):
-        state = step(channels, state, reception, iteration)
-        reception = Reception.of(channels, state.beamformers)
+        state = step(problem, state, reception, iteration)
+        reception = Reception.of(problem.channels, state.beamformers)
         if record:
-            history.append(reception.rates().sum(-1))
-    iterations = torch.full((len(channels),), count, device=channels.device)
+            history.append(weighted_sum(reception.rates(), problem.weights))
+    iterations = torch.full((len(state.powers),), count, device=state.powers.device)
     return Outcome(
         state.precoders,
         state.powers,

@@ -3,7 +3,7 @@
 import copy
 from typing import Any
 
-from torch import Tensor, nn
+from torch import nn
 
 from torchia.arguments import flag
 from torchia.kernels import FusedStep
@@ -18,6 +18,7 @@ from torchia.layers import (
     Waterfilling,
 )
 from torchia.linalg import settle_ties
+from torchia.problem import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.unfolded import UnfoldedPrecoder
@@ -70,11 +71,11 @@ class ReconfigurablePrecoder(IterativeSolver):
         self.waterfilling = _layer("waterfilling", waterfilling, Waterfilling())
 
     def step(
-        self, channels: Tensor, state: Transmission, reception: Reception, iteration: int
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         receivers = self.receiver(reception)
-        directions = self.reverse_link(channels, receivers, state)
-        modes = self.svd(channels, directions, reception)
+        directions = self.reverse_link(problem.channels, receivers, state)
+        modes = self.svd(problem.channels, directions, reception)
         allocation = self.waterfilling(modes.gains)
         # At a tie the SVD's basis is arbitrary. Only with orthonormal directions is the next
         # iteration blind to that choice, so that there is a derivative to get right.
@@ -147,7 +148,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         ):
             return None
         options = (bool(self.svd.myopic), bool(self.reverse_link.orthonormalize))
-        return FusedStep("reconfigurable", options)
+        return FusedStep("reconfigurable", options, regroup=True)
 
 
 def _layer(name: str, replacement: nn.Module | None, default: nn.Module) -> nn.Module:

@@ -1,5 +1,6 @@
 """Where an iteration starts: the `init` argument."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -14,8 +15,9 @@ from torchia.arguments import (
     require_entries,
     require_finite,
 )
-from torchia.linalg import abs2, shares, singular_modes, unit_columns
+from torchia.linalg import abs2, singular_modes, unit_columns
 from torchia.network import Network
+from torchia.problem import Problem, first
 from torchia.signals import Transmission, direct_links
 from torchia.solution import Solution
 
@@ -23,31 +25,48 @@ Init = str | ArrayLike | Solution
 
 
 class Start(NamedTuple):
-    """Given precoders `[*batch, K, Nt, d]` and powers `[*batch, K, d]`, both up to scale."""
+    """Given precoders `[*batch, K, Nt, d]` and powers `[*batch, K, d]`, both up to scale.
+
+    The powers are scaled until every budget is full, or without `fills_budgets` until one is.
+    """
 
     precoders: Tensor
     powers: Tensor
+    fills_budgets: bool = True
 
-    def transmission(self, network: Network, rows: slice) -> Transmission:
-        """The start of some rows of the batch, spending each budget in full."""
-        precoders = unit_columns(network.take(self.precoders, rows).to(network.dtype))
-        powers = shares(network.take(self.powers, rows).double())
+    def transmission(self, network: Network, rows: slice, streams: Sequence[int]) -> Transmission:
+        """The start of some rows of the batch, with at most so many `streams` per user."""
+        width = min(max(streams), self.powers.shape[-1])
+        precoders = unit_columns(network.take(self.precoders, rows)[..., :width].to(network.dtype))
+        budgets = network.take(network.power, rows).detach().unsqueeze(-1)
+        allowed = first(streams, width, network.device) & (budgets > 0)
+        powers = network.take(self.powers, rows)[..., :width].double() * allowed
+        if self.fills_budgets:
+            powers = network.topology.shares(powers)
+        else:
+            powers = powers / torch.where(budgets > 0, budgets, 1)
+            fullest = network.topology.per_transmitter(powers.sum(-1)).amax(-1)[:, None, None]
+            powers = powers / torch.where(fullest > 0, fullest, 1)
         return Transmission.of(precoders, powers.to(network.dtype.to_real()))
 
 
-def svd_start(channels: Tensor) -> Transmission:
-    """The right singular vectors of each direct link, as many as its rank, at equal power."""
-    streams = min(channels.shape[-2:])
-    modes = singular_modes(direct_links(channels))
-    gains = modes.gains[..., :streams]
-    return Transmission.of(modes.vectors[..., :streams], shares((gains > 0).to(gains.dtype)))
+def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
+    """The right singular vectors of each direct link, up to its rank, at equal power."""
+    vectors, gains, _ = singular_modes(direct_links(problem.channels))
+    width = max(streams)
+    live = (gains[..., :width] > 0) & first(streams, width, gains.device)
+    return Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
 
 
-def checked_start(init: Init, network: Network, generator: torch.Generator | None) -> Start | None:
+def checked_start(
+    init: Init, network: Network, generator: torch.Generator | None, fills_budgets: bool
+) -> Start | None:
     """What `init` asks for, or `None` for the SVD start, which each back end computes itself."""
     random_device(generator)
     if isinstance(init, Solution):
-        return _given_start(init.precoders, init.powers, network)
+        return _given_start(init.precoders, init.powers, network)._replace(
+            fills_budgets=fills_budgets
+        )
     if init is not None and not isinstance(init, str):
         return _given_start(init, None, network)
     if init == "random":
@@ -59,11 +78,6 @@ def checked_start(init: Init, network: Network, generator: torch.Generator | Non
     )
 
 
-def _first(counts: list[int] | tuple[int, ...], size: int, device: torch.device) -> Tensor:
-    """A mask `[K, size]` of each user's first `counts[k]` places."""
-    return torch.arange(size, device=device) < torch.tensor(counts, device=device).unsqueeze(-1)
-
-
 def _random_start(network: Network, generator: torch.Generator | None) -> Start:
     *_, nr, nt = network.channels.shape
     shape = (*network.batch_shape, network.users, nt, min(nr, nt))
@@ -71,9 +85,8 @@ def _random_start(network: Network, generator: torch.Generator | None) -> Start:
     source = random_device(generator) or network.device
     drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
     precoders = drawn.to(network.device)
-    precoders *= _first(network.tx_antennas, nt, network.device).unsqueeze(-1)
-    streams = list(map(min, network.rx_antennas, network.tx_antennas))
-    live = _first(streams, shape[-1], network.device)
+    precoders *= first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
+    live = torch.ones(shape[-3], shape[-1], device=network.device)
     return Start(precoders, live.expand(*network.batch_shape, -1, -1))
 
 
@@ -86,8 +99,8 @@ def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) ->
             f"1 <= d <= {min(nr, nt)}, got {list(precoders.shape)}"
         )
     require_finite("init", precoders)
-    if len(set(network.tx_antennas)) > 1:
-        exists = _first(network.tx_antennas, nt, network.device).unsqueeze(-1)
+    if min(network.topology.tx_antennas) < nt:
+        exists = first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
         require_entries("init", precoders, exists | (precoders == 0), "zero on padded antennas")
     norms = abs2(precoders.detach()).sum(-2).sqrt()
     is_unit_or_zero = ((norms - 1).abs() < 1e-3) | (norms == 0)

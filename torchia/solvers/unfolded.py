@@ -8,6 +8,8 @@ import torch
 from torch import Tensor, nn
 
 from torchia.arguments import flag, whole_number
+from torchia.outcome import Outcome
+from torchia.problem import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.iterative import IterativeSolver
 
@@ -33,16 +35,23 @@ class UnfoldedPrecoder(IterativeSolver):
         layers, shared = whole_number("layers", layers, 1), flag("shared", shared)
         super().__init__(layers, tolerance=0, history=True, backend="torch")
         self.stages = nn.ModuleList(stage() for _ in range(1 if shared else layers))
+        self.takes_serving = bool(self.stages[0].takes_serving)
+        self.fills_budgets = bool(self.stages[0].fills_budgets)
         # NumPy scalars would keep a checkpoint from loading with `weights_only=True`.
         plain = {name: getattr(x, "item", lambda x=x: x)() for name, x in options.items()}
         self.recipe = {"solver": solver, "layers": layers, "shared": shared, **plain}
 
     def step(
-        self, channels: Tensor, state: Transmission, reception: Reception, iteration: int
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         stage = self.stages[min(iteration, len(self.stages) - 1)]
         assert isinstance(stage, IterativeSolver)
-        return stage.step(channels, state, reception, iteration)
+        return stage.step(problem, state, reception, iteration)
+
+    def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
+        stage = self.stages[-1]
+        assert isinstance(stage, IterativeSolver)
+        return stage.finish(problem, outcome)
 
     def load_pretrained(self) -> "UnfoldedPrecoder":
         """Take the weights that ship with torchia."""

@@ -1,0 +1,1 @@
+"""One algorithm a file, each with `step(work, options)`. `common.receive` runs before it."""

@@ -1,0 +1,138 @@
+"""The pieces that the algorithms share."""
+
+from torchia.kernels import linalg
+from torchia.kernels.lanes import (
+    Array,
+    any_lane,
+    kernel_function,
+    sqrt,
+    transposed,
+    where,
+)
+from torchia.kernels.workspace import Workspace
+
+
+@kernel_function
+def count_streams(work: Workspace) -> None:
+    """Bound each user's loops by its last stream that is live in any lane."""
+    for k in range(work.powers.shape[0]):
+        count = work.powers.shape[1]
+        while count > 1 and not any_lane(work.powers[k, count - 1] > 0):
+            count -= 1
+        work.streams[k] = count
+
+
+@kernel_function
+def is_first_of_transmitter(work: Workspace, k: int) -> bool:
+    l = 0
+    while work.serving[l] != work.serving[k]:
+        l += 1
+    return l == k
+
+
+@kernel_function
+def hear(work: Workspace, links: Array, skipped: int) -> int:
+    """Line up `links[l] work.sent[l]` in `work.heard` for all `l` but one; return their width."""
+    width = 0
+    for l in range(links.shape[0]):
+        if l != skipped:
+            sent = work.sent[l, : links.shape[2], : work.streams[l]]
+            linalg.multiply(links[l], sent, work.heard[:, width:])
+            width += work.streams[l]
+    return width
+
+
+@kernel_function
+def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: Array) -> None:
+    """`filters = B^-1 S` for node `k`, which hears `work.sent[l]` through `links[l]`.
+
+    `whitener` becomes the Cholesky factor of the interference plus noise.
+    """
+    _, n, m = links.shape
+    heard, factor, d = work.heard, work.factor[:, :n], filters.shape[1]
+    width = hear(work, links, k)
+    if width:
+        linalg.absorb(work.identity, heard[:n, :width], whitener, work.growth)
+    else:
+        for i in range(n):
+            whitener[i, i] = work.identity[i, i]
+
+    # Absorbing [S; I] leaves the factor L of B above S^H L^-H.
+    linalg.multiply(links[k], work.sent[k, :m, :d], heard)
+    for i in range(d):
+        for j in range(d):
+            heard[n + i, j] = work.identity[i, j]
+    linalg.absorb(whitener, heard[: n + d, :d], factor, work.growth)
+    linalg.solve_adjoint(factor, factor[n:], filters)
+
+
+@kernel_function
+def receive(work: Workspace) -> None:
+    """From the precoders and powers: the MMSE receivers, the whiteners and the rates."""
+    users, _, nr, nt = work.channels.shape
+    count_streams(work)
+    for k in range(users):
+        for j in range(work.streams[k]):
+            amplitude = sqrt(work.powers[k, j])
+            for i in range(nt):
+                work.sent[k, i, j] = work.precoders[k, i, j] * amplitude
+    for k in range(users):
+        whitener = work.whiteners[k]
+        estimator(work, work.channels[k], k, whitener, work.receivers[k, :, : work.streams[k]])
+        rate = 0.0
+        for i in range(nr):  # det B / det Q, pivot by pivot
+            pivot = whitener[i, i].real
+            rate += linalg.log2_1p(work.growth[i] / (pivot * pivot))
+        work.rates[k] = rate
+
+
+@kernel_function
+def reverse_link_mmse(work: Workspace) -> None:
+    """Replace the precoders by `unit((I + sum_l H_lk^H U_l U_l^H H_lk / d_l)^-1 H_kk^H U_k)`."""
+    users = work.channels.shape[0]
+    for k in range(users):
+        U, live = work.receivers[k, :, : work.streams[k]], 0.0
+        for j in range(work.streams[k]):
+            live += where(work.powers[k, j] > 0, 1, 0)
+        linalg.normalize_columns(U)
+        linalg.assign_conjugate(work.sent[k], where(live > 0, 1 / sqrt(live), 0), U)
+
+    # H^H U is the conjugate of H^T conj(U), and H^T is only a view.
+    reciprocal = transposed(work.channels)
+    for k in range(users):
+        G = work.precoders[k, :, : work.streams[k]]
+        estimator(work, reciprocal[k], k, work.reverse_whitener, G)
+        linalg.assign_conjugate(G, 1.0, G)
+        linalg.normalize_columns(G)
+
+
+@kernel_function
+def svd_start(work: Workspace, stream_limits: Array) -> None:
+    """In fresh lanes: each direct link's right singular vectors, up to its rank, at equal power."""
+    users, _, nr, nt = work.channels.shape
+    d, gains, fresh = min(nr, nt), work.gains, work.fresh[0] > 0
+    G, counts = work.directions[:, :d], work.rates
+    for k in range(users):
+        link = work.channels[k, k]
+        if nt > nr:  # any orthonormal basis that covers the link's rows
+            linalg.assign_conjugate(G, 1.0, transposed(link))
+            linalg.normalize_columns(G)
+            linalg.orthonormalize(G, work.dependence)
+        else:
+            linalg.assign(G, 1.0, work.identity[:d, :d])
+        linalg.multiply(link, G, work.heard)
+        linalg.singular_modes(work.heard[:nr, :d], G, gains, work.dynamic_range)
+        counts[k] = 0
+        for j in range(work.powers.shape[1]):
+            live = where(gains[j] > 0, 1 if j < stream_limits[k] else 0, 0)
+            counts[k] += live
+            work.powers[k, j] = where(fresh, live, work.powers[k, j])
+            for i in range(nt):
+                work.precoders[k, i, j] = where(fresh, G[i, j], work.precoders[k, i, j])
+    for k in range(users):
+        count = 0.0
+        for l in range(users):
+            if work.serving[l] == work.serving[k]:
+                count += counts[l]
+        for j in range(work.powers.shape[1]):
+            work.powers[k, j] *= where(fresh & (count > 0), 1 / count, 1)

@@ -1,0 +1,134 @@
+"""WMMSE, as least squares: `min sum_l |R_l^H H_lk V - [l = k] C_k|^2 + mu |V|^2`.
+
+Here `C_k^H C_k` is user `k`'s weight matrix `w_k (I + S_k^H Q_k^-1 S_k)`, and `R_k = U_k C_k^H`.
+As on any reverse link in the kernel, everything is conjugated until the end.
+"""
+
+from torchia.kernels import linalg
+from torchia.kernels.lanes import (
+    Array,
+    Number,
+    any_lane,
+    epsilon,
+    fma,
+    kernel_function,
+    sqrt,
+    transposed,
+    where,
+)
+from torchia.kernels.steps import common
+from torchia.kernels.workspace import Workspace
+
+_MAX_NEWTON_STEPS = 40
+
+
+@kernel_function
+def _weigh(work: Workspace, k: int) -> None:
+    """Replace user `k`'s beamformers in `work.sent` by `conj(R_k)`, and keep `conj(C_k^H)`."""
+    _, _, nr, nt = work.channels.shape
+    d = work.streams[k]
+    whitened, adjoint = work.heard[:nr, :d], work.heard_copy[:d, :nr]
+    root = work.weight_roots[k, :d, :d]
+    linalg.multiply(work.channels[k, k], work.sent[k, :nt, :d], whitened)
+    linalg.solve_lower(work.whiteners[k], whitened)
+    linalg.assign_conjugate(adjoint, 1.0, transposed(whitened))
+    linalg.absorb(work.identity, adjoint, root, work.growth)
+    linalg.assign_conjugate(root, sqrt(work.weights[k]), root)
+    linalg.assign_conjugate(whitened, 1.0, work.receivers[k, :, :d])
+    linalg.multiply(whitened, root, work.sent[k])
+
+
+@kernel_function
+def _set_up(work: Workspace, first: int) -> tuple[int, int]:
+    """Stack the least-squares system of `first`'s transmitter above its right-hand sides."""
+    users, _, _, nt = work.channels.shape
+    width = common.hear(work, transposed(work.channels)[first], -1)
+    count, column = 0, 0
+    for k in range(users):
+        d = work.streams[k]
+        if work.serving[k] == work.serving[first]:
+            for i in range(nt + count, nt + count + d):
+                for j in range(width):
+                    work.heard[i, j] = 0
+            linalg.assign(work.heard[nt + count :, column:], 1.0, work.weight_roots[k, :d, :d])
+            count += d
+        column += d
+    return count, width
+
+
+@kernel_function
+def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> Number:
+    """Solve for `V` with the least `mu` at which `|V|^2 <= 1`, and return `|V|^2`.
+
+    Newton's method runs on `1 / |V|`, which is nearly linear in `mu`.
+    """
+    nt, count = V.shape
+    system, factor = work.heard[: nt + count, :width], work.factor[:, :nt]
+    least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
+    mu = where(work.multipliers[first] > least, work.multipliers[first], least)
+    unsettled, power, margin = mu > 0, 0.0, epsilon(V) ** 0.75
+    for attempt in range(_MAX_NEWTON_STEPS):
+        root = sqrt(mu)
+        for i in range(nt):
+            work.loading[i, i] = root
+        linalg.assign(work.heard_copy, 1.0, system)
+        linalg.absorb(work.loading, work.heard_copy[: nt + count, :width], factor, work.growth)
+        linalg.solve_adjoint(factor, factor[nt:], V)
+        power = linalg.total_energy(V)
+        unsettled &= (power > 1 + margin) | ((power < 1 - margin) & (power > 0) & (mu > least))
+        if not any_lane(unsettled):
+            break
+        if attempt > 6:  # the rounding in `power` may be larger than the margin
+            margin *= 2
+        whitened = work.heard_copy[:nt, :count]
+        linalg.assign(whitened, 1.0, V)
+        linalg.solve_lower(factor, whitened)
+        guess = mu + power * (sqrt(power) - 1) / linalg.total_energy(whitened)
+        mu = where(unsettled, where(guess > least, guess, least), mu)
+    work.multipliers[first] = mu
+    return power
+
+
+@kernel_function
+def update(work: Workspace) -> None:
+    """Put the next beamformers, powers included, in `work.precoders`."""
+    users = work.channels.shape[0]
+    for k in range(users):
+        _weigh(work, k)
+    for first in range(users):
+        if not common.is_first_of_transmitter(work, first):
+            continue
+        count, width = _set_up(work, first)
+        V = work.directions[:, :count]
+        power = _solve_within_budget(work, first, V, width)
+        scale, column = where(power > 1, 1 / sqrt(power), 1), 0
+        for k in range(first, users):
+            if work.serving[k] == work.serving[first]:
+                d = work.streams[k]
+                linalg.assign_conjugate(work.precoders[k], scale, V[:, column : column + d])
+                column += d
+
+
+@kernel_function
+def separate(work: Workspace, k: int, stacked: Array) -> None:
+    """Turn beamformers, the top `Nt` rows of `stacked`, into user `k`'s precoders and powers.
+
+    WMMSE is blind to a rotation of a user's streams, and one that makes them orthogonal shows which
+    have died. Further rows of `stacked` are rotated along.
+    """
+    nt, d = work.channels.shape[3], work.streams[k]
+    linalg.assign(work.heard, 1.0, stacked[:nt])
+    linalg.singular_modes(work.heard[:nt, :d], stacked, work.gains, work.dynamic_range)
+    for j in range(d):
+        live = work.gains[j] > 1 / work.dynamic_range
+        work.powers[k, j] = where(live, work.gains[j], 0)
+        scale = where(live, 1 / sqrt(work.gains[j]), 0)
+        for i in range(nt):
+            work.precoders[k, i, j] = stacked[i, j] * scale
+
+
+@kernel_function
+def step(work: Workspace, options: tuple[()]) -> None:
+    update(work)
+    for k in range(work.channels.shape[0]):
+        separate(work, k, work.precoders[k, :, : work.streams[k]])

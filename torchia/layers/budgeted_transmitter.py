@@ -1,0 +1,66 @@
+"""The transmit filters that minimise a mean squared error within the budget."""
+
+import torch
+from torch import Tensor
+
+from torchia.linalg import abs2, hermitian_modes, loaded_factor, solve, whiten
+from torchia.precision import DYNAMIC_RANGE
+from torchia.problem import Problem, Topology
+from torchia.signals import Reception, reverse_links
+
+_NEWTON_STEPS = 12
+
+
+def budgeted_beamformers(problem: Problem, filters: Tensor, targets: Tensor) -> Tensor:
+    """Minimise `sum_l |R_l^H H_lk W_k - [l = k] C_k|^2` with at most unit power per transmitter.
+
+    That is `W_k = (sum_l H_lk^H R_l R_l^H H_lk + mu I)^-1 H_kk^H R_k C_k`, with the least `mu`
+    that keeps the budget.
+
+    Args:
+        filters: `R` `[B, K, Nr, d]`, complex128.
+        targets: `C` `[B, K, d, d]`, complex128.
+
+    Returns:
+        `W` `[B, K, Nt, d]`, in the precision of the problem.
+    """
+    dtype, topology = problem.channels.dtype, problem.topology
+    echo = Reception.of(reverse_links(problem.channels).to(torch.complex128), filters)
+    wanted = echo.signal @ targets
+    # The covariance can be singular, so `mu` stays just above what rounding would lose.
+    least = torch.add(*echo.powers).detach() / DYNAMIC_RANGE[dtype] + 1e-100
+    mu = _multiplier(echo.total.detach(), wanted.detach(), least, topology)
+    factor = loaded_factor(echo.total, mu)
+    beamformers = solve(factor, wanted)
+
+    # One more Newton step changes next to nothing, but it carries the derivative of `mu`.
+    excess = _power(beamformers, topology) - 1
+    slope = 2 * _power(whiten(factor, beamformers), topology)
+    binding = mu > least
+    change = excess * binding / torch.where(binding, slope, 1)
+    beamformers = beamformers - change[..., None, None] * solve(factor, beamformers)
+    return within_budget(beamformers, topology).to(dtype)
+
+
+def within_budget(beamformers: Tensor, topology: Topology) -> Tensor:
+    """Scale down the beamformers of each transmitter that exceeds unit power."""
+    return beamformers * _power(beamformers, topology).clamp_min(1).rsqrt()[..., None, None]
+
+
+def _power(beamformers: Tensor, topology: Topology) -> Tensor:
+    return topology.per_transmitter(abs2(beamformers).sum((-2, -1)))
+
+
+def _multiplier(covariance: Tensor, wanted: Tensor, least: Tensor, topology: Topology) -> Tensor:
+    """Newton's method on `1 / sqrt(power(mu))`, which is concave, so from below it is safe."""
+    values, vectors = hermitian_modes(covariance)
+    values, loads = values.clamp_min(0), abs2(vectors.mH @ wanted).sum(-1)
+    lower_bound = topology.per_transmitter((loads.sqrt() - values).amax(-1), largest=True)
+    mu = torch.maximum(lower_bound, least)
+    for _ in range(_NEWTON_STEPS):
+        inverse = (values + mu.unsqueeze(-1)).reciprocal()
+        terms = loads * inverse * inverse
+        power = topology.per_transmitter(terms.sum(-1))
+        slope = topology.per_transmitter((terms * inverse).sum(-1))
+        mu = mu + torch.where(power > 1, power * (power.sqrt() - 1) / slope, 0)
+    return mu

@@ -1,0 +1,84 @@
+"""What a solver's step works on: a chunk of normalised networks, and their topology."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.arguments import ArrayLike, as_tensor
+
+
+def first(counts: Sequence[int], size: int, device: torch.device) -> Tensor:
+    """A mask `[K, size]` of each user's first `counts[k]` places."""
+    places = torch.arange(size, device=device)
+    if len(set(counts)) == 1:
+        return (places < counts[0]).expand(len(counts), -1)
+    return torch.stack([places < count for count in counts])  # made on the device: no copy to it
+
+
+def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:
+    return (rates if weights is None else rates * weights.to(rates.dtype)).sum(-1)
+
+
+def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple[int, ...]:
+    found = as_tensor("serving", serving)
+    is_integer = not (found.is_floating_point() or found.is_complex() or found.dtype == torch.bool)
+    tx = tx or rx
+    if not (is_integer and found.shape == (rx,) and all(0 <= l < tx for l in found.tolist())):
+        raise ValueError(
+            f"serving must give each of {rx} receivers a transmitter from 0 to {tx - 1}, "
+            f"got {found.tolist()}"
+        )
+    return tuple(found.tolist())
+
+
+class Topology(NamedTuple):
+    """Per user: its transmitter, and the antennas at both ends before padding."""
+
+    serving: tuple[int, ...]
+    rx_antennas: tuple[int, ...]
+    tx_antennas: tuple[int, ...]
+
+    @property
+    def full_streams(self) -> tuple[int, ...]:
+        return tuple(map(min, self.rx_antennas, self.tx_antennas))
+
+    def per_user(self, values: Tensor, axis: int) -> Tensor:
+        """Turn an axis over transmitters into one over the users that they serve."""
+        if self.serving == tuple(range(values.shape[axis])):
+            return values
+        return torch.stack([values.select(axis, l) for l in self.serving], axis)
+
+    def per_transmitter(self, values: Tensor, largest: bool = False) -> Tensor:
+        """For each user, the sum (or the `largest`) of `values` `[..., K]` at its transmitter."""
+        if len(set(self.serving)) == len(self.serving):
+            return values
+        cells: dict[int, list[Tensor]] = {}
+        for l, value in zip(self.serving, values.unbind(-1), strict=True):
+            cells.setdefault(l, []).append(value)
+        combine = torch.amax if largest else torch.sum
+        totals = {l: combine(torch.stack(parts), 0) for l, parts in cells.items()}
+        return torch.stack([totals[l] for l in self.serving], -1)
+
+    def shares(self, powers: Tensor) -> Tensor:
+        """Scale `powers` `[..., K, d]` so that each transmitter's add up to 1, or stay 0."""
+        used = self.per_transmitter(powers.sum(-1)).unsqueeze(-1)
+        return powers / torch.where(used > 0, used, 1)
+
+
+class Problem(NamedTuple):
+    """Networks with unit budgets and unit noise.
+
+    Attributes:
+        channels: `[B, K, K, Nr, Nt]`; entry `k, l` goes from user `l`'s transmitter to user `k`.
+        weights: `[B, K]`, or `None` for the plain sum rate.
+    """
+
+    channels: Tensor
+    weights: Tensor | None
+    topology: Topology
+
+    def take(self, rows: Tensor) -> "Problem":
+        weights = None if self.weights is None else self.weights[rows]
+        return Problem(self.channels[rows], weights, self.topology)

@@ -1,0 +1,69 @@
+"""What the alignment solvers share: a number of streams per user that is fixed beforehand."""
+
+import warnings
+from collections.abc import Sequence
+
+from torchia.arguments import flag, per_node
+from torchia.feasibility import is_infeasible
+from torchia.network import Network
+from torchia.problem import Topology
+from torchia.solvers.iterative import IterativeSolver
+from torchia.solvers.start import Start
+
+
+class FixedStreamsSolver(IterativeSolver):
+    """A solver that is told how many streams each user sends.
+
+    Args:
+        streams: one count for all users, or one per user. By default `(Nr + Nt) // (K + 1)` and at
+            least 1, which is the most that can be aligned when all users are alike.
+        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        check_feasibility: warn if that many streams cannot be aligned.
+    """
+
+    def __init__(
+        self,
+        streams: int | Sequence[int] | None = None,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-4,
+        history: bool = False,
+        backend: str = "auto",
+        *,
+        backward_steps: int | None = None,
+        check_feasibility: bool = True,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        if streams is not None:
+            per_node("streams", streams, None)
+        self.streams = streams
+        self.check_feasibility = flag("check_feasibility", check_feasibility)
+
+    def stream_limits(self, topology: Topology) -> tuple[int, ...]:
+        users, full = len(topology.serving), topology.full_streams
+        if self.streams is None:
+            links = zip(topology.rx_antennas, topology.tx_antennas, strict=True)
+            return tuple(max(min((nr + nt) // (users + 1), nr, nt), 1) for nr, nt in links)
+        streams = per_node("streams", self.streams, users)
+        if any(wanted > most for wanted, most in zip(streams, full, strict=True)):
+            raise ValueError(
+                f"streams must be at most min(Nr, Nt) = {list(full)}, got {self.streams}"
+            )
+        return streams
+
+    def check(self, network: Network, start: Start | None) -> None:
+        _, rx_antennas, tx_antennas = network.topology
+        streams = self.stream_limits(network.topology)
+        if start is not None and start.powers.shape[-1] < max(streams):
+            raise ValueError(
+                f"init must have a column for each of {max(streams)} streams, "
+                f"got {start.powers.shape[-1]}"
+            )
+        if self.check_feasibility and is_infeasible(rx_antennas, tx_antennas, streams):
+            warnings.warn(
+                f"streams={list(streams)} is infeasible for interference alignment with these "
+                "antennas, so the sum rate will saturate; check_feasibility=False silences this",
+                stacklevel=5,
+            )
+
+    def extra_repr(self) -> str:
+        return f"streams={self.streams}, {super().extra_repr()}"

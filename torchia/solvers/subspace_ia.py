@@ -1,0 +1,98 @@
+"""Closed-form alignment for three users, with the best use of each aligned subspace."""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from torchia.layers import Waterfilling
+from torchia.linalg import orthonormal_columns, settle_ties, singular_modes, unit_columns
+from torchia.network import Network
+from torchia.outcome import Outcome
+from torchia.problem import Problem, Topology
+from torchia.signals import Reception, Transmission
+from torchia.solvers.iterative import IterativeSolver
+from torchia.solvers.start import Start
+
+_MAX_ANTENNAS = 12  # 924 subsets
+
+
+class SubspaceIAPrecoder(IterativeSolver):
+    """Three users with `M x M` links align `M // 2` streams each, in one step.
+
+    Any `M // 2` eigenvectors of `H_20^-1 H_21 H_01^-1 H_02 H_12^-1 H_10` span an aligned subspace
+    for user 0, and fix those of the others. Within orthonormal bases of these, each user takes the
+    SVD of its interference-free link and waterfills. The subset with the best sum rate wins.
+
+    This is torchia's construction of the "optimized subspace IA" that the paper compares with; of
+    its source, by Sung et al., only the abstract was available. `init` has no effect.
+
+    Args:
+        history: record the one step's sum rate.
+    """
+
+    def __init__(self, history: bool = False) -> None:
+        super().__init__(1, 0, history, "torch")
+        self.waterfilling = Waterfilling()
+
+    def stream_limits(self, topology: Topology) -> tuple[int, ...]:
+        return tuple(count // 2 for count in topology.rx_antennas)
+
+    def check(self, network: Network, start: Start | None) -> None:
+        _, rx_antennas, tx_antennas = network.topology
+        antennas = {*rx_antennas, *tx_antennas}
+        if network.users != 3 or len(antennas) > 1 or not 2 <= min(antennas) <= _MAX_ANTENNAS:
+            raise ValueError(
+                f"H must have 3 users with the same 2 to {_MAX_ANTENNAS} antennas at every node "
+                f"for SubspaceIAPrecoder, got {list(rx_antennas)} and {list(tx_antennas)}; "
+                "MinLeakagePrecoder aligns other networks"
+            )
+
+    def step(
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        vectors = _aligned_vectors(problem.channels.to(torch.complex128))
+        size = vectors.shape[-1]
+        best = torch.zeros((len(vectors), size // 2), dtype=torch.int64, device=vectors.device)
+        best_rate = torch.full((len(vectors), 1), -math.inf, device=vectors.device)
+        with torch.no_grad():
+            for subset in itertools.combinations(range(size), size // 2):
+                chosen = best.new_tensor(subset).expand_as(best)
+                candidate = self._within(problem, vectors, chosen)
+                rate = Reception.of(problem.channels, candidate.beamformers).rates().sum(-1, True)
+                best, best_rate = (
+                    torch.where(rate > best_rate, chosen, best),
+                    rate.maximum(best_rate),
+                )
+        return self._within(problem, vectors, best)
+
+    def _within(self, problem: Problem, vectors: Tensor, subset: Tensor) -> Transmission:
+        chosen = vectors.take_along_dim(subset[:, None, None, :], dim=-1)
+        bases = orthonormal_columns(unit_columns(chosen)).to(problem.channels.dtype)
+        heard = Reception.of(problem.channels, bases)
+        modes = singular_modes(heard.quietest(problem.topology.rx_antennas).mH @ heard.signal)
+        allocation = self.waterfilling(modes.gains)
+        precoders = unit_columns(bases @ settle_ties(modes, allocation.sensitivity))
+        return Transmission.of(precoders, allocation.powers)
+
+    def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
+        return super().finish(problem, outcome)._replace(converged=outcome.iterations > 0)
+
+
+def _aligned_vectors(H: Tensor) -> Tensor:
+    """`[B, 3, M, M]`: for each eigenvector, the direction that it implies for each user."""
+
+    def through(k: int, source: int, target: int) -> Tensor:
+        """Maps `source`'s direction to that of `target` which coincides with it at receiver `k`."""
+        values = torch.linalg.svdvals(H[:, k, target].detach())
+        if (values[:, -1] <= 1e-7 * values[:, 0]).any():
+            raise ValueError(
+                "H must have invertible cross links and every user some power for "
+                f"SubspaceIAPrecoder, but the link from {target} to {k} is singular"
+            )
+        return torch.linalg.solve(H[:, k, target], H[:, k, source])
+
+    to_second, to_third = through(2, 0, 1), through(1, 0, 2)
+    vectors = torch.linalg.eig(through(2, 1, 0) @ through(0, 2, 1) @ to_third).eigenvectors
+    return torch.stack([vectors, to_second @ vectors, to_third @ vectors], dim=1)

@@ -1,0 +1,44 @@
+"""Selfish waterfilling, with or without regard to the interference."""
+
+from torchia.arguments import flag
+from torchia.layers import Waterfilling
+from torchia.linalg import Modes, settle_ties, singular_modes
+from torchia.problem import Problem, first
+from torchia.signals import Reception, Transmission, direct_links
+from torchia.solvers.iterative import IterativeSolver
+
+
+class WaterfillingPrecoder(IterativeSolver):
+    """Iterative waterfilling: all users at once answer the interference with their best covariance.
+
+    Each takes the modes of `Q_k^-1/2 H_kk`. Under strong interference this need not converge.
+
+    Args:
+        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        myopic: ignore the interference and take the modes of `H_kk`, which one iteration settles.
+    """
+
+    def __init__(
+        self,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-4,
+        history: bool = False,
+        backend: str = "auto",
+        *,
+        backward_steps: int | None = None,
+        myopic: bool = False,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        self.myopic = flag("myopic", myopic)
+        self.waterfilling = Waterfilling()
+
+    def step(
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        links, d = direct_links(problem.channels), state.powers.shape[-1]
+        vectors, gains, ties = singular_modes(links if self.myopic else reception.whiten(links))
+        exists = first(problem.topology.tx_antennas, links.shape[-1], links.device).unsqueeze(-1)
+        ties = None if ties is None else ties[..., :d, :d]
+        modes = Modes(vectors[..., :d] * exists, gains[..., :d], ties)
+        allocation = self.waterfilling(modes.gains)
+        return Transmission.of(settle_ties(modes, allocation.sensitivity), allocation.powers)
