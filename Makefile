@@ -5,9 +5,7 @@ INSTALLED := .venv/.installed
 .PHONY: demo test benchmark
 
 demo: $(INSTALLED)
-	mkdir -p runs
-	$(BIN)/python -c "import numpy, torch, torchia; torch.manual_seed(0); numpy.save('runs/channels.npy', torchia.ricean_channels(1000))"
-	$(BIN)/torchia solve runs/channels.npy --snr-db 20 --output runs/solution.npz
+	$(BIN)/torchia sweep figure1 figure2 figure3 figure4
 
 test: $(INSTALLED)
 	$(BIN)/ruff check .
@@ -17,6 +15,7 @@ test: $(INSTALLED)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
+	$(BIN)/python benchmarks/baselines.py
 	$(BIN)/python benchmarks/scaling.py
 
 $(INSTALLED): pyproject.toml constraints.txt

@@ -1,6 +1,6 @@
-"""The yardstick: Algorithm 1 as one would first write it, in batched `torch.linalg`.
+"""The yardsticks: the algorithms as one would first write them, in batched `torch.linalg`.
 
-Like the library it computes the sum rate in every iteration, which the stopping test needs.
+Like the library they compute the sum rate in every iteration, which the stopping test needs.
 """
 
 import torch
@@ -44,5 +44,30 @@ def reconfigurable(H: Tensor, power: float, iterations: int) -> Tensor:
         p = (((1 + floors.cumsum(-1)) / counts).amin(-1, keepdim=True) - floors).relu()
         V = unit(G @ Fh.mH) * (p > 0)[..., None, :]
         B, Q = covariances(H, V * p.sqrt()[..., None, :])
+        rate = sum_rate(B, Q)
+    return rate
+
+
+def wmmse(H: Tensor, power: float, iterations: int) -> Tensor:
+    """With the usual eigendecomposition and bisection for the multiplier."""
+    H = H * power**0.5
+    direct, reverse = own(H), H.transpose(1, 2).mH
+    V = torch.linalg.svd(direct, full_matrices=False).Vh.mH
+    V, identity = V / V.shape[-1] ** 0.5, torch.eye(V.shape[-1])
+    B, Q = covariances(H, V)
+    for _ in range(iterations):
+        U = torch.linalg.solve(B, direct @ V)
+        UW = U @ torch.linalg.inv(identity - U.mH @ direct @ V)
+        values, vectors = torch.linalg.eigh((reverse @ (UW @ U.mH)[:, None] @ reverse.mH).sum(2))
+        target = vectors.mH @ direct.mH @ UW
+        values, loads = values.clamp_min(0), (target * target.conj()).real.sum(-1)
+        high = loads.sum(-1, keepdim=True).sqrt() + 1e-20
+        low = torch.zeros_like(high)
+        for _ in range(30):
+            mu = (low + high) / 2
+            over = (loads / (values + mu).square()).sum(-1, keepdim=True) > 1
+            low, high = torch.where(over, mu, low), torch.where(over, high, mu)
+        V = vectors @ (target / (values + high)[..., None])
+        B, Q = covariances(H, V)
         rate = sum_rate(B, Q)
     return rate

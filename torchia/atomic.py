@@ -9,14 +9,23 @@ from typing import BinaryIO
 
 
 @contextmanager
-def replacing(path: Path) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` once the block has ended without an error."""
+def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block has ended without an error.
+
+    Without `overwrite`, of several racing writers all but the first get `FileExistsError`.
+    """
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
         with partial.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if not overwrite:
+            try:
+                return os.link(partial, path)
+            except OSError:  # it exists, or the file system has no hard links
+                if path.exists():
+                    raise FileExistsError(path) from None
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)

@@ -3,13 +3,15 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from torchia.commands import fit, solve
+from torchia.commands import fit, plot, solve, sweep
 from torchia.version import __version__
 
-_COMMANDS = {"solve": solve}
+_COMMANDS: dict[str, Any] = {"solve": solve, "plot": plot}
+_WITH_OWN_PARSER: dict[str, Any] = {"sweep": sweep, "fit": fit}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -18,8 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             words = sys.argv[1:] if argv is None else list(argv)
-            if words[:1] == ["fit"]:
-                fit.main(words[1:])
+            if words and words[0] in _WITH_OWN_PARSER:
+                _WITH_OWN_PARSER[words[0]].main(words[1:])
             else:
                 arguments = _parser().parse_args(words)
                 _COMMANDS[arguments.command].run(arguments[arguments.command])
@@ -44,7 +46,8 @@ def _parser() -> ArgumentParser:
         subparser = ArgumentParser(description=command.__doc__, exit_on_error=False)
         command.add_arguments(subparser)
         subcommands.add_subcommand(name, subparser, help=command.__doc__)
-    subcommands.add_subcommand("fit", ArgumentParser(), help=fit.__doc__)  # only for the help
+    for name, command in _WITH_OWN_PARSER.items():  # only to list them in the help
+        subcommands.add_subcommand(name, ArgumentParser(), help=command.__doc__)
     return parser
 
 

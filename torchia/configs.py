@@ -1,6 +1,10 @@
-"""Find a config: a file of the user's, or by name one that ships with torchia."""
+"""Find and read a YAML config: a file of the user's, or by name one that ships with torchia."""
 
+import re
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 _PACKAGE = Path(__file__).parent
 
@@ -21,3 +25,49 @@ def find_config(name: str | Path) -> Path:
             f"the config must be a file or one of {', '.join(bundled)}, got {str(name)!r}"
         )
     return bundled[stem]
+
+
+class _Loader(yaml.SafeLoader):
+    """Reads `1e-4` as a number, and refuses a repeated key rather than losing the first."""
+
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        keys = [key.value for key, _ in node.value]
+        for i, (key, _) in enumerate(node.value):
+            if key.value in keys[:i]:
+                raise yaml.YAMLError(
+                    f"line {key.start_mark.line + 1} repeats the key {key.value!r}"
+                )
+        return super().construct_mapping(node, deep)
+
+
+class _Dumper(yaml.SafeDumper):
+    pass
+
+
+for _kind in (_Loader, _Dumper):  # the dumper must quote what the loader would take for a number
+    _kind.add_implicit_resolver(
+        "tag:yaml.org,2002:float",
+        re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+        list("-+.0123456789"),
+    )
+
+
+def parse_yaml(text: str | bytes, source: object) -> Any:
+    """Bytes may be UTF-8 or, with a byte-order mark, UTF-16."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.YAMLError as error:
+        raise ValueError(f"{source} is not valid YAML in UTF-8 or UTF-16: {error}") from None
+
+
+def dump_yaml(content: Any) -> str:
+    return yaml.dump(
+        content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
+
+
+def read_config(path: Path) -> dict[str, Any]:
+    content = parse_yaml(path.read_bytes(), path)
+    if not isinstance(content, dict):
+        raise ValueError(f"{path} must hold keys and values, got {type(content).__name__}")
+    return content

@@ -14,7 +14,8 @@ from torchia.precision import DEPENDENCE, DYNAMIC_RANGE
 
 def abs2(values: Tensor) -> Tensor:
     """`|x|^2`, which unlike `abs` is smooth at zero."""
-    return (values * values.conj()).real
+    # Real arithmetic rounds the same wherever an entry sits in the batch.
+    return values.real.square() + values.imag.square()
 
 
 def safe_sqrt(values: Tensor) -> Tensor:
@@ -32,7 +33,7 @@ def shares(values: Tensor) -> Tensor:
 def unit_columns(matrices: Tensor, floor: float = 1e-200) -> Tensor:
     """Scale each column to unit norm, or to zero if its squared norm is not above `floor`."""
     wide = matrices.to(torch.complex128)
-    energy = (wide * wide.conj()).sum(-2, keepdim=True).real
+    energy = abs2(wide).sum(-2, keepdim=True)
     kept = energy > floor
     return (wide * (torch.where(kept, energy, 1).rsqrt() * kept)).to(matrices.dtype)
 

@@ -17,7 +17,7 @@ from torchia.arguments import (
 )
 from torchia.linalg import safe_sqrt
 from torchia.precision import require_resolvable, strongest_link
-from torchia.problem import Problem, Topology, checked_serving
+from torchia.problem import Problem, Topology, checked_serving, first
 
 
 @dataclass(frozen=True)
@@ -30,6 +30,7 @@ class Network:
         noise: `[*batch, K]`, float64.
         weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
         topology: who serves whom, and the antenna counts before padding.
+        tx_antennas: those counts per transmitter; `topology` has them per user.
     """
 
     channels: Tensor
@@ -37,6 +38,7 @@ class Network:
     noise: Tensor
     weights: Tensor | None
     topology: Topology
+    tx_antennas: tuple[int, ...]
 
     @classmethod
     def of(
@@ -68,6 +70,7 @@ class Network:
             broadcast("noise", noise, (*batch, rx), "[*batch, rx]"),
             weights,
             topology,
+            tx_antennas,
         )
 
     @property
@@ -85,6 +88,21 @@ class Network:
     @property
     def device(self) -> torch.device:
         return self.channels.device
+
+    def antenna_mask(self) -> Tensor:
+        """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
+        nr, nt = self.channels.shape[-2:]
+        rows = first(self.topology.rx_antennas, nr, self.device)
+        return rows[:, None, :, None] & first(self.tx_antennas, nt, self.device)[:, None, :]
+
+    def as_given(self, channels: Tensor) -> ArrayLike:
+        """`channels` like this network's, in the form that tells a solver the antenna counts."""
+        if len(set(self.topology.rx_antennas)) == len(set(self.tx_antennas)) == 1:
+            return channels
+        return [
+            [channels[..., k, l, :nr, :nt] for l, nt in enumerate(self.tx_antennas)]
+            for k, nr in enumerate(self.topology.rx_antennas)
+        ]
 
     def chunks(self, entries: int = 2**22) -> list[slice]:
         """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""

@@ -1,6 +1,16 @@
 """Training and sweeps. Unlike `torchia` itself, this package imports Lightning."""
 
 from torchia.experiments.data import ChannelDataModule
+from torchia.experiments.figures import plot
+from torchia.experiments.run_folder import load_results
+from torchia.experiments.sweeping import launched_fabric, sweep
 from torchia.experiments.training import UnfoldingModule
 
-__all__ = ["ChannelDataModule", "UnfoldingModule"]
+__all__ = [
+    "ChannelDataModule",
+    "UnfoldingModule",
+    "launched_fabric",
+    "load_results",
+    "plot",
+    "sweep",
+]

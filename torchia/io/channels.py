@@ -42,3 +42,24 @@ def load_channels(
         )
     channels = arrange(array, NATIVE if layout is None else layout, axis_sizes)
     return channels.to(complex_dtype(channels.dtype)).contiguous()
+
+
+class ChannelFile:
+    """The networks in a file, counted along one flattened batch axis and read a range at a time."""
+
+    def __init__(
+        self,
+        file: str | os.PathLike[str],
+        layout: str | None = None,
+        variable: str | None = None,
+        axes: dict[str, int] | None = None,
+    ) -> None:
+        channels = load_channels(file, layout, variable, **axes or {})
+        self.batch_shape = tuple(channels.shape[:-4])
+        self._channels = channels.reshape(-1, *channels.shape[-4:])
+
+    def __len__(self) -> int:
+        return len(self._channels)
+
+    def read(self, rows: slice) -> Tensor:
+        return self._channels[rows]

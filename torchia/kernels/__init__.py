@@ -1,6 +1,9 @@
 """The fused path: whole solves in compiled code. Numba is imported only once a kernel runs."""
 
+from collections.abc import Callable
 from typing import NamedTuple
+
+from torch import Tensor
 
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping
@@ -17,12 +20,14 @@ class FusedStep(NamedTuple):
     """A step of `torchia.kernels.steps` by name, and the options that it takes.
 
     `regroup` lets the run pause to sort channels by their stream counts. It suits a step that drops
-    streams early and remembers nothing but the precoders and powers.
+    streams early and remembers nothing but the precoders and powers. `settings` gives each
+    channel's first `Workspace.settings` `[B, 4]`.
     """
 
     name: str
     options: tuple[bool, ...]
     regroup: bool = False
+    settings: Callable[[Problem], Tensor] | None = None
 
 
 def obstacle(network: Network) -> str | None:

@@ -18,6 +18,7 @@ class Job(NamedTuple):
 
     channels: np.ndarray  # [B, K, K, Nr, Nt], normalised
     weights: np.ndarray  # [B, K]
+    settings: np.ndarray  # [B, 4], as in the workspace
     serving: np.ndarray  # [K]
     stream_limits: np.ndarray  # [K], for the SVD start
     queue: np.ndarray  # the rows to solve, in order
@@ -46,6 +47,8 @@ def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
     channels = one_lane(work.channels, lane)
     precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
     users, _, nr, nt = channels.shape
+    for i in range(job.settings.shape[1]):
+        one_lane(work.settings, lane)[i] = job.settings[row, i]
     for k in range(users):
         one_lane(work.weights, lane)[k] = job.weights[row, k]
         one_lane(work.multipliers, lane)[k] = 1

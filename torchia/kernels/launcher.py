@@ -26,7 +26,7 @@ def launch(
     stopping: Stopping,
     progress: Progress,
 ) -> Outcome:
-    channels, job = problem.channels, _job(problem, start, stopping)
+    channels, job = problem.channels, _job(step, problem, start, stopping)
     promoted = np.zeros(len(channels), bool)
     if channels.dtype == torch.complex64:
         promoted = (strongest_link(channels) > _SINGLE_PRECISION_RANGE).numpy()
@@ -35,7 +35,7 @@ def launch(
         rows = torch.from_numpy(np.flatnonzero(promoted))
         part = start.take(rows) if isinstance(start, Transmission) else start
         links = problem.take(rows)._replace(channels=channels[rows].to(torch.complex128))
-        wide = _job(links, part, stopping._replace(limits=torch.from_numpy(job.limits)[rows]))
+        wide = _job(step, links, part, stopping._replace(limits=torch.from_numpy(job.limits)[rows]))
         _solve(step, wide, channels.dtype, progress)
         for name in Outcome._fields[:-1]:
             getattr(job, name)[promoted] = getattr(wide, name)
@@ -59,7 +59,9 @@ def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) ->
     run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
 
 
-def _job(problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping) -> Job:
+def _job(
+    step: FusedStep, problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
+) -> Job:
     channels, weights, topology = problem
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
@@ -71,6 +73,7 @@ def _job(problem: Problem, start: Transmission | tuple[int, ...], stopping: Stop
         precoders = np.zeros((batch, users, nt, max(start)), links.dtype)
         powers = np.zeros((batch, users, max(start)), real)
     weights = torch.ones(batch, users) if weights is None else weights
+    settings = torch.ones(batch, 4) if step.settings is None else step.settings(problem)
     from_svd = not isinstance(start, Transmission)
     limits = stopping.limit_of_each(channels).numpy().copy()
     return Job(
@@ -79,6 +82,7 @@ def _job(problem: Problem, start: Transmission | tuple[int, ...], stopping: Stop
         limits=limits,
         tolerance=float(stopping.tolerance),
         weights=weights.numpy(force=True).astype(real, order="C"),
+        settings=settings.numpy(force=True).astype(real, order="C"),
         serving=np.array(topology.serving, np.intp),
         stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
         from_svd=from_svd,

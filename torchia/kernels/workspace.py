@@ -22,6 +22,9 @@ class Workspace(NamedTuple):
     whiteners: Array  # [K, Nr + d, Nr]: the Cholesky factor of Q_k, above rows of zeros
     streams: Array  # [K] plain integers: no lane has a live stream from this column on
     multipliers: Array  # [K]: WMMSE's, by transmitter, as the next step's first guess
+    settings: Array  # [4]: the noise's amplitude, and what else the step keeps per channel
+    previous: Array  # [K, 2 Nt, d]: for steps with momentum
+    noise: Array  # [n, n]: that amplitude on the diagonal
     fresh: Array  # [1]: 1 in the lanes that have just been given a new channel
     dynamic_range: float  # these two are `torchia.precision`'s, for the user's precision
     dependence: float
@@ -58,6 +61,9 @@ def allocate(
         whiteners=lane_zeros((users, nr + streams, nr), dtype),
         streams=np.zeros(users, np.intp),
         multipliers=lane_zeros((users,), real),
+        settings=lane_zeros((4,), real),
+        previous=lane_zeros((users, 2 * nt, streams), dtype),
+        noise=lane_zeros((n, n), dtype),
         fresh=lane_zeros((1,), real),
         dynamic_range=DYNAMIC_RANGE[given],
         dependence=DEPENDENCE[given],

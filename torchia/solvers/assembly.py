@@ -33,7 +33,7 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
 
     return Solution(
         **{name: batched(values) for name, values in whole.items()},
-        history=batched(_joined(histories)) if histories else None,
+        history=batched(joined_histories(histories)) if histories else None,
     )
 
 
@@ -54,7 +54,7 @@ def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str,
     }
 
 
-def _joined(histories: list[Tensor]) -> Tensor:
+def joined_histories(histories: list[Tensor]) -> Tensor:
     """Chunks that stopped sooner repeat their last value."""
     columns = torch.arange(max(part.shape[1] for part in histories), device=histories[0].device)
     return torch.cat([part[:, columns.clamp(max=part.shape[1] - 1)] for part in histories])

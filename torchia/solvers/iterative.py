@@ -124,7 +124,7 @@ class IterativeSolver(nn.Module):
         )
         truncated = self.backward_steps if needs_gradient else None
         unrolled = needs_gradient and not truncated
-        fused_step = self._usable_fused_step(network, unrolled)
+        fused_step = self.usable_fused_step(network, unrolled)
         streams = self.stream_limits(network.topology)
         stopping = Stopping(self.max_iterations, self.tolerance, self.history)
         if unrolled:  # the graph keeps everything, so chunks would save nothing
@@ -176,7 +176,8 @@ class IterativeSolver(nn.Module):
             iterations=final.iterations, converged=final.converged, history=final.history
         )
 
-    def _usable_fused_step(self, network: Network, unrolled: bool) -> kernels.FusedStep | None:
+    def usable_fused_step(self, network: Network, unrolled: bool) -> kernels.FusedStep | None:
+        """The kernel step that `backend` chooses for `network`, or `None` for the torch path."""
         if self.backend == "torch":
             return None
         fused_step = self.fused_step()

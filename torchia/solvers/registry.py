@@ -1,6 +1,10 @@
 """The solvers by the names that configs, checkpoints and the command line use."""
 
+import importlib
+import inspect
 from typing import Any
+
+from torch import nn
 
 from torchia.arguments import one_of
 from torchia.solvers.max_sinr import MaxSINRPrecoder
@@ -27,3 +31,28 @@ TRAINABLE = [name for name, kind in SOLVERS.items() if hasattr(kind, "unfolded")
 def unfolded(solver: str, **options: Any) -> UnfoldedPrecoder:
     """Build the network that a recipe describes."""
     return SOLVERS[one_of("solver", solver, TRAINABLE)].unfolded(**options)
+
+
+PRETRAINED = {
+    "unfolded" if name == "reconfigurable" else f"unfolded_{name}": name for name in TRAINABLE
+}
+NAMES = [*SOLVERS, *PRETRAINED]
+
+
+def build(name: str, **options: Any) -> nn.Module:
+    """A solver by its name here, or by the import path of a user's class."""
+    if name in PRETRAINED:
+        maker, options = SOLVERS[PRETRAINED[name]].unfolded, {"pretrained": True, **options}
+    elif isinstance(name, str) and "." in name:
+        module, _, attribute = name.rpartition(".")
+        try:
+            maker = getattr(importlib.import_module(module), attribute)
+        except (ImportError, AttributeError) as error:
+            raise ValueError(f"solver {name!r} cannot be imported: {error}") from error
+    else:
+        maker = SOLVERS[one_of("solver", name, NAMES)]
+    try:
+        inspect.signature(maker).bind(**options)
+    except TypeError as error:
+        raise ValueError(f"solver {name!r} {error}") from None
+    return maker(**options)

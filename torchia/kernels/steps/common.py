@@ -52,10 +52,10 @@ def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: A
     heard, factor, d = work.heard, work.factor[:, :n], filters.shape[1]
     width = hear(work, links, k)
     if width:
-        linalg.absorb(work.identity, heard[:n, :width], whitener, work.growth)
+        linalg.absorb(work.noise, heard[:n, :width], whitener, work.growth)
     else:
         for i in range(n):
-            whitener[i, i] = work.identity[i, i]
+            whitener[i, i] = work.noise[i, i]
 
     # Absorbing [S; I] leaves the factor L of B above S^H L^-H.
     linalg.multiply(links[k], work.sent[k, :m, :d], heard)
@@ -71,6 +71,8 @@ def receive(work: Workspace) -> None:
     """From the precoders and powers: the MMSE receivers, the whiteners and the rates."""
     users, _, nr, nt = work.channels.shape
     count_streams(work)
+    for i in range(max(nr, nt)):
+        work.noise[i, i] = work.settings[0]
     for k in range(users):
         for j in range(work.streams[k]):
             amplitude = sqrt(work.powers[k, j])

@@ -66,8 +66,10 @@ def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> N
     system, factor = work.heard[: nt + count, :width], work.factor[:, :nt]
     least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
     mu = where(work.multipliers[first] > least, work.multipliers[first], least)
-    unsettled, power, margin = mu > 0, 0.0, epsilon(V) ** 0.75
-    for attempt in range(_MAX_NEWTON_STEPS):
+    unsettled, margin = mu > 0, epsilon(V) ** 0.45
+    power, guess, whitened = 0.0, mu, work.heard_copy[:nt, :count]
+    for _ in range(_MAX_NEWTON_STEPS):
+        mu = where(unsettled, guess, mu)
         root = sqrt(mu)
         for i in range(nt):
             work.loading[i, i] = root
@@ -75,18 +77,22 @@ def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> N
         linalg.absorb(work.loading, work.heard_copy[: nt + count, :width], factor, work.growth)
         linalg.solve_adjoint(factor, factor[nt:], V)
         power = linalg.total_energy(V)
-        unsettled &= (power > 1 + margin) | ((power < 1 - margin) & (power > 0) & (mu > least))
-        if not any_lane(unsettled):
-            break
-        if attempt > 6:  # the rounding in `power` may be larger than the margin
-            margin *= 2
-        whitened = work.heard_copy[:nt, :count]
         linalg.assign(whitened, 1.0, V)
         linalg.solve_lower(factor, whitened)
-        guess = mu + power * (sqrt(power) - 1) / linalg.total_energy(whitened)
-        mu = where(unsettled, where(guess > least, guess, least), mu)
-    work.multipliers[first] = mu
-    return power
+        slope = linalg.total_energy(whitened)
+        guess = where(slope > 0, mu + power * (sqrt(power) - 1) / slope, mu)
+        guess = where(guess > least, guess, least)
+        unsettled &= (power > 1 + margin) | ((power < 1 - margin) & (guess < mu))
+        if not any_lane(unsettled):
+            break
+    # The last step is so small that its first-order effect will do: V -= d mu (A + mu I)^-1 V.
+    change = where((power < 1 + margin) & (power > 1 - margin), guess - mu, 0)
+    for j in range(count):
+        for i in range(nt):
+            factor[nt + j, i] = fma(-change, whitened[i, j].conjugate(), factor[nt + j, i])
+    linalg.solve_adjoint(factor, factor[nt:], V)
+    work.multipliers[first] = guess
+    return linalg.total_energy(V)
 
 
 @kernel_function

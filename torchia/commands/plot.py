@@ -1,0 +1,14 @@
+"""Redraw the figure of a sweep."""
+
+from jsonargparse import ArgumentParser, Namespace
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("run", help="the sweep's folder")
+    parser.add_argument("--figure", help="rate, convergence, regime_map or time; else the config's")
+
+
+def run(arguments: Namespace) -> None:
+    from torchia.experiments import plot
+
+    print(plot(arguments.run, arguments.figure))

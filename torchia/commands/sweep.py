@@ -1,0 +1,53 @@
+"""Run solvers over a grid of settings, and write a table and a figure."""
+
+import os
+import sys
+from typing import Any
+
+from jsonargparse import ArgumentParser
+
+from torchia.arguments import whole_number
+from torchia.configs import bundled_configs, find_config, parse_yaml
+
+_OWN_OPTIONS = ("--device", "--devices", "--help")
+_PATH_KEYS = ("output", "channels.file")  # text, whatever it looks like
+
+
+def main(argv: list[str]) -> None:
+    """Any key of the config is an option, so those are set aside before parsing."""
+    parser = ArgumentParser(
+        prog="torchia sweep",
+        description=__doc__,
+        epilog="Any key of the config can be set as well: --count 1000 --grid.snr_db '[0, 20]' "
+        "--output runs/mine. The same command resumes an interrupted sweep.",
+        exit_on_error=False,
+    )
+    parser.add_argument("configs", nargs="+", help=f"YAML files, or {', '.join(bundled_configs())}")
+    parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
+    parser.add_argument("--devices", type=int, default=1, help="processes, each with its own GPU")
+    own, overrides = _split(argv)
+    arguments = parser.parse_args(own)
+    configs = [find_config(name) for name in arguments.configs]
+
+    from torchia.experiments.sweeping import launched_fabric, sweep
+
+    sys.path.append(os.getcwd())  # where a user's own solver classes are
+    fabric = launched_fabric(arguments.device, whole_number("--devices", arguments.devices, 1))
+    for config in configs:
+        folder = sweep(config, overrides, fabric)
+        fabric.print(f"{folder / 'results.csv'}  {'  '.join(map(str, folder.glob('*.png')))}")
+
+
+def _split(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
+    own, overrides, words = [], {}, iter(argv)
+    for word in words:
+        option, has_value, text = word.partition("=")
+        if not word.startswith("--") or option in _OWN_OPTIONS:
+            own.append(word)
+            continue
+        value = text if has_value else next(words, None)
+        if value is None:
+            raise ValueError(f"{option} must be followed by a value, got none")
+        key = option[2:] if option.startswith("--solvers.") else option[2:].replace("-", "_")
+        overrides[key] = value if key in _PATH_KEYS else parse_yaml(value, option)
+    return own, overrides

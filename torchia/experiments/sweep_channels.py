@@ -1,0 +1,81 @@
+"""The channels, their estimates and the random starts of a sweep.
+
+Random numbers are drawn in fixed blocks of channels, each from a stream of its own. So channel `i`
+is the same however the work is cut up, and at every SNR, alpha, kappa and estimation error.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.channels import ricean_channels
+from torchia.experiments.seeds import stream
+from torchia.experiments.sweep_config import Point, SweepConfig
+from torchia.io.channels import ChannelFile
+from torchia.linalg import abs2, unit_columns
+from torchia.network import Network
+from torchia.problem import first
+
+BLOCK = 128
+_CHANNELS, _ERRORS, _STARTS = range(3)
+
+
+class SweepChannels:
+    def __init__(self, config: SweepConfig) -> None:
+        self.config, self.dtype = config, getattr(torch, config.precision)
+        self.file = None if config.channels is None else ChannelFile(**config.channels)
+        self.count = config.count or len(self.file or ())
+        if self.file is not None and not 0 < self.count <= len(self.file):
+            raise ValueError(
+                f"count must be from 1 to the file's {len(self.file)} networks, got {self.count}"
+            )
+
+    def truth(self, point: Point, rows: slice) -> Network:
+        if self.file is not None:
+            network = Network.of(self.file.read(rows), serving=self.config.serving)
+            links = torch.eye(network.channels.shape[-3], dtype=torch.bool)
+            amplitudes = torch.where(
+                links[list(network.topology.serving)],
+                1,
+                torch.tensor(point.alpha, dtype=torch.float64),
+            )
+            channels = (network.channels * amplitudes[..., None, None]).to(self.dtype)
+            return dataclasses.replace(network, channels=channels)
+        users, nr, nt = map(int, str(point.size).split("x"))
+
+        def draw(generator: torch.Generator) -> Any:
+            model = (point.alpha, point.kappa or 0.0, generator, self.dtype)
+            return ricean_channels(BLOCK, users, nr, nt, *model, serving=self.config.serving)
+
+        return Network.of(self._drawn(_CHANNELS, rows, draw), serving=self.config.serving)
+
+    def estimate(self, truth: Network, error: float, rows: slice) -> Tensor:
+        """`sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with each link's own mean power."""
+        H = truth.channels
+        if not error:
+            return H
+        exists = truth.antenna_mask()
+        power = abs2(H).sum((-2, -1), keepdim=True) / exists.sum((-2, -1), keepdim=True)
+        noise = self._gaussian(_ERRORS, rows, H.shape[1:]) * exists
+        return (1 - error) ** 0.5 * H + (error * power).sqrt() * noise
+
+    def random_start(self, truth: Network, rows: slice) -> Tensor:
+        nr, nt = truth.channels.shape[-2:]
+        drawn = self._gaussian(_STARTS, rows, (truth.users, nt, min(nr, nt)))
+        return unit_columns(drawn * first(truth.topology.tx_antennas, nt, drawn.device)[..., None])
+
+    def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
+        def draw(generator: torch.Generator) -> Tensor:
+            return torch.randn(BLOCK, *shape, dtype=torch.complex64, generator=generator)
+
+        return self._drawn(purpose, rows, draw).to(self.dtype)
+
+    def _drawn(
+        self, purpose: int, rows: slice, draw: Callable[[torch.Generator], Tensor]
+    ) -> Tensor:
+        blocks = range(rows.start // BLOCK, (rows.stop - 1) // BLOCK + 1)
+        drawn = torch.cat([draw(stream(self.config.seed, purpose, block)) for block in blocks])
+        return drawn[rows.start - blocks.start * BLOCK :][: rows.stop - rows.start]
