@@ -11,6 +11,7 @@ from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.subspace_ia import SubspaceIAPrecoder
+from torchia.solvers.sum_rate import SumRatePrecoder
 from torchia.solvers.waterfilling import WaterfillingPrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
 from torchia.version import __version__
@@ -22,6 +23,7 @@ __all__ = [
     "ReconfigurablePrecoder",
     "Solution",
     "SubspaceIAPrecoder",
+    "SumRatePrecoder",
     "WMMSEPrecoder",
     "WaterfillingPrecoder",
     "__version__",

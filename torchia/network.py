@@ -89,6 +89,11 @@ class Network:
     def device(self) -> torch.device:
         return self.channels.device
 
+    @property
+    def needs_gradient(self) -> bool:
+        inputs = (self.channels, self.power, self.noise, self.weights)
+        return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
+
     def antenna_mask(self) -> Tensor:
         """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
         nr, nt = self.channels.shape[-2:]

@@ -36,3 +36,7 @@ class Outcome(NamedTuple):
     iterations: Tensor
     converged: Tensor
     history: Tensor | None
+
+
+def no_progress(count: int) -> None:
+    pass

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchia.arguments import non_negative, real_number, whole_number
 from torchia.channels import ricean_channels
 from torchia.experiments.seeds import stream
-from torchia.io.channels import load_channels
+from torchia.io.channels import ChannelFile
 from torchia.network import Network
 
 _TRAINING, _VALIDATION = range(2)
@@ -21,6 +21,7 @@ class Batch(NamedTuple):
 
     channels: Tensor  # [B, K, K, Nr, Nt]
     snr_db: Tensor  # [B], each budget over the noise
+    serving: tuple[int, ...] | None = None
     seed: int = 0  # for whatever else the step draws
 
     @property
@@ -40,6 +41,7 @@ class ChannelDataModule(LightningDataModule):
         tx_antennas: one count for all users, or one per user.
         alpha: cross-link amplitudes; each network takes one of them at random.
         kappa: Ricean factors; each network takes one of them at random.
+        serving: each user's transmitter, where users share one.
         snr_db: each network's SNR is uniform between these two.
         file: take channels from this file instead. Its last ones are held out for validation.
         layout: the file's axes, as for `load_channels`.
@@ -59,6 +61,7 @@ class ChannelDataModule(LightningDataModule):
         tx_antennas: int | list[int] = 4,
         alpha: float | list[float] = 1.0,
         kappa: float | list[float] = 0.0,
+        serving: list[int] | None = None,
         snr_db: tuple[float, float] = (-5.0, 40.0),
         file: str | None = None,
         layout: str | None = None,
@@ -72,6 +75,7 @@ class ChannelDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         self.sizes = (users, rx_antennas, tx_antennas)
+        self.serving = None if serving is None else tuple(serving)
         self.alpha, self.kappa = _choices("alpha", alpha), _choices("kappa", kappa)
         if not (isinstance(snr_db, Sequence) and len(snr_db) == 2 and snr_db[0] <= snr_db[1]):
             raise ValueError(f"snr_db must be the lowest and the highest SNR, got {snr_db!r}")
@@ -90,8 +94,8 @@ class ChannelDataModule(LightningDataModule):
         if file is None:
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
-            channels = Network.of(load_channels(file, layout, variable, **axes or {})).channels
-            channels = channels.reshape(-1, *channels.shape[-4:])
+            H = ChannelFile(file, layout, variable, axes).read(slice(None))
+            channels = Network.of(H, serving=serving).channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
             split = len(channels) - min(validation_size, max(len(channels) // 5, 1))
@@ -110,7 +114,7 @@ class ChannelDataModule(LightningDataModule):
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator)
         seed = int(torch.randint(2**62, (), generator=generator))
-        return Batch(self._draw(self.batch_size, generator), snr_db, seed)
+        return Batch(self._draw(self.batch_size, generator), snr_db, self.serving, seed)
 
     def train_dataloader(self) -> "_Epoch":
         def batches() -> Iterator[Batch]:
@@ -123,7 +127,10 @@ class ChannelDataModule(LightningDataModule):
     def val_dataloader(self) -> "_Epoch":
         """One batch per SNR. It is small, so every rank scores all of it."""
         count = len(self.held_out)
-        batches = [Batch(self.held_out, torch.full((count,), x)) for x in self.validation_snr_db]
+        batches = [
+            Batch(self.held_out, torch.full((count,), x), self.serving)
+            for x in self.validation_snr_db
+        ]
         return _Epoch(batches.__iter__, len(batches))
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
@@ -133,7 +140,8 @@ class ChannelDataModule(LightningDataModule):
         if self.stored is not None:
             return pick(self.stored)
         alpha, kappa = pick(self.alpha, 1, 1), pick(self.kappa, 1, 1)
-        return Network.of(ricean_channels(count, *self.sizes, alpha, kappa, generator)).channels
+        H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
+        return Network.of(H, serving=self.serving).channels
 
 
 class _Epoch:

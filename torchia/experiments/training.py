@@ -56,21 +56,24 @@ class UnfoldingModule(LightningModule):
 
     def training_step(self, batch: Batch, index: int) -> Tensor:
         def objective(channels: Tensor, power: Tensor) -> Tensor:
-            return self.precoder(channels, power).sum_rate
+            return self.precoder(channels, power, serving=batch.serving).sum_rate
 
         inputs = (batch.channels, batch.power)
         sum_rate = explored(self.precoder, objective, inputs, stream(batch.seed))
         self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
         # Rates are taken relative to what the direct links offer, or high SNR would rule the loss.
-        offered = (abs2(direct_links(batch.channels)).sum((-2, -1)) * batch.power).log1p().sum(-1)
+        links = batch.channels[:, :, list(batch.serving)] if batch.serving else batch.channels
+        offered = (abs2(direct_links(links)).sum((-2, -1)) * batch.power).log1p().sum(-1)
         return -(sum_rate * math.log(2) / offered.clamp_min(1e-12)).mean()
 
     def validation_step(self, batch: Batch, index: int) -> None:
         with self._learned_values() as learned:
-            solution = self.precoder(batch.channels, batch.power)
+            solution = self.precoder(batch.channels, batch.power, serving=batch.serving)
         if index not in self._exact_rates:
             exact = SOLVERS[self.precoder.recipe["solver"]]()
-            self._exact_rates[index] = exact(batch.channels, batch.power).sum_rate
+            self._exact_rates[index] = exact(
+                batch.channels, batch.power, serving=batch.serving
+            ).sum_rate
         assert solution.history is not None
         figures = {
             "sum_rate": solution.sum_rate,

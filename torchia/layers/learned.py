@@ -47,6 +47,11 @@ def link_features(reception: Reception) -> Tensor:
     return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
 
 
+def least_loading(reception: Reception) -> Tensor:
+    """Below this, rounding could make the loaded covariance indefinite."""
+    return 1e-14 * torch.add(*reception.powers)
+
+
 class Learned(nn.Module):
     """A module that computes one setting of a layer. Training logs its mean output."""
 
@@ -66,11 +71,9 @@ class LearnedLoading(Learned):
         self.exponent = Conditioner(6, abrupt)
 
     def forward(self, reception: Reception) -> Tensor:
-        signal, interference = reception.powers
         exponent = self.exponent(link_features(reception)).tanh()
-        loading = (exponent * (signal / 4).log1p()).exp()
-        # Never so small beside what is heard that rounding could make the covariance indefinite.
-        return torch.maximum(loading, 1e-14 * (signal + interference))
+        loading = (exponent * (reception.powers[0] / 4).log1p()).exp()
+        return torch.maximum(loading, least_loading(reception))
 
 
 class LearnedRelaxation(Learned):

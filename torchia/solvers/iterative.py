@@ -10,7 +10,7 @@ from torchia import kernels
 from torchia.arguments import ArrayLike, flag, one_of, real_number, whole_number
 from torchia.linalg import phase_fixes
 from torchia.network import Network
-from torchia.outcome import Outcome, Progress, Stopping
+from torchia.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.problem import Problem, Topology
 from torchia.signals import Reception, Transmission
 from torchia.solution import Solution
@@ -72,6 +72,10 @@ class IterativeSolver(nn.Module):
     def check(self, network: Network, start: Start | None) -> None:
         """Refuse, or warn of, a network or a start that does not suit this solver."""
 
+    def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        """A first touch on the torch path, to set up what `step` remembers."""
+        return state
+
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """A last touch on the torch path: give the streams the phases that the kernel does."""
         phases = phase_fixes(outcome.precoders)
@@ -104,6 +108,20 @@ class IterativeSolver(nn.Module):
             weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
             progress: called now and then with how many more channels have finished.
         """
+        network, start = self.prepare(H, power, noise, init, generator, serving, weights)
+        return assemble(network, self._solve_chunks(network, start, progress or no_progress))
+
+    def prepare(
+        self,
+        H: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        init: Init,
+        generator: torch.Generator | None,
+        serving: ArrayLike | None,
+        weights: ArrayLike | None,
+    ) -> tuple[Network, Start | None]:
+        """Check the arguments of a call."""
         for name, value in (("serving", serving), ("weights", weights)):
             if value is not None and not self.takes_serving:
                 raise ValueError(
@@ -113,14 +131,14 @@ class IterativeSolver(nn.Module):
         network = Network.of(H, power, noise, serving, weights)
         start = checked_start(init, network, generator, self.fills_budgets)
         self.check(network, start)
-        return assemble(network, self._solve_chunks(network, start, progress or _no_progress))
+        return network, start
 
     def _solve_chunks(
         self, network: Network, start: Start | None, progress: Progress
     ) -> Iterator[tuple[slice, Outcome]]:
-        inputs = (network.channels, network.power, network.noise, network.weights, *(start or ()))
-        needs_gradient = torch.is_grad_enabled() and any(
-            getattr(tensor, "requires_grad", False) for tensor in (*inputs, *self.parameters())
+        tensors = [*self.parameters(), *(() if start is None else start[:2])]
+        needs_gradient = network.needs_gradient or (
+            torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
         )
         truncated = self.backward_steps if needs_gradient else None
         unrolled = needs_gradient and not truncated
@@ -136,17 +154,17 @@ class IterativeSolver(nn.Module):
         for rows in chunks:
             problem = network.normalized(rows)
             state = None if start is None else start.transmission(network, rows, streams)
-            run = functools.partial(self._run, fused_step, problem, state)
+            run = functools.partial(self.run, fused_step, problem, state)
             if truncated:
                 with torch.no_grad():
                     outcome = run(stopping, progress)
                     skipped = (outcome.iterations - truncated).clamp_min(0)
-                    earlier = run(Stopping(skipped, 0, False), _no_progress)
+                    earlier = run(Stopping(skipped, 0, False), no_progress)
                 yield rows, self._replay(problem, state, earlier, outcome)
             else:
                 yield rows, run(stopping, progress)
 
-    def _run(
+    def run(
         self,
         fused_step: kernels.FusedStep | None,
         problem: Problem,
@@ -154,6 +172,7 @@ class IterativeSolver(nn.Module):
         stopping: Stopping,
         progress: Progress,
     ) -> Outcome:
+        """Solve one chunk, on the kernel if there is a `fused_step`. No `state` means the SVD."""
         streams = self.stream_limits(problem.topology)
         if fused_step is not None:
             start = streams if state is None else state
@@ -161,7 +180,9 @@ class IterativeSolver(nn.Module):
         state = svd_start(problem, streams) if state is None else state
         is_long = torch.is_grad_enabled() and self.max_iterations > SAFE_ITERATIONS
         step = guarded(self.step) if is_long else self.step
-        return self.finish(problem, iterate(step, problem, state, stopping, progress))
+        return self.finish(
+            problem, iterate(step, problem, self.begin(problem, state), stopping, progress)
+        )
 
     def _replay(
         self, problem: Problem, start: Transmission | None, earlier: Outcome, final: Outcome
@@ -172,7 +193,7 @@ class IterativeSolver(nn.Module):
         is_short = earlier.iterations == 0  # these reach back to the start, which has a gradient
         state = start.where(is_short, Transmission.of(earlier.precoders, earlier.powers))
         remaining = Stopping(final.iterations - earlier.iterations, 0, False)
-        return self._run(None, problem, state, remaining, _no_progress)._replace(
+        return self.run(None, problem, state, remaining, no_progress)._replace(
             iterations=final.iterations, converged=final.converged, history=final.history
         )
 
@@ -196,7 +217,3 @@ class IterativeSolver(nn.Module):
             f"max_iterations={self.max_iterations}, tolerance={self.tolerance}, "
             f"backend={self.backend!r}"
         )
-
-
-def _no_progress(count: int) -> None:
-    pass

@@ -12,11 +12,13 @@ from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.subspace_ia import SubspaceIAPrecoder
+from torchia.solvers.sum_rate import SumRatePrecoder
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.solvers.waterfilling import WaterfillingPrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
 
 SOLVERS: dict[str, Any] = {
+    "sum_rate": SumRatePrecoder,
     "reconfigurable": ReconfigurablePrecoder,
     "wmmse": WMMSEPrecoder,
     "max_sinr": MaxSINRPrecoder,

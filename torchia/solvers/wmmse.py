@@ -3,13 +3,16 @@
 import torch
 from torch import Tensor
 
+from torchia.arguments import flag
 from torchia.kernels import FusedStep
-from torchia.layers.budgeted_transmitter import budgeted_beamformers
+from torchia.layers.budgeted_transmitter import budgeted_beamformers, within_budget
+from torchia.layers.learned import LearnedLoading, LearnedRelaxation, least_loading
 from torchia.linalg import gram, loaded_factor, phase_fixes, safe_sqrt, singular_modes
 from torchia.outcome import Outcome
 from torchia.problem import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.iterative import IterativeSolver
+from torchia.solvers.unfolded import UnfoldedPrecoder
 
 
 class WMMSEPrecoder(IterativeSolver):
@@ -30,6 +33,20 @@ class WMMSEPrecoder(IterativeSolver):
     ) -> Transmission:
         return Transmission.of_beamformers(wmmse_update(problem, reception))
 
+    @classmethod
+    def unfolded(
+        cls, layers: int = 10, *, pretrained: bool = False, shared: bool = False
+    ) -> UnfoldedPrecoder:
+        """A trainable network of `layers` iterations, called like the solver.
+
+        Each iteration learns the noise level to work at, a loading of the receivers, and how far to
+        extrapolate from the previous update. They start neutral, which is plain WMMSE.
+
+        Args: as for `ReconfigurablePrecoder.unfolded`.
+        """
+        network = UnfoldedPrecoder("wmmse", LearnedWMMSE, layers, shared, {})
+        return network.load_pretrained() if flag("pretrained", pretrained) else network
+
     def fused_step(self) -> FusedStep | None:
         return FusedStep("wmmse", ()) if type(self).step is WMMSEPrecoder.step else None
 
@@ -42,10 +59,42 @@ class WMMSEPrecoder(IterativeSolver):
         return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)
 
 
-def wmmse_update(problem: Problem, reception: Reception, noise: Tensor | None = None) -> Tensor:
-    """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`."""
+class LearnedWMMSE(WMMSEPrecoder):
+    """One layer of `WMMSEPrecoder.unfolded`."""
+
+    def __init__(self) -> None:
+        super().__init__(1, 0)
+        self.continuation = LearnedLoading()
+        self.loading = LearnedLoading()
+        self.extrapolation = LearnedRelaxation()
+
+    def step(
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        (previous,) = state.memory or (state.beamformers,)
+        noise = self.continuation(reception)
+        # The floor is that of each loading alone, which their product could fall below.
+        loading = torch.maximum(noise * self.loading(reception), least_loading(reception))
+        plain = wmmse_update(problem, reception, noise, loading)
+        amount = self.extrapolation(reception).to(plain.dtype)[..., None, None]
+        ahead = within_budget(plain + amount * (plain - previous), problem.topology)
+        return Transmission.of_beamformers(ahead)._replace(memory=(plain,))
+
+
+def wmmse_update(
+    problem: Problem,
+    reception: Reception,
+    noise: Tensor | None = None,
+    loading: Tensor | None = None,
+) -> Tensor:
+    """The next beamformers `[B, K, Nt, d]`.
+
+    `noise` and `loading` `[B, K]` replace the noise variance in the weights and in the receivers.
+    """
     whitened = reception.whiten(reception.signal.to(torch.complex128), noise)
     root = loaded_factor(gram(whitened.mH))  # of M = I + S^H Q^-1 S, which needs no inverse
     if problem.weights is not None:
         root = root * safe_sqrt(problem.weights)[..., None, None]
-    return budgeted_beamformers(problem, reception.estimators(noise).to(root.dtype) @ root, root.mH)
+    return budgeted_beamformers(
+        problem, reception.estimators(loading).to(root.dtype) @ root, root.mH
+    )

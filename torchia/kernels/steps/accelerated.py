@@ -1,0 +1,48 @@
+"""WMMSE with momentum and a falling noise level, as in `torchia.solvers.accelerated`."""
+
+from torchia.kernels import linalg
+from torchia.kernels.lanes import Number, fma, kernel_function, sqrt, where
+from torchia.kernels.steps import common, wmmse
+from torchia.kernels.workspace import Workspace
+
+_NOISE, _SHRINK, _RUN, _OBJECTIVE = range(4)  # of `work.settings`
+
+
+@kernel_function
+def _momentum(work: Workspace) -> Number:
+    """`n / (n + 3)` after `n` iterations in which the objective has not fallen."""
+    objective = 0.0
+    for k in range(work.rates.shape[0]):
+        objective = fma(work.weights[k], work.rates[k], objective)
+    run = where(objective < work.settings[_OBJECTIVE], 0, work.settings[_RUN])
+    work.settings[_RUN], work.settings[_OBJECTIVE] = run + 1, objective
+    return run / (run + 3)
+
+
+@kernel_function
+def step(work: Workspace, options: tuple[()]) -> None:
+    users, _, _, nt = work.channels.shape
+    momentum = _momentum(work)
+    wmmse.update(work)
+    # `work.previous` holds the extrapolated beamformers above the plain ones.
+    for k in range(users):
+        for j in range(work.streams[k]):
+            for i in range(nt):
+                plain = work.precoders[k, i, j]
+                change = where(work.powers[k, j] > 0, plain - work.previous[k, nt + i, j], 0)
+                work.previous[k, i, j] = fma(momentum, change, plain)
+                work.previous[k, nt + i, j] = plain
+    for first in range(users):
+        if not common.is_first_of_transmitter(work, first):
+            continue
+        power = 0.0
+        for k in range(first, users):
+            if work.serving[k] == work.serving[first]:
+                power += linalg.total_energy(work.previous[k, :nt, : work.streams[k]])
+        for k in range(first, users):
+            if work.serving[k] == work.serving[first]:
+                stacked = work.previous[k, :, : work.streams[k]]
+                linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
+                wmmse.separate(work, k, stacked)
+    noise = work.settings[_NOISE] * work.settings[_SHRINK]
+    work.settings[_NOISE] = where(noise > 1, noise, 1)

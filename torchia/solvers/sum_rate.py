@@ -1,0 +1,183 @@
+"""The solver to use when the sum rate is all that matters."""
+
+import dataclasses
+import itertools
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchia.arguments import ArrayLike, random_device, whole_number
+from torchia.kernels import FusedStep
+from torchia.linalg import safe_sqrt, unit_columns
+from torchia.metrics import sum_rate
+from torchia.network import Network
+from torchia.outcome import Outcome, Progress, Stopping, no_progress
+from torchia.problem import Problem, first, weighted_sum
+from torchia.signals import Transmission
+from torchia.solution import Solution
+from torchia.solvers.accelerated import AcceleratedWMMSE
+from torchia.solvers.assembly import assemble
+from torchia.solvers.iterative import IterativeSolver
+from torchia.solvers.start import Init, Start
+
+_SEARCH = 60  # iterations that every start gets
+_RAMP = 5 / 6  # of the search
+_Candidate = tuple[AcceleratedWMMSE, Transmission | None]
+
+
+class SumRatePrecoder(IterativeSolver):
+    """Maximises the weighted sum rate in any interference regime. Users may share a transmitter.
+
+    Each start climbs for 60 iterations of WMMSE with momentum, and the best goes on until it
+    converges. `iterations` and `history` follow that one. docs/solvers.md lists the starts.
+
+    Only `sum_rate` has a gradient. At a maximum that is the one with the beamformers held fixed
+    (the envelope theorem), so nothing is unrolled.
+
+    Args:
+        starts: how many; single-antenna networks gain from 32 or so. Those after the third are
+            random, from the call's `generator` or else from a fixed seed.
+        max_iterations, tolerance, history, backend: see `IterativeSolver`.
+    """
+
+    takes_serving = True
+    fills_budgets = False
+
+    def __init__(
+        self,
+        starts: int = 3,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-4,
+        history: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(max_iterations, tolerance, history, backend)
+        self.starts = whole_number("starts", starts, 1)
+
+    def fused_step(self) -> FusedStep:
+        return AcceleratedWMMSE().fused_step()
+
+    def forward(
+        self,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        init: Init = "svd",
+        generator: torch.Generator | None = None,
+        *,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        progress: Progress | None = None,
+    ) -> Solution:
+        """As `IterativeSolver.forward`. An `init` other than `"svd"` becomes the first start."""
+        objective: dict[str, Any] = {"serving": serving, "weights": weights}
+        if generator is None:
+            generator = torch.Generator().manual_seed(0)
+        network, start = self.prepare(H, power, noise, init, generator, **objective)
+        with torch.no_grad():
+            outcomes = self._search_chunks(network, start, generator, progress or no_progress)
+            solution = assemble(network, outcomes)
+        if not network.needs_gradient:
+            return solution
+        amplitude = safe_sqrt(network.power)  # the beamformers keep their share of the budget
+        scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
+        beamformers = solution.beamformers * scale.to(solution.powers.dtype)[..., None, None]
+        rate = sum_rate(H, beamformers, noise, **objective)
+        return dataclasses.replace(solution, sum_rate=solution.sum_rate + (rate - rate.detach()))
+
+    def _search_chunks(
+        self, network: Network, start: Start | None, generator: torch.Generator, progress: Progress
+    ) -> Iterator[tuple[slice, Outcome]]:
+        is_fused = self.usable_fused_step(network, unrolled=False) is not None
+        search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
+        remaining = self.max_iterations - _SEARCH
+        draws = _random_draws(network, self.starts, generator)
+
+        def climb(
+            candidate: _Candidate, stopping: Stopping, progress: Progress = no_progress
+        ) -> Outcome:
+            solver, state = candidate
+            step = solver.fused_step() if is_fused else None
+            return _widened(solver.run(step, problem, state, stopping, progress), problem)
+
+        for rows in network.chunks():
+            problem = network.normalized(rows)
+            streams = network.topology.full_streams
+            given = None if start is None else start.transmission(network, rows, streams)
+            candidates = self._candidates(problem, given, draws)
+            best = climb(next(candidates), search)
+            for candidate in itertools.islice(candidates, self.starts - 1):
+                best = _better(best, climb(candidate, search), problem.weights)
+            if remaining <= 0:
+                progress(len(best.rates))
+                yield rows, best
+                continue
+            winner = (AcceleratedWMMSE(), Transmission.of(best.precoders, best.powers))
+            final = climb(winner, Stopping(remaining, self.tolerance, self.history), progress)
+            parts = [part for part in (best.history, final.history) if part is not None]
+            history = torch.cat(parts, -1) if parts else None
+            yield (
+                rows,
+                final._replace(iterations=best.iterations + final.iterations, history=history),
+            )
+
+    def _candidates(
+        self, problem: Problem, given: Transmission | None, draws: tuple[Tensor, Tensor]
+    ) -> Iterator[_Candidate]:
+        """The starts, most useful first."""
+        ramp = int(_RAMP * min(_SEARCH, self.max_iterations))
+        if given is not None:
+            yield AcceleratedWMMSE(), given
+        yield AcceleratedWMMSE(ramp), None
+        yield AcceleratedWMMSE(), None
+        if max(problem.topology.full_streams) > 1:
+            yield AcceleratedWMMSE(ramp, halved=True), None
+        batch = len(problem.channels)
+        for i, (precoders, depths) in enumerate(zip(*draws, strict=True)):
+            # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
+            powers = 10 ** (-(4 if i % 2 else 8) * depths)
+            powers = powers / problem.topology.per_transmitter(powers.sum(-1)).max()
+            state = Transmission.of(
+                precoders.expand(batch, -1, -1, -1), powers.expand(batch, -1, -1)
+            )
+            yield AcceleratedWMMSE(ramp if i % 2 else 0), state
+
+    def extra_repr(self) -> str:
+        return f"starts={self.starts}, {super().extra_repr()}"
+
+
+def _random_draws(
+    network: Network, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """Unit columns, and depths from 0 to 1 (infinite for no stream), shared by the whole batch."""
+    nt, streams, device = network.channels.shape[-1], network.topology.full_streams, network.device
+    source: dict[str, Any] = {"generator": generator, "device": random_device(generator)}
+    drawn = torch.stack(
+        [
+            torch.randn(network.users, nt + 1, max(streams), dtype=torch.complex64, **source)
+            for _ in range(count)
+        ]
+    ).to(device, network.dtype)
+    exists = first(network.topology.tx_antennas, nt, device).unsqueeze(-1)
+    depths = torch.special.ndtr(drawn[..., nt, :].real * 2**0.5)  # uniform
+    live = first(streams, max(streams), device)
+    return unit_columns(drawn[..., :nt, :] * exists), torch.where(live, depths, torch.inf)
+
+
+def _widened(outcome: Outcome, problem: Problem) -> Outcome:
+    """Pad with dead streams, so that all starts have one shape."""
+    columns = (0, max(problem.topology.full_streams) - outcome.powers.shape[-1])
+    names = ("precoders", "powers", "receivers")
+    return outcome._replace(**{name: pad(getattr(outcome, name), columns) for name in names})
+
+
+def _better(a: Outcome, b: Outcome, weights: Tensor | None) -> Outcome:
+    wins = weighted_sum(b.rates, weights) > weighted_sum(a.rates, weights)
+    fields: list[Any] = [
+        None if x is None or y is None else torch.where(wins.view(-1, *[1] * (x.ndim - 1)), y, x)
+        for x, y in zip(a, b, strict=True)
+    ]
+    return Outcome(*fields)
