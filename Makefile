@@ -1,8 +1,10 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
+NUMERICAL_TESTS := $(patsubst %,tests/test_%.py,reconfigurable degenerate_channels gradients baselines)
 
-.PHONY: demo test benchmark
+.PHONY: demo test test-cuda benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/torchia sweep figure1 figure2 figure3 figure4
@@ -11,7 +13,14 @@ test: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+	$(PYTEST)
+
+# Needs no GPU: the kernels in Numba's simulator and through the assembler, and the torch code of
+# GPUs on the CPU.
+test-cuda: $(INSTALLED)-cuda
+	NUMBA_ENABLE_CUDASIM=1 $(PYTEST) tests/cuda/test_simulator.py
+	$(PYTEST) tests/cuda/test_assembly.py
+	$(PYTEST) --device gpu-code -k "not fused" $(NUMERICAL_TESTS)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
@@ -21,4 +30,8 @@ benchmark: $(INSTALLED)
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	touch $@
+
+$(INSTALLED)-cuda: $(INSTALLED)
+	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,cuda]"
 	touch $@

@@ -8,7 +8,8 @@ import numba
 import numpy as np
 import torch
 
-from torchia.kernels.lanes import as_lanes, fma, lane_count, lane_zeros
+from torchia.kernels.lane_arrays import as_lanes, lane_zeros
+from torchia.kernels.lanes import fma, lane_count
 
 
 class Registers(NamedTuple):

@@ -2,8 +2,34 @@ from pathlib import Path
 
 import pytest
 import torch
+from on_device import reroute
+
+from torchia import linalg
+from torchia.solvers import loop
 
 SHARED_CHANNELS = Path(__file__).parents[2] / "shared" / "channels"
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--device",
+        default="cuda" if torch.cuda.is_available() else "cpu",
+        help="cpu, cuda, or gpu-code for the torch code of GPUs on the CPU",
+    )
+
+
+@pytest.fixture(autouse=True)
+def device(request, monkeypatch):
+    """Where every solver and layer runs, except in tests that are marked `own_device`."""
+    name = request.config.getoption("--device")
+    if name == "cpu" or request.node.get_closest_marker("own_device"):
+        return torch.device("cpu")
+    if name == "gpu-code":
+        monkeypatch.setattr(linalg, "LAPACK_DEVICES", set())
+        monkeypatch.setattr(loop, "CHECK_PERIODS", {})
+        name = "cpu"
+    reroute(monkeypatch, name)
+    return torch.device(name)
 
 
 @pytest.fixture(params=["torch", "fused"])

@@ -16,6 +16,7 @@ import torchia
 from torchia import ReconfigurablePrecoder
 from torchia.kernels import compiler, lanes
 
+pytestmark = pytest.mark.own_device
 FUSED = ReconfigurablePrecoder(backend="fused")
 
 

@@ -8,6 +8,7 @@ from support import assert_same_solution, channels
 import torchia
 from torchia.cli import main
 
+pytestmark = pytest.mark.own_device
 BLOCK = 'block_3x4x4.npy --layout "(rx nr) (tx nt)" --axes rx=3,tx=3'
 QUADRIGA = 'quadriga_uma.mat --layout "rx nr (tx nt) slice" --axes tx=4'
 FIFTY = "--max-iterations 50 --tolerance 0"

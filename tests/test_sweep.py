@@ -21,6 +21,7 @@ from torchia.cli import main
 from torchia.experiments import load_results, plot, sweep
 from torchia.experiments.run_folder import RunFolder
 
+pytestmark = pytest.mark.own_device
 CONFIG = {
     "count": 600,
     "init": "random",

@@ -18,6 +18,7 @@ from torchia.experiments import ChannelDataModule, UnfoldingModule
 from torchia.experiments.exploration import explored
 from torchia.layers.learned import Conditioner
 
+pytestmark = pytest.mark.own_device
 SMALL = shlex.split(
     "fit --config unfold --model.layers 2 --data.batch_size 16 --data.steps_per_epoch 10 "
     "--data.validation_size 32 --data.validation_snr_db [10,20] --data.alpha 1 "

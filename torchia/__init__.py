@@ -1,6 +1,7 @@
 """Differentiable precoders for K-user MIMO interference networks."""
 
 from torchia import layers
+from torchia.arguments import skip_validation
 from torchia.channels import ricean_channels
 from torchia.feasibility import alignment_feasibility
 from torchia.io import load_channels, load_precoder, load_solution, save_solution
@@ -35,6 +36,7 @@ __all__ = [
     "load_solution",
     "ricean_channels",
     "save_solution",
+    "skip_validation",
     "stream_sinr",
     "sum_rate",
     "user_rates",

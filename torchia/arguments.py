@@ -3,7 +3,9 @@
 import math
 import numbers
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,32 @@ import torch
 from torch import Tensor
 
 ArrayLike = Tensor | np.ndarray | float | Sequence[Any]
+
+_validating = ContextVar("validating", default=True)
+
+
+@contextmanager
+def skip_validation() -> Iterator[None]:
+    """Within this block, do not look at the values of tensors: on a GPU, each look waits for it.
+
+    Shapes and plain numbers are still checked. Bad values now give wrong results, not errors.
+    """
+    token = _validating.set(False)
+    try:
+        yield
+    finally:
+        _validating.reset(token)
+
+
+def is_validated(values: Tensor) -> bool:
+    return (values.ndim == 0 and values.is_cpu) or (_validating.get() and not values.is_meta)
+
+
+def on_device(values: Tensor, device: torch.device) -> Tensor:
+    """A single number is filled in on the device, since copying it there would wait."""
+    if values.ndim == 0 and values.is_cpu and not values.requires_grad and device.type != "cpu":
+        return torch.full((), values.item(), dtype=values.dtype, device=device)
+    return values.to(device)
 
 
 def as_tensor(name: str, value: ArrayLike) -> Tensor:
@@ -55,7 +83,7 @@ def entry_name(name: str, index: Sequence[int]) -> str:
 
 def require_entries(name: str, values: Tensor, valid: Tensor, expected: str) -> None:
     """Raise for the first entry of `values` that is not `valid`, naming its index."""
-    if not valid.all():
+    if is_validated(values) and not valid.all():
         index = (~valid).nonzero()[0].tolist()
         found = values[tuple(index)].item()
         raise ValueError(f"{name} must be {expected}, but {entry_name(name, index)} is {found}")
@@ -63,7 +91,7 @@ def require_entries(name: str, values: Tensor, valid: Tensor, expected: str) -> 
 
 def require_finite(name: str, values: Tensor) -> None:
     # A finite sum clears every entry in one pass, without a mask the size of the input.
-    if not values.detach().sum().isfinite():
+    if is_validated(values) and not values.detach().sum().isfinite():
         require_entries(name, values, values.isfinite(), "finite")
 
 

@@ -9,7 +9,14 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchia import elementwise
 from torchia.precision import DEPENDENCE, DYNAMIC_RANGE
+
+LAPACK_DEVICES = {"cpu"}
+
+
+def _has_lapack(values: Tensor) -> bool:
+    return values.device.type in LAPACK_DEVICES
 
 
 def abs2(values: Tensor) -> Tensor:
@@ -65,19 +72,26 @@ def loaded_factor(covariance: Tensor, loading: Tensor | float = 1.0) -> Tensor:
     """The lower triangular `L` with `L L^H = C + loading I`, for `loading` `[...]`."""
     identity = torch.eye(covariance.shape[-1], dtype=covariance.dtype, device=covariance.device)
     scale = loading[..., None, None] if isinstance(loading, Tensor) else loading
-    return torch.linalg.cholesky_ex(covariance + scale * identity)[0]
+    loaded = covariance + scale * identity
+    return (
+        torch.linalg.cholesky_ex(loaded)[0] if _has_lapack(loaded) else elementwise.cholesky(loaded)
+    )
+
+
+def _solve_triangular(factor: Tensor, matrices: Tensor, upper: bool) -> Tensor:
+    library = torch.linalg if _has_lapack(factor) else elementwise
+    return library.solve_triangular(factor, matrices, upper=upper)
 
 
 def whiten(factor: Tensor, matrices: Tensor) -> Tensor:
     """`L^-1 X`. It has the singular values and right vectors of `(L L^H)^-1/2 X`."""
-    whitened = torch.linalg.solve_triangular(factor, matrices.to(factor.dtype), upper=False)
-    return whitened.to(matrices.dtype)
+    return _solve_triangular(factor, matrices.to(factor.dtype), upper=False).to(matrices.dtype)
 
 
 def solve(factor: Tensor, matrices: Tensor) -> Tensor:
     """`(L L^H)^-1 X`."""
     whitened = whiten(factor, matrices.to(factor.dtype))
-    return torch.linalg.solve_triangular(factor.mH, whitened, upper=True).to(matrices.dtype)
+    return _solve_triangular(factor.mH, whitened, upper=True).to(matrices.dtype)
 
 
 def log2_det(factor: Tensor) -> Tensor:
@@ -152,7 +166,9 @@ class _Eigh(torch.autograd.Function):
 
     @staticmethod
     def forward(hermitian: Tensor, dtype: torch.dtype) -> tuple[Tensor, Tensor]:
-        negated, vectors = torch.linalg.eigh(-hermitian)
+        negated, vectors = (torch.linalg if _has_lapack(hermitian) else elementwise).eigh(
+            -hermitian
+        )
         return -negated, vectors
 
     @staticmethod

@@ -5,7 +5,14 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchia.arguments import ArrayLike, as_tensor, broadcast, complex_dtype, require_finite
+from torchia.arguments import (
+    ArrayLike,
+    as_tensor,
+    broadcast,
+    complex_dtype,
+    is_validated,
+    require_finite,
+)
 from torchia.linalg import abs2, orthonormal_columns, unit_columns
 from torchia.network import Network
 from torchia.precision import require_resolvable
@@ -141,7 +148,7 @@ def _score(
     for rows in network.chunks():
         scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
         reception = Reception.of(network.links(rows).to(torch.complex128) * scale, wide(sent, rows))
-        if len(scale):
+        if len(scale) and is_validated(scale):
             require_resolvable(torch.maximum(*reception.powers).max().item(), torch.complex128)
         parts.append(measure(reception, None if filters is None else wide(filters, rows)))
     dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype)).to_real()

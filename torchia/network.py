@@ -12,7 +12,9 @@ from torchia.arguments import (
     as_tensor,
     broadcast,
     complex_dtype,
+    is_validated,
     non_negative,
+    on_device,
     require_finite,
 )
 from torchia.linalg import safe_sqrt
@@ -58,10 +60,10 @@ class Network:
                 "if transmitters are shared, pass serving="
             )
         served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
-        power = non_negative("power", power).to(channels.device)
-        noise = non_negative("noise", noise, allow_zero=False).to(channels.device)
+        power = on_device(non_negative("power", power), channels.device)
+        noise = on_device(non_negative("noise", noise, allow_zero=False), channels.device)
         if weights is not None:
-            weights = non_negative("weights", weights).to(channels.device)
+            weights = on_device(non_negative("weights", weights), channels.device)
             weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
         topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
         return cls(
@@ -112,6 +114,7 @@ class Network:
     def chunks(self, entries: int = 2**22) -> list[slice]:
         """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
         total = self.batch_shape.numel()
+        entries *= 1 if self.device.type == "cpu" else 8  # a GPU needs more to keep it busy
         size = max(entries // (self.users**2 * self.channels.shape[-2:].numel()), 64)
         count = max(math.ceil(total / size), 1)
         return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
@@ -119,11 +122,16 @@ class Network:
     def take(self, values: Tensor, rows: slice) -> Tensor:
         """`rows` of `values` `[*batch, ...]` with the batch flattened, copying no other rows."""
         item_shape = values.shape[len(self.batch_shape) :]
+        if rows == slice(0, self.batch_shape.numel()):
+            return values.reshape(rows.stop, *item_shape)
         try:
             return values.view(self.batch_shape.numel(), *item_shape)[rows]
         except RuntimeError:  # permuted or expanded batch axes
-            index = np.unravel_index(np.arange(rows.start, rows.stop), self.batch_shape)
-            return values[tuple(torch.as_tensor(i, device=values.device) for i in index)]
+            flat, sizes = (
+                torch.arange(rows.start, rows.stop, device=values.device),
+                self.batch_shape,
+            )
+            return values[tuple(flat // sizes[i + 1 :].numel() % n for i, n in enumerate(sizes))]
 
     def links(self, rows: slice) -> Tensor:
         """`[B, K, K, Nr, Nt]`: from each user's transmitter to each user."""
@@ -134,7 +142,7 @@ class Network:
         power, noise = self.take(self.power, rows), self.take(self.noise, rows)
         scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
         normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
-        if normalized.numel():
+        if normalized.numel() and is_validated(normalized):
             require_resolvable(strongest_link(normalized).max().item(), self.dtype)
         weights = None if self.weights is None else self.take(self.weights, rows)
         return Problem(normalized, weights, self.topology)

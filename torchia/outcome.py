@@ -23,7 +23,9 @@ class Stopping(NamedTuple):
     history: bool
 
     def limit_of_each(self, channels: Tensor) -> Tensor:
-        return torch.as_tensor(self.limits, device=channels.device).expand(len(channels))
+        if isinstance(self.limits, Tensor):
+            return self.limits
+        return torch.full((len(channels),), self.limits, device=channels.device)
 
 
 class Outcome(NamedTuple):
@@ -40,3 +42,10 @@ class Outcome(NamedTuple):
 
 def no_progress(count: int) -> None:
     pass
+
+
+def joined_histories(histories: list[Tensor]) -> Tensor:
+    """Stack histories `[B, iterations]`. Those that stopped sooner repeat their last value."""
+    histories = [part for part in histories if len(part)] or histories
+    columns = torch.arange(max(part.shape[1] for part in histories), device=histories[0].device)
+    return torch.cat([part[:, columns.clamp(max=part.shape[1] - 1)] for part in histories])

@@ -3,6 +3,7 @@
 import warnings
 
 from torchia.configs import find_config
+from torchia.devices import choose_device
 
 
 def main(argv: list[str]) -> None:
@@ -19,6 +20,12 @@ def main(argv: list[str]) -> None:
             parser.add_lightning_class_args(ModelCheckpoint, "checkpoint")
             parser.set_defaults({"checkpoint.filename": "last"})
             parser.set_defaults({"checkpoint.enable_version_counter": False})
+
+        def before_instantiate_classes(self) -> None:
+            if self.config.trainer.accelerator in ("gpu", "cuda"):
+                choose_device("cuda")
+            elif self.config.trainer.accelerator == "auto":  # Lightning could pick Apple's GPU,
+                self.config.trainer.accelerator = choose_device("auto").type  # which lacks float64
 
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's

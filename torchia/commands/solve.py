@@ -5,6 +5,7 @@ from jsonargparse import ArgumentParser, Namespace
 from tqdm import tqdm
 
 from torchia.commands.options import add_option, axis_sizes, linear
+from torchia.devices import choose_device
 from torchia.io.channels import load_channels
 from torchia.io.solutions import checked_destination, save_solution
 from torchia.solution import Solution
@@ -24,10 +25,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "orthonormalize", action="store_true", help="orthonormalise G")
     add_option(parser, "init", choices=["svd", "random"], default="svd", help="the start")
     add_option(parser, "seed", type=int, default=0, help="of the random start")
+    add_option(parser, "device", default="auto", help="auto, cpu, cuda or cuda:N")
     add_option(parser, "backend", choices=["auto", "fused", "torch"], default="auto", help="path")
 
 
 def run(arguments: Namespace) -> None:
+    device = choose_device(arguments.device)
     power = linear("--snr-db", arguments.snr_db)
     solver = ReconfigurablePrecoder(
         arguments.max_iterations,
@@ -47,7 +50,9 @@ def run(arguments: Namespace) -> None:
         raise ValueError(f"{arguments.file} holds no channels: its shape is {list(H.shape)}")
     generator = torch.Generator().manual_seed(arguments.seed)
     with tqdm(total=count, unit=" channels", delay=0.5, leave=False) as bar:
-        solution = solver(H, power, init=arguments.init, generator=generator, progress=bar.update)
+        solution = solver(
+            H.to(device), power, init=arguments.init, generator=generator, progress=bar.update
+        )
     *_, users, _, nr, nt = H.shape
     print(f"channels    {count} with {users} users and {nr}x{nt} links, {H.dtype}")
     print(report(solution))

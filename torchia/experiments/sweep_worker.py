@@ -11,8 +11,8 @@ from torchia.experiments.sweep_channels import BLOCK, SweepChannels
 from torchia.experiments.sweep_config import SweepConfig
 from torchia.io.checkpoints import load_precoder
 from torchia.metrics import user_rates
+from torchia.outcome import joined_histories
 from torchia.solution import Solution
-from torchia.solvers.assembly import joined_histories
 from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.registry import build
 

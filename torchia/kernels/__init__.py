@@ -1,12 +1,15 @@
 """The fused path: whole solves in compiled code. Numba is imported only once a kernel runs."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from importlib import import_module
+from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchia.network import Network
-from torchia.outcome import Outcome, Progress, Stopping
+from torchia.outcome import Outcome, Progress, Stopping, joined_histories
+from torchia.precision import strongest_link
 from torchia.problem import Problem
 from torchia.signals import Transmission
 
@@ -14,6 +17,11 @@ from torchia.signals import Transmission
 # iterations. These bounds keep the first to 256 MB and the second to a fraction of a second.
 _MAX_ENTRIES = 2**21
 _MAX_OPERATIONS = 2**26
+
+# Above this link-to-noise ratio, rounding in single precision would swamp the stopping test.
+_SINGLE_PRECISION_RANGE = 1e7
+
+LAUNCHERS = {"cpu": "torchia.kernels.launcher", "cuda": "torchia.kernels.cuda_launcher"}
 
 
 class FusedStep(NamedTuple):
@@ -29,15 +37,25 @@ class FusedStep(NamedTuple):
     regroup: bool = False
     settings: Callable[[Problem], Tensor] | None = None
 
+    def per_channel(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The weights `[B, K]` and the settings `[B, 4]` that a kernel starts with."""
+        ones = problem.channels.real.new_ones
+        weights = ones(problem.channels.shape[:2]) if problem.weights is None else problem.weights
+        return weights, self.settings(problem) if self.settings else ones(len(weights), 4)
+
+
+def operations(users: int, nr: int, nt: int) -> int:
+    """Roughly how many complex multiply-adds one iteration of one network takes."""
+    streams = min(nr, nt)
+    return users**2 * streams * (nr + nt) ** 2 + 40 * users * streams**2 * (nr + nt)
+
 
 def obstacle(network: Network) -> str | None:
     """Why no kernel can solve `network`, or `None` if one can."""
-    if network.device.type != "cpu":
-        return f"the kernel runs on the CPU, and H is on {network.device}"
+    if network.device.type not in LAUNCHERS:
+        return f"kernels run on the CPU and on CUDA, and H is on {network.device}"
     users, (nr, nt) = network.users, network.channels.shape[-2:]
-    streams = min(nr, nt)
-    operations = users**2 * streams * (nr + nt) ** 2 + 40 * users * streams**2 * (nr + nt)
-    if users**2 * nr * nt > _MAX_ENTRIES or operations > _MAX_OPERATIONS:
+    if users**2 * nr * nt > _MAX_ENTRIES or operations(users, nr, nt) > _MAX_OPERATIONS:
         return f"{users} users with {nr}x{nt} links are beyond the kernel's range"
     return None
 
@@ -53,6 +71,38 @@ def iterate(
 
     `start` is a state, or each user's number of streams for the SVD start.
     """
-    from torchia.kernels.launcher import launch
+    channels = problem.channels
+    launch = import_module(LAUNCHERS[channels.device.type]).launch
 
-    return launch(step, problem, start, stopping, progress)
+    def solve(
+        problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
+    ) -> Outcome:
+        outcome = launch(step, problem, start, stopping, progress, channels.dtype)
+        if outcome.history is None:
+            return outcome
+        # A launcher records `[iteration, B]`, and only while a channel runs.
+        longest = int(outcome.iterations.max()) if len(outcome.iterations) else 0
+        steps = torch.arange(longest, device=channels.device)
+        recorded = torch.minimum(steps.unsqueeze(-1), outcome.iterations - 1)
+        return outcome._replace(history=outcome.history.gather(0, recorded).T)
+
+    if channels.dtype == torch.complex128:
+        return solve(problem, start, stopping)
+    promoted = strongest_link(channels) > _SINGLE_PRECISION_RANGE
+    if not promoted.any():
+        return solve(problem, start, stopping)
+    groups = [(~promoted, torch.complex64), (promoted, torch.complex128)]
+    parts = [
+        solve(
+            problem.take(rows)._replace(channels=channels[rows].to(dtype)),
+            start.take(rows) if isinstance(start, Transmission) else start,
+            stopping._replace(limits=stopping.limit_of_each(channels)[rows]),
+        )
+        for rows, dtype in groups
+    ]
+    order = promoted.to(torch.uint8).argsort(stable=True).argsort()
+    fields: list[Any] = []
+    for name, single, double in zip(Outcome._fields, *parts, strict=True):
+        join = joined_histories if name == "history" else torch.cat
+        fields.append(None if single is None else join([single, double.to(single.dtype)])[order])
+    return Outcome(*fields)

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.kernels.lanes import Array, as_lanes, atomic_add, kernel_function, one_lane
+from torchia.kernels.lane_arrays import as_lanes, atomic_add, one_lane
+from torchia.kernels.lanes import Array, kernel_function
 from torchia.kernels.steps import common
 from torchia.kernels.workspace import Workspace
 
@@ -146,6 +147,7 @@ def driver(step: Callable[[Workspace, Any], None]) -> Callable[..., None]:
 
     def run(job: Job, counters: np.ndarray, memory: Workspace, seats: Seats, options: Any) -> None:
         work = as_lanes(memory)
+        common.prepare(work)
         busy, more = 0, True
         while not atomic_add(counters, CANCELLED, 0):
             if more and busy < len(seats.channel):

@@ -1,11 +1,14 @@
-"""SIMD numbers and arrays for Numba: all of the kernel's LLVM code.
+"""SIMD numbers for Numba. This file and `lane_arrays` hold all of the kernels' LLVM code.
 
-A `Lanes` value holds one real or complex number per channel, in one or two vector registers, and
-has the usual operators. A `LaneArray` is an array of them that is indexed like NumPy's, except
-that indices are neither checked nor negative. No operation mixes lanes, other than `any_lane`, and
-none is reordered, so a channel's result does not depend on its neighbours by a single bit.
+A `Lanes` value is one real or complex number per channel, with the usual operators.
+No operation mixes lanes, other than `any_lane`, and none is reordered, so a channel's result does
+not depend on its neighbours by a single bit.
+
+A CUDA thread has lanes of width 1. Each function also has a plain Python meaning on NumPy's
+numbers, which is what the CUDA simulator runs.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -17,10 +20,8 @@ from numba.core.registry import cpu_target
 from numba.core.typing import signature
 from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
-    intrinsic,
     lower_builtin,
     lower_cast,
-    make_attribute_wrapper,
     models,
     overload_attribute,
     overload_method,
@@ -33,7 +34,9 @@ Number = Any
 Array = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-_INT32 = ir.IntType(32)
+INT32 = ir.IntType(32)
+# Inlining is left to LLVM: Numba's own would take stores through a temporary view for dead code.
+OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
 
 
 def register_bytes(features: str) -> int:
@@ -50,29 +53,18 @@ def lane_count(dtype: np.dtype) -> int:
     return VECTOR_BYTES // np.finfo(dtype).dtype.itemsize
 
 
-def lane_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Aligned memory for a `LaneArray` of that shape. `as_lanes` turns it into one."""
-    lanes = lane_count(dtype)
-    size = int(np.prod(shape)) * lanes * dtype.itemsize
-    memory = np.zeros(size + VECTOR_BYTES, np.uint8)
-    offset = -memory.ctypes.data % VECTOR_BYTES
-    return memory[offset : offset + size].view(dtype).reshape(*shape, lanes)
-
-
 def kernel_function(function: _Function) -> _Function:
     """Make `function` callable from kernels. It neither allocates nor raises."""
-    return register_jitable(
-        error_model="numpy", forceinline=True, _nrt=False, no_cfunc_wrapper=True
-    )(function)
+    return register_jitable(**OPTIONS)(function)
 
 
 class Lanes(types.Type):
-    """One `scalar` per lane: a float, a complex number or, from comparisons, a boolean."""
+    """One `scalar` per lane, real or complex; or a mask that came from comparing such numbers."""
 
-    def __init__(self, scalar: Any, width: int) -> None:
-        self.scalar, self.width = scalar, width
+    def __init__(self, scalar: Any, width: int, is_mask: bool = False) -> None:
+        self.scalar, self.width, self.is_mask = scalar, width, is_mask
         self.is_complex = isinstance(scalar, types.Complex)
-        super().__init__(f"Lanes({scalar}, {width})")
+        super().__init__(f"Lanes({scalar}, {width}, {is_mask})")
 
     @property
     def real(self) -> "Lanes":
@@ -80,15 +72,22 @@ class Lanes(types.Type):
 
     @property
     def mask(self) -> "Lanes":
-        return Lanes(types.boolean, self.width)
+        return Lanes(self.real.scalar, self.width, True)
 
     @property
-    def vector(self) -> ir.VectorType:
-        elements = {types.float32: ir.FloatType(), types.float64: ir.DoubleType()}
-        return ir.VectorType(elements.get(self.real.scalar, ir.IntType(1)), self.width)
+    def element(self) -> ir.Type:
+        floats = ir.FloatType() if self.real.scalar == types.float32 else ir.DoubleType()
+        return ir.IntType(1) if self.is_mask else floats
+
+    @property
+    def vector(self) -> ir.Type:
+        return ir.VectorType(self.element, self.width) if self.width > 1 else self.element
 
     def unify(self, context: Any, other: Any) -> "Lanes | None":
-        """Let a variable start as a plain number, as in `total = 0.0`."""
+        """Let a variable start as a plain number, as in `total = 0.0`.
+
+        Until type inference has found the lanes, functions on lanes must accept plain numbers too.
+        """
         return _common(self, other)
 
 
@@ -102,7 +101,7 @@ def _common(*operands: Any) -> Lanes | None:
 
 
 @register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
+class LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: Lanes) -> None:
         super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 1 + lanes.is_complex))
 
@@ -111,9 +110,13 @@ def _parts(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> 
     """The real and, if any, imaginary vector of `value`. A plain number goes to every lane."""
     if isinstance(given, Lanes):
         return cgutils.unpack_tuple(builder, value)
-    scalar = context.cast(builder, value, given, lanes.real.scalar)
-    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, _INT32(0))
-    return [builder.shuffle_vector(first, first, ir.VectorType(_INT32, lanes.width)(None))]
+    scalar = context.cast(
+        builder, value, given, types.boolean if lanes.is_mask else lanes.real.scalar
+    )
+    if lanes.width == 1:
+        return [scalar]
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, INT32(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(INT32, lanes.width)(None))]
 
 
 def _widened(parts: list[Any], count: int) -> list[Any]:
@@ -130,14 +133,15 @@ def _cast(context: Any, builder: Any, given: Any, lanes: Lanes, value: Any) -> A
 
 def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
     vector = arguments[0].type
-    element = {"float": "f32", "double": "f64", "i1": "i1"}[str(vector.element)]
+    element = {"float": "f32", "double": "f64", "i1": "i1"}[str(getattr(vector, "element", vector))]
+    count = f"v{vector.count}" if isinstance(vector, ir.VectorType) else ""
     declared = ir.FunctionType(result, [argument.type for argument in arguments])
-    full_name = f"llvm.{name}.v{vector.count}{element}"
+    full_name = f"llvm.{name}.{count}{element}"
     function = cgutils.get_or_insert_function(builder.module, declared, full_name)
     return builder.call(function, arguments)
 
 
-def _declare(function: Any, result_of: Callable[..., Any]) -> None:
+def declare(function: Any, result_of: Callable[..., Any]) -> None:
     """Tell Numba that `function` returns `result_of(*argument types)`, unless that is `None`."""
 
     @infer_global(function)
@@ -157,8 +161,10 @@ def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any
     def register(emit: Any) -> Any:
         arity = emit.__code__.co_argcount - 1
 
-        def result_of(*operands: Any) -> Lanes | None:
+        def result_of(function: Any, *operands: Any) -> Any:
             lanes = _common(*operands)
+            if lanes is None and function.__module__ == __name__:
+                return types.float64  # for now: see `Lanes.unify`
             return getattr(lanes, result) if lanes and result else lanes
 
         def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
@@ -169,7 +175,7 @@ def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any
             return cgutils.pack_array(builder, emit(builder, *operands))
 
         for function in functions:
-            _declare(function, result_of)
+            declare(function, functools.partial(result_of, function))
             for pattern in np.ndindex(*[3] * arity):
                 if 0 in pattern:
                     kinds = [(Lanes, types.Number, types.Boolean)[kind] for kind in pattern]
@@ -179,23 +185,67 @@ def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any
     return register
 
 
-def _name(name: str) -> Any:
-    """A name for kernels to call; `_lanewise` gives it its meaning."""
-
-    def compiled_only(*arguments: Any) -> Any:
-        raise TypeError(f"{name} works on lanes, inside a kernel")
-
-    compiled_only.__name__ = compiled_only.__qualname__ = name
-    return compiled_only
+def fma(a: Number, b: Number, c: Number) -> Number:
+    return a * b + c
 
 
-fma, sqrt, abs2, exponent, mantissa = map(_name, ("fma", "sqrt", "abs2", "exponent", "mantissa"))
-_real, _imag, _conjugate = map(_name, ("_real", "_imag", "_conjugate"))
+def sqrt(a: Number) -> Number:
+    return np.sqrt(a)
+
+
+def abs2(a: Number) -> Number:
+    return a.real * a.real + a.imag * a.imag
+
+
+def exponent(a: Number) -> Number:
+    """`floor(log2(a))`, for positive `a`."""
+    return np.frexp(a)[1] - 1
+
+
+def mantissa(a: Number) -> Number:
+    """`a / 2**exponent(a)`."""
+    return np.frexp(a)[0] * 2
+
+
+def where(mask: Number, a: Number, b: Number) -> Number:
+    """`a` in the lanes of `mask`, and `b` in the others."""
+    return np.take(np.where(mask, a, b), 0)
+
+
+def any_lane(mask: Number) -> bool:
+    """Whether `mask` holds in any lane: the way to skip work that no lane needs."""
+    return bool(mask)
+
+
+def epsilon(values: Number | Array) -> float:
+    return float(np.finfo(values.dtype).eps)
+
+
+def plain(value: Number) -> float:
+    """A real number of a CUDA thread as an ordinary float."""
+    return float(value)
+
+
+def _real(a: Number) -> Number:
+    return a.real
+
+
+def _imag(a: Number) -> Number:
+    return a.imag
+
+
+def _conjugate(a: Number) -> Number:
+    return a.conjugate()
+
+
+def _negative(builder: Any, part: Any) -> Any:
+    is_vector = isinstance(part.type, ir.VectorType)  # CUDA's older LLVM has no `fneg`
+    return builder.fneg(part) if is_vector else builder.fsub(part.type(-0.0), part)
 
 
 @_lanewise(operator.neg)
 def _negate(builder: Any, a: Any) -> Any:
-    return [builder.fneg(part) for part in a]
+    return [_negative(builder, part) for part in a]
 
 
 @_lanewise(operator.add, operator.iadd)
@@ -213,7 +263,7 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` in fused multiply-adds: four for complex numbers."""
     total = [*c, None][: max(len(a), len(b), len(c))]
     for i, j in np.ndindex(len(a), len(b)):
-        left, part = builder.fneg(a[i]) if i and j else a[i], i ^ j
+        left, part = _negative(builder, a[i]) if i and j else a[i], i ^ j
         if total[part] is None:
             total[part] = builder.fmul(left, b[j])
         else:
@@ -253,21 +303,23 @@ _lanewise(operator.gt, result="mask")(lambda builder, a, b: [builder.fcmp_ordere
 _lanewise(operator.lt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered("<", *a, *b)])
 _lanewise(operator.and_, operator.iand)(lambda builder, a, b: [builder.and_(*a, *b)])
 _lanewise(operator.or_, operator.ior)(lambda builder, a, b: [builder.or_(*a, *b)])
-overload_attribute(Lanes, "real", inline="always")(lambda z: lambda z: _real(z))
-overload_attribute(Lanes, "imag", inline="always")(lambda z: lambda z: _imag(z))
-overload_method(Lanes, "conjugate", inline="always")(lambda z: lambda z: _conjugate(z))
+overload_attribute(Lanes, "real", jit_options=OPTIONS)(lambda z: lambda z: _real(z))
+overload_attribute(Lanes, "imag", jit_options=OPTIONS)(lambda z: lambda z: _imag(z))
+overload_method(Lanes, "conjugate", jit_options=OPTIONS)(lambda z: lambda z: _conjugate(z))
 
 
 def _bit_fields(builder: Any, vector: Any) -> tuple[Any, Callable[[int], Any], int, int]:
     """A float vector's bits, a maker of constants like them, its mantissa's length and its bias."""
-    size, digits, bias = (32, 23, 127) if str(vector.type.element) == "float" else (64, 52, 1023)
+    is_single = str(getattr(vector.type, "element", vector.type)) == "float"
+    size, digits, bias = (32, 23, 127) if is_single else (64, 52, 1023)
+    if not isinstance(vector.type, ir.VectorType):
+        return builder.bitcast(vector, ir.IntType(size)), ir.IntType(size), digits, bias
     integers = ir.VectorType(ir.IntType(size), vector.type.count)
     return builder.bitcast(vector, integers), lambda n: integers([n] * integers.count), digits, bias
 
 
 @_lanewise(exponent)
 def _exponent(builder: Any, a: Any) -> Any:
-    """`floor(log2(a))`, for positive `a`."""
     bits, constant, digits, bias = _bit_fields(builder, *a)
     unbiased = builder.sub(builder.lshr(bits, constant(digits)), constant(bias))
     return [builder.sitofp(unbiased, a[0].type)]
@@ -275,200 +327,41 @@ def _exponent(builder: Any, a: Any) -> Any:
 
 @_lanewise(mantissa)
 def _mantissa(builder: Any, a: Any) -> Any:
-    """`a / 2**exponent(a)`."""
     bits, constant, digits, bias = _bit_fields(builder, *a)
     fraction = builder.and_(bits, constant(2**digits - 1))
     return [builder.bitcast(builder.or_(fraction, constant(bias << digits)), a[0].type)]
 
 
-@intrinsic
-def where(typing_context: Any, mask: Any, a: Any, b: Any) -> Any:
-    """`a` in the lanes of `mask`, and `b` in the others."""
-    if not isinstance(mask, Lanes):
-        return None
-    floats = types.float32 if VECTOR_BYTES // mask.width == 4 else types.float64
-    lanes = _common(a, b) or Lanes(floats, mask.width)
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        (chosen,) = cgutils.unpack_tuple(builder, values[0])
-        first, second = (
-            _widened(
-                _parts(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex
-            )
-            for i in (1, 2)
-        )
-        parts = [builder.select(chosen, x, y) for x, y in zip(first, second, strict=True)]
-        return cgutils.pack_array(builder, parts)
-
-    return lanes(mask, a, b), lower
+def defines(function: Any, result_of: Callable[..., Any]) -> Any:
+    """Compile `function` by the decorated lowering, with the result type `result_of(*types)`."""
+    declare(function, result_of)
+    return lower_builtin(function, *[types.Any] * function.__code__.co_argcount)
 
 
-@intrinsic
-def any_lane(typing_context: Any, mask: Any) -> Any:
-    """Whether `mask` holds in any lane: the way to skip work that no lane needs."""
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        parts = _parts(context, builder, values[0], mask, Lanes(types.boolean, 1))
-        return _llvm(builder, "vector.reduce.or", ir.IntType(1), *parts)
-
-    return types.boolean(mask), lower
-
-
-@intrinsic
-def epsilon(typing_context: Any, array: Any) -> Any:
-    """The machine epsilon of `Lanes` or a `LaneArray`."""
-    value = float(np.finfo(str(getattr(array, "lanes", array).scalar)).eps)
-    return types.float64(array), lambda context, *_: context.get_constant(types.float64, value)
+@defines(where, lambda mask, a, b: _common(a, b) or getattr(mask, "real", types.float64))
+def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    lanes, (chosen,) = called.return_type, cgutils.unpack_tuple(builder, values[0])
+    first, second = (
+        _widened(_parts(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
+        for i in (1, 2)
+    )
+    parts = [builder.select(chosen, x, y) for x, y in zip(first, second, strict=True)]
+    return cgutils.pack_array(builder, parts)
 
 
-class LaneArray(types.Type):
-    """A strided array of `lanes`, or with `one_lane` a view of a single lane as plain numbers."""
-
-    def __init__(self, lanes: Lanes, ndim: int, one_lane: bool = False) -> None:
-        self.lanes, self.ndim, self.one_lane = lanes, ndim, one_lane
-        super().__init__(f"LaneArray({lanes}, {ndim}, {one_lane})")
-
-
-@register_model(LaneArray)
-class _LaneArrayModel(models.StructModel):
-    def __init__(self, manager: Any, array: LaneArray) -> None:
-        sizes = types.UniTuple(types.intp, array.ndim)
-        data = types.CPointer(array.lanes.real.scalar)
-        super().__init__(manager, array, [("data", data), ("shape", sizes), ("strides", sizes)])
+@defines(any_lane, lambda mask: types.boolean)
+def _any_lane(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    (mask,) = cgutils.unpack_tuple(builder, values[0])
+    is_single = called.args[0].width == 1
+    return mask if is_single else _llvm(builder, "vector.reduce.or", ir.IntType(1), mask)
 
 
-make_attribute_wrapper(LaneArray, "shape", "shape")
+@defines(plain, lambda value: value.scalar if isinstance(value, Lanes) else None)
+def _plain(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return builder.extract_value(values[0], 0)
 
 
-def _fields(builder: Any, array: Any) -> tuple[Any, list[Any], list[Any]]:
-    data, shape, strides = (builder.extract_value(array, i) for i in range(3))
-    return data, cgutils.unpack_tuple(builder, shape), cgutils.unpack_tuple(builder, strides)
-
-
-def _view(builder: Any, data: Any, shape: list[Any], strides: list[Any]) -> Any:
-    sizes = [cgutils.pack_array(builder, values) for values in (shape, strides)]
-    return cgutils.make_anonymous_struct(builder, [data, *sizes])
-
-
-def _item_type(array: Any, index: Any) -> Any:
-    if not isinstance(array, LaneArray):
-        return None
-    indices = index if isinstance(index, types.BaseTuple) else [index]
-    ndim = array.ndim - sum(isinstance(i, types.Integer) for i in indices)
-    if ndim:
-        return LaneArray(array.lanes, ndim, array.one_lane)
-    return array.lanes.scalar if array.one_lane else array.lanes
-
-
-def _indexed(builder: Any, array: Any, index: Any, index_type: Any) -> tuple[Any, Any, Any]:
-    data, shape, strides = _fields(builder, array)
-    is_tuple = isinstance(index_type, types.BaseTuple)
-    kinds = list(index_type) if is_tuple else [index_type]
-    indices = cgutils.unpack_tuple(builder, index, len(kinds)) if is_tuple else [index]
-    for axis in reversed(range(len(kinds))):
-        start, stride = indices[axis], strides[axis]
-        if isinstance(kinds[axis], types.SliceType):
-            start, stop = (builder.extract_value(indices[axis], i) for i in (0, 1))
-            stop = builder.select(builder.icmp_signed("<", stop, shape[axis]), stop, shape[axis])
-            shape[axis] = builder.sub(stop, start)
-        else:
-            del shape[axis], strides[axis]
-        data = builder.gep(data, [builder.mul(start, stride, flags=["nsw"])], inbounds=True)
-    return data, shape, strides
-
-
-def _part_pointers(builder: Any, data: Any, array: LaneArray) -> list[Any]:
-    """An entry is its real parts for all lanes, and then its imaginary parts."""
-    lanes = array.lanes
-    pointers = [builder.gep(data, [_INT32(i * lanes.width)]) for i in range(1 + lanes.is_complex)]
-    if array.one_lane:
-        return pointers
-    return [builder.bitcast(pointer, lanes.vector.as_pointer()) for pointer in pointers]
-
-
-_declare(operator.getitem, _item_type)
-_declare(operator.setitem, lambda array, index, _: _item_type(array, index) and types.none)
-
-
-@lower_builtin(operator.getitem, LaneArray, types.Any)
-def _getitem(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    data, shape, strides = _indexed(builder, *values, called.args[1])  # type: ignore[call-arg]
-    if shape:
-        return _view(builder, data, shape, strides)
-    parts = [builder.load(pointer) for pointer in _part_pointers(builder, data, called.args[0])]
-    if isinstance(called.return_type, Lanes):
-        return cgutils.pack_array(builder, parts)
-    return cgutils.make_anonymous_struct(builder, parts) if len(parts) == 2 else parts[0]
-
-
-@lower_builtin(operator.setitem, LaneArray, types.Any, types.Any)
-def _setitem(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    array, index, given = called.args
-    pointers = _part_pointers(builder, _indexed(builder, values[0], values[1], index)[0], array)
-    value = context.cast(builder, values[2], given, _item_type(array, index))
-    is_plain_float = array.one_lane and not array.lanes.is_complex
-    parts = [value] if is_plain_float else cgutils.unpack_tuple(builder, value, len(pointers))
-    for part, pointer in zip(parts, pointers, strict=True):
-        builder.store(part, pointer)
-    return context.get_dummy_value()
-
-
-@intrinsic
-def transposed(typing_context: Any, array: Any) -> Any:
-    """A view with the axes swapped in pairs: a matrix's transpose, or the reciprocal network."""
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        data, shape, strides = _fields(builder, values[0])
-        order = [axis ^ 1 for axis in range(array.ndim)]
-        return _view(builder, data, [shape[i] for i in order], [strides[i] for i in order])
-
-    return array(array), lower
-
-
-@intrinsic
-def one_lane(typing_context: Any, array: Any, lane: Any) -> Any:
-    """A view of one lane's entries, as plain numbers."""
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        data, shape, strides = _fields(builder, values[0])
-        return _view(builder, builder.gep(data, [values[1]]), shape, strides)
-
-    return LaneArray(array.lanes, array.ndim, True)(array, types.intp), lower
-
-
-def _lane_array_type(array: Any) -> Any:
-    if not isinstance(array, types.Array) or isinstance(array.dtype, types.Integer):
-        return array
-    return LaneArray(Lanes(array.dtype, lane_count(np.dtype(str(array.dtype)))), array.ndim - 1)
-
-
-@intrinsic
-def as_lanes(typing_context: Any, record: Any) -> Any:
-    """View the `lane_zeros` in a named tuple as `LaneArray`s. Other fields stay as they are."""
-    result = types.NamedTuple([_lane_array_type(field) for field in record], record.instance_class)
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        fields = cgutils.unpack_tuple(builder, values[0], len(record))
-        for i, wanted in enumerate(result):
-            if isinstance(wanted, LaneArray):
-                array = context.make_array(record[i])(context, builder, fields[i])
-                shape = cgutils.unpack_tuple(builder, array.shape)[:-1]
-                strides = [shape[0].type(wanted.lanes.width * (1 + wanted.lanes.is_complex))]
-                for size in reversed(shape[1:]):
-                    strides.insert(0, builder.mul(size, strides[0]))
-                data = builder.bitcast(array.data, wanted.lanes.vector.element.as_pointer())
-                fields[i] = _view(builder, data, shape, strides)
-        return context.make_tuple(builder, result, fields)
-
-    return result(record), lower
-
-
-@intrinsic
-def atomic_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> Any:
-    """Add to an int64 that threads share, and return what it was."""
-
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        data = context.make_array(counters)(context, builder, values[0]).data
-        return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "monotonic")
-
-    return types.int64(counters, types.intp, types.int64), lower
+@defines(epsilon, lambda values: types.float64)
+def _epsilon(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    scalar = getattr(called.args[0], "lanes", called.args[0]).scalar
+    return context.get_constant(types.float64, float(np.finfo(str(scalar)).eps))

@@ -1,21 +1,17 @@
-"""From torch's tensors to kernel jobs and back."""
+"""From torch's CPU tensors to kernel jobs and back."""
 
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchia.kernels import FusedStep
 from torchia.kernels.driver import Job
 from torchia.kernels.threads import run_job
 from torchia.outcome import Outcome, Progress, Stopping
-from torchia.precision import strongest_link
 from torchia.problem import Problem
 from torchia.signals import Transmission
 
-# Above this link-to-noise ratio, rounding in single precision would swamp the stopping test.
-_SINGLE_PRECISION_RANGE = 1e7
 _OPENING = 4  # iterations before the channels are sorted
 
 
@@ -25,24 +21,12 @@ def launch(
     start: Transmission | tuple[int, ...],
     stopping: Stopping,
     progress: Progress,
+    given: torch.dtype,
 ) -> Outcome:
-    channels, job = problem.channels, _job(step, problem, start, stopping)
-    promoted = np.zeros(len(channels), bool)
-    if channels.dtype == torch.complex64:
-        promoted = (strongest_link(channels) > _SINGLE_PRECISION_RANGE).numpy()
-    _solve(step, job._replace(queue=np.flatnonzero(~promoted)), channels.dtype, progress)
-    if promoted.any():
-        rows = torch.from_numpy(np.flatnonzero(promoted))
-        part = start.take(rows) if isinstance(start, Transmission) else start
-        links = problem.take(rows)._replace(channels=channels[rows].to(torch.complex128))
-        wide = _job(step, links, part, stopping._replace(limits=torch.from_numpy(job.limits)[rows]))
-        _solve(step, wide, channels.dtype, progress)
-        for name in Outcome._fields[:-1]:
-            getattr(job, name)[promoted] = getattr(wide, name)
-        recorded = min(len(wide.history), wide.iterations.max())
-        job.history[:recorded, promoted] = wide.history[:recorded]
+    job = _job(step, problem, start, stopping)
+    _solve(step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
-    fields.append(_history(job) if stopping.history else None)
+    fields.append(torch.from_numpy(job.history) if stopping.history else None)
     return Outcome(*fields)
 
 
@@ -53,7 +37,7 @@ def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) ->
     run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, lambda _: None)
     # A thread's loops run to the largest stream counts among its lanes, and most streams that go
     # have gone by now. So the rest runs in an order that puts equal counts side by side.
-    rows = job.queue[(~job.converged & (job.iterations < job.limits))[job.queue]]
+    rows = np.flatnonzero(~job.converged & (job.iterations < job.limits))
     counts = np.count_nonzero(job.powers[rows], axis=-1)
     progress(len(job.queue) - len(rows))
     run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
@@ -62,7 +46,7 @@ def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) ->
 def _job(
     step: FusedStep, problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
 ) -> Job:
-    channels, weights, topology = problem
+    channels, topology = problem.channels, problem.topology
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
     real = links.real.dtype
@@ -72,8 +56,7 @@ def _job(
     else:
         precoders = np.zeros((batch, users, nt, max(start)), links.dtype)
         powers = np.zeros((batch, users, max(start)), real)
-    weights = torch.ones(batch, users) if weights is None else weights
-    settings = torch.ones(batch, 4) if step.settings is None else step.settings(problem)
+    weights, settings = step.per_channel(problem)
     from_svd = not isinstance(start, Transmission)
     limits = stopping.limit_of_each(channels).numpy().copy()
     return Job(
@@ -95,9 +78,3 @@ def _job(
         # Iteration first, so that pages beyond the longest run are never touched.
         history=np.zeros((limits.max(initial=0) if stopping.history else 0, batch), real),
     )
-
-
-def _history(job: Job) -> Tensor:
-    """`[B, longest run]`, where a channel that stopped sooner repeats its last value."""
-    recorded = np.minimum(np.arange(job.iterations.max(initial=0)), job.iterations[:, None] - 1)
-    return torch.from_numpy(np.take_along_axis(job.history.T, recorded, axis=1))

@@ -14,8 +14,9 @@ import torch
 from torchia.kernels import FusedStep
 from torchia.kernels.compiler import compiled
 from torchia.kernels.driver import CANCELLED, FINISHED, IDLE, Job, Seats
+from torchia.kernels.lane_arrays import lane_zeros
 from torchia.kernels.lanes import lane_count
-from torchia.kernels.workspace import allocate
+from torchia.kernels.workspace import Workspace, allocate
 from torchia.outcome import Progress
 
 
@@ -23,11 +24,9 @@ def run_job(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -
     """The calling thread only waits, so that it can report progress and take Ctrl-C."""
     if not len(job.queue):
         return
-    *_, nr, nt = job.channels.shape
-    dtype, sizes = job.channels.dtype, (nr, nt, job.powers.shape[-1])
-    lanes, counters = lane_count(dtype), np.zeros(3, np.int64)
+    lanes, counters = lane_count(job.channels.dtype), np.zeros(3, np.int64)
     calls = [
-        (job, counters, allocate(job.serving, *sizes, dtype, given), _idle(lanes), step.options)
+        (job, counters, _workspace(job, given), _idle(lanes), step.options)
         for _ in range(min(torch.get_num_threads(), math.ceil(len(job.queue) / lanes)))
     ]
     kernel = compiled(step.name, calls[0])
@@ -49,6 +48,18 @@ def run_job(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -
                 reported = finished
         finally:
             counters[CANCELLED] = 1
+
+
+def _workspace(job: Job, given: torch.dtype) -> Workspace:
+    def zeros(kind: type, *shape: int) -> np.ndarray:
+        if kind is int:
+            return np.zeros((*shape, 1), np.intp)
+        return lane_zeros(shape, job.channels.dtype if kind is complex else job.rates.dtype)
+
+    *_, nr, nt = job.channels.shape
+    work = allocate(zeros, tuple(job.serving.tolist()), nr, nt, job.powers.shape[-1], given)
+    work.serving[:, 0] = job.serving
+    return work
 
 
 def _idle(lanes: int) -> Seats:

@@ -1,11 +1,11 @@
 """The memory that one thread's lanes work in."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
 import torch
 
-from torchia.kernels.lanes import Array, lane_zeros
+from torchia.kernels.lanes import Array
 from torchia.precision import DEPENDENCE, DYNAMIC_RANGE
 
 
@@ -35,7 +35,7 @@ class Workspace(NamedTuple):
     directions: Array  # [Nt, D]
     weight_roots: Array  # [K, d, d]
     loading: Array  # [Nt + D, Nt], zero off the diagonal
-    identity: Array  # [n, n], constant
+    identity: Array  # [n, n], set by `common.prepare`
     reverse_whitener: Array  # [Nt + d, Nt]
     factor: Array  # [n + D, n]
     growth: Array  # [n]
@@ -43,39 +43,46 @@ class Workspace(NamedTuple):
 
 
 def allocate(
-    serving: np.ndarray, nr: int, nt: int, streams: int, dtype: np.dtype, given: torch.dtype
+    zeros: Callable[..., Array],
+    serving: tuple[int, ...],
+    nr: int,
+    nt: int,
+    d: int,
+    given: torch.dtype,
 ) -> Workspace:
-    """Lanes of `dtype`, for channels that were `given` in that precision or a lower one."""
-    real, n = np.finfo(dtype).dtype, max(nr, nt)
-    users, shared = len(serving), streams * int(np.bincount(serving).max())
-    identity = lane_zeros((n, n), dtype)
-    identity.view(real)[range(n), range(n), : identity.shape[-1]] = 1  # real parts come first
+    """A workspace for channels that were `given` in that precision, whatever it works in.
+
+    `zeros(kind, *shape)` makes an array of `complex`, `float` or `int` with one more, last axis for
+    the lanes or threads. The caller fills in `serving`.
+    """
+    users, n = len(serving), max(nr, nt)
+    shared = d * max(map(serving.count, serving))
     return Workspace(
-        channels=lane_zeros((users, users, nr, nt), dtype),
-        weights=lane_zeros((users,), real),
-        serving=serving,
-        precoders=lane_zeros((users, nt, streams), dtype),
-        powers=lane_zeros((users, streams), real),
-        receivers=lane_zeros((users, nr, streams), dtype),
-        rates=lane_zeros((users,), real),
-        whiteners=lane_zeros((users, nr + streams, nr), dtype),
-        streams=np.zeros(users, np.intp),
-        multipliers=lane_zeros((users,), real),
-        settings=lane_zeros((4,), real),
-        previous=lane_zeros((users, 2 * nt, streams), dtype),
-        noise=lane_zeros((n, n), dtype),
-        fresh=lane_zeros((1,), real),
+        channels=zeros(complex, users, users, nr, nt),
+        weights=zeros(float, users),
+        serving=zeros(int, users),
+        precoders=zeros(complex, users, nt, d),
+        powers=zeros(float, users, d),
+        receivers=zeros(complex, users, nr, d),
+        rates=zeros(float, users),
+        whiteners=zeros(complex, users, nr + d, nr),
+        streams=zeros(int, users),
+        multipliers=zeros(float, users),
+        settings=zeros(float, 4),
+        previous=zeros(complex, users, 2 * nt, d),
+        noise=zeros(complex, n, n),
+        fresh=zeros(float, 1),
         dynamic_range=DYNAMIC_RANGE[given],
         dependence=DEPENDENCE[given],
-        sent=lane_zeros((users, n, streams), dtype),
-        heard=lane_zeros((n + shared, max(users * streams, n)), dtype),
-        heard_copy=lane_zeros((n + shared, max(users * streams, n)), dtype),
-        directions=lane_zeros((nt, max(shared, min(nr, nt))), dtype),
-        weight_roots=lane_zeros((users, streams, streams), dtype),
-        loading=lane_zeros((nt + shared, nt), dtype),
-        identity=identity,
-        reverse_whitener=lane_zeros((nt + streams, nt), dtype),
-        factor=lane_zeros((n + shared, n), dtype),
-        growth=lane_zeros((n,), real),
-        gains=lane_zeros((n,), real),
+        sent=zeros(complex, users, n, d),
+        heard=zeros(complex, n + shared, max(users * d, n)),
+        heard_copy=zeros(complex, n + shared, max(users * d, n)),
+        directions=zeros(complex, nt, max(shared, min(nr, nt))),
+        weight_roots=zeros(complex, users, d, d),
+        loading=zeros(complex, nt + shared, nt),
+        identity=zeros(complex, n, n),
+        reverse_whitener=zeros(complex, nt + d, nt),
+        factor=zeros(complex, n + shared, n),
+        growth=zeros(float, n),
+        gains=zeros(float, n),
     )

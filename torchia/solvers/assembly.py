@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable
 
-import torch
 from torch import Tensor
 
 from torchia.network import Network
-from torchia.outcome import Outcome
+from torchia.outcome import Outcome, joined_histories
 from torchia.problem import weighted_sum
 from torchia.signals import scale_columns
 from torchia.solution import Solution
@@ -52,9 +51,3 @@ def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str,
         "iterations": outcome.iterations,
         "converged": outcome.converged,
     }
-
-
-def joined_histories(histories: list[Tensor]) -> Tensor:
-    """Chunks that stopped sooner repeat their last value."""
-    columns = torch.arange(max(part.shape[1] for part in histories), device=histories[0].device)
-    return torch.cat([part[:, columns.clamp(max=part.shape[1] - 1)] for part in histories])

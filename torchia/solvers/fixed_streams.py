@@ -1,5 +1,6 @@
 """What the alignment solvers share: a number of streams per user that is fixed beforehand."""
 
+import copy
 import warnings
 from collections.abc import Sequence
 
@@ -49,6 +50,11 @@ class FixedStreamsSolver(IterativeSolver):
                 f"streams must be at most min(Nr, Nt) = {list(full)}, got {self.streams}"
             )
         return streams
+
+    def kernel_twin(self) -> IterativeSolver:
+        twin = copy.copy(self)
+        twin.streams = None  # this solver's counts need not fit the network of the check
+        return twin
 
     def check(self, network: Network, start: Start | None) -> None:
         _, rx_antennas, tx_antennas = network.topology

@@ -7,13 +7,14 @@ import torch
 from torch import nn
 
 from torchia import kernels
-from torchia.arguments import ArrayLike, flag, one_of, real_number, whole_number
+from torchia.arguments import ArrayLike, flag, is_validated, one_of, real_number, whole_number
 from torchia.linalg import phase_fixes
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.problem import Problem, Topology
 from torchia.signals import Reception, Transmission
 from torchia.solution import Solution
+from torchia.solvers import device_check
 from torchia.solvers.assembly import assemble
 from torchia.solvers.gradient_guard import SAFE_ITERATIONS, guarded
 from torchia.solvers.loop import iterate
@@ -179,7 +180,7 @@ class IterativeSolver(nn.Module):
             return kernels.iterate(fused_step, problem, start, stopping, progress)
         state = svd_start(problem, streams) if state is None else state
         is_long = torch.is_grad_enabled() and self.max_iterations > SAFE_ITERATIONS
-        step = guarded(self.step) if is_long else self.step
+        step = guarded(self.step, is_validated(problem.channels)) if is_long else self.step
         return self.finish(
             problem, iterate(step, problem, self.begin(problem, state), stopping, progress)
         )
@@ -207,10 +208,20 @@ class IterativeSolver(nn.Module):
         elif unrolled:
             obstacle = "an input requires a gradient, and backward_steps is not set"
         else:
-            obstacle = kernels.obstacle(network)
+            obstacle = kernels.obstacle(network) or self._failed_check(network)
         if obstacle and self.backend == "fused":
             raise ValueError(f"backend='fused' cannot be used: {obstacle}; use backend='auto'")
         return None if obstacle else fused_step
+
+    def _failed_check(self, network: Network) -> str | None:
+        """A GPU kernel has to agree with the torch path on a tiny batch before it is trusted."""
+        if network.device.type not in device_check.CHECKED_DEVICES:
+            return None
+        return device_check.failure(self.kernel_twin(), network, warn=self.backend == "auto")
+
+    def kernel_twin(self) -> "IterativeSolver":
+        """A solver whose torch path computes what this one's kernel does."""
+        return self
 
     def extra_repr(self) -> str:
         return (

@@ -1,5 +1,6 @@
 """The loop of the torch path. A solver supplies only its step."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,60 +13,63 @@ from torchia.signals import Reception, Transmission
 
 Step = Callable[[Problem, Transmission, Reception, int], Transmission]
 
+# Iterations between looks at which channels are finished. On a GPU, each look waits for it.
+CHECK_PERIODS, _GPU_CHECK_PERIOD = {"cpu": 1}, 8
+
 
 def iterate(
     step: Step, problem: Problem, state: Transmission, stopping: Stopping, progress: Progress
 ) -> Outcome:
     """Apply `step` until each channel of `problem` is finished.
 
-    A finished channel leaves the working batch, so it costs no more time and cannot change.
+    A finished channel is frozen, and at the next check it leaves the working batch.
     """
     channels = problem.channels
     if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
         outcome = _repeat(step, problem, state, stopping.limits, stopping.history)
         progress(len(channels))
         return outcome
-    limits = stopping.limit_of_each(channels)
+    period = CHECK_PERIODS.get(channels.device.type, _GPU_CHECK_PERIOD)
     active = torch.arange(len(channels), device=channels.device)
+    limits, counts = stopping.limit_of_each(channels), torch.zeros_like(active)
+    converged = torch.zeros_like(active, dtype=torch.bool)
     latest = channels.real.new_full((len(channels),), torch.inf)  # every channel's sum rate
     finished: list[tuple[Tensor, ...]] = []
     history: list[Tensor] = []
-    iteration = 0
-    while True:
+    for iteration in itertools.count():
         reception = Reception.of(problem.channels, state.beamformers)
         rates = reception.rates()
         objective = weighted_sum(rates, problem.weights)
-        converged = (objective - latest[active]).abs() < stopping.tolerance
+        settled = (objective - latest[active]).abs() < stopping.tolerance
+        converged = converged | (settled & (counts == iteration))  # a frozen one proves nothing
+        done = converged | (counts >= limits)
         latest = latest.index_copy(0, active, objective)
         if stopping.history:
             history.append(latest)
-        done = converged | (limits[active] <= iteration)
-        count = int(done.sum())
-        if count or not len(active):
-            finished.append(
-                (
-                    active[done],
-                    state.precoders[done],
-                    state.powers[done],
-                    reception.take(done).mmse_filters(),
-                    rates[done],
-                    torch.full_like(active[done], iteration),
-                    converged[done],
-                )
-            )
+        if iteration % period == 0 and ((count := int(done.sum())) or not len(active)):
+            receivers = reception.take(done).mmse_filters()
+            rest = (rates[done], counts[done], converged[done])
+            finished.append((active[done], *state.take(done)[:2], receivers, *rest))
             progress(count)
             if count == len(active):
                 break
-            active, problem = active[~done], problem.take(~done)
-            state, reception = state.take(~done), reception.take(~done)
-        state = step(problem, state, reception, iteration)
-        iteration += 1
+            kept = (~done).nonzero().squeeze(-1)
+            problem, state, reception = problem.take(kept), state.take(kept), reception.take(kept)
+            active, limits, counts, converged, done = (
+                values[kept] for values in (active, limits, counts, converged, done)
+            )
+        stepped = step(problem, state, reception, iteration)
+        state = stepped if period == 1 else stepped.where(~done, state)
+        counts = counts + ~done
 
     places, *columns = (torch.cat(column) for column in zip(*finished, strict=True))
     order = places.argsort()
-    fields: list[Any] = [column[order] for column in columns]
-    fields.append(torch.stack(history, -1)[:, 1:] if stopping.history else None)
-    return Outcome(*fields)
+    fields: list[Any] = [*(column[order] for column in columns), None]
+    outcome = Outcome(*fields)
+    if not stopping.history:
+        return outcome
+    longest = int(outcome.iterations.max()) if len(order) else 0
+    return outcome._replace(history=torch.stack(history, -1)[:, 1 : longest + 1])
 
 
 def _repeat(step: Step, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:

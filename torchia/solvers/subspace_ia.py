@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchia.arguments import is_validated
 from torchia.layers import Waterfilling
 from torchia.linalg import orthonormal_columns, settle_ties, singular_modes, unit_columns
 from torchia.network import Network
@@ -58,7 +59,7 @@ class SubspaceIAPrecoder(IterativeSolver):
         best_rate = torch.full((len(vectors), 1), -math.inf, device=vectors.device)
         with torch.no_grad():
             for subset in itertools.combinations(range(size), size // 2):
-                chosen = best.new_tensor(subset).expand_as(best)
+                chosen = torch.stack([torch.full_like(best[:, 0], i) for i in subset], -1)
                 candidate = self._within(problem, vectors, chosen)
                 rate = Reception.of(problem.channels, candidate.beamformers).rates().sum(-1, True)
                 best, best_rate = (
@@ -85,8 +86,7 @@ def _aligned_vectors(H: Tensor) -> Tensor:
 
     def through(k: int, source: int, target: int) -> Tensor:
         """Maps `source`'s direction to that of `target` which coincides with it at receiver `k`."""
-        values = torch.linalg.svdvals(H[:, k, target].detach())
-        if (values[:, -1] <= 1e-7 * values[:, 0]).any():
+        if is_validated(H) and not (torch.linalg.cond(H[:, k, target].detach()) < 1e7).all():
             raise ValueError(
                 "H must have invertible cross links and every user some power for "
                 f"SubspaceIAPrecoder, but the link from {target} to {k} is singular"

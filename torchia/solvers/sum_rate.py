@@ -1,8 +1,9 @@
 """The solver to use when the sum rate is all that matters."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -58,7 +59,10 @@ class SumRatePrecoder(IterativeSolver):
         self.starts = whole_number("starts", starts, 1)
 
     def fused_step(self) -> FusedStep:
-        return AcceleratedWMMSE().fused_step()
+        return self.kernel_twin().fused_step()
+
+    def kernel_twin(self) -> AcceleratedWMMSE:
+        return AcceleratedWMMSE(ramp=2)
 
     def forward(
         self,
@@ -94,7 +98,7 @@ class SumRatePrecoder(IterativeSolver):
         is_fused = self.usable_fused_step(network, unrolled=False) is not None
         search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
         remaining = self.max_iterations - _SEARCH
-        draws = _random_draws(network, self.starts, generator)
+        draws = functools.cache(lambda: _random_draws(network, self.starts, generator))
 
         def climb(
             candidate: _Candidate, stopping: Stopping, progress: Progress = no_progress
@@ -125,7 +129,10 @@ class SumRatePrecoder(IterativeSolver):
             )
 
     def _candidates(
-        self, problem: Problem, given: Transmission | None, draws: tuple[Tensor, Tensor]
+        self,
+        problem: Problem,
+        given: Transmission | None,
+        draws: Callable[[], tuple[Tensor, Tensor]],
     ) -> Iterator[_Candidate]:
         """The starts, most useful first."""
         ramp = int(_RAMP * min(_SEARCH, self.max_iterations))
@@ -136,7 +143,7 @@ class SumRatePrecoder(IterativeSolver):
         if max(problem.topology.full_streams) > 1:
             yield AcceleratedWMMSE(ramp, halved=True), None
         batch = len(problem.channels)
-        for i, (precoders, depths) in enumerate(zip(*draws, strict=True)):
+        for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
             # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
             powers = 10 ** (-(4 if i % 2 else 8) * depths)
             powers = powers / problem.topology.per_transmitter(powers.sum(-1)).max()

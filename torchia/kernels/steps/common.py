@@ -1,15 +1,15 @@
 """The pieces that the algorithms share."""
 
 from torchia.kernels import linalg
-from torchia.kernels.lanes import (
-    Array,
-    any_lane,
-    kernel_function,
-    sqrt,
-    transposed,
-    where,
-)
+from torchia.kernels.lane_arrays import transposed
+from torchia.kernels.lanes import Array, any_lane, kernel_function, sqrt, where
 from torchia.kernels.workspace import Workspace
+
+
+@kernel_function
+def prepare(work: Workspace) -> None:
+    for i in range(work.identity.shape[0]):
+        work.identity[i, i] = 1
 
 
 @kernel_function

@@ -1,10 +1,7 @@
 """Max-SINR: MMSE filters in both directions, at equal power."""
 
 from torchia.kernels import linalg
-from torchia.kernels.lanes import (
-    kernel_function,
-    where,
-)
+from torchia.kernels.lanes import kernel_function, where
 from torchia.kernels.steps import common
 from torchia.kernels.workspace import Workspace
 

@@ -1,11 +1,7 @@
 """The reconfigurable algorithm, step for step as in `torchia.layers`."""
 
 from torchia.kernels import linalg
-from torchia.kernels.lanes import (
-    Array,
-    kernel_function,
-    where,
-)
+from torchia.kernels.lanes import Array, kernel_function, where
 from torchia.kernels.steps import common
 from torchia.kernels.workspace import Workspace
 

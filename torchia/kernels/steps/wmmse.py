@@ -5,6 +5,7 @@ As on any reverse link in the kernel, everything is conjugated until the end.
 """
 
 from torchia.kernels import linalg
+from torchia.kernels.lane_arrays import transposed
 from torchia.kernels.lanes import (
     Array,
     Number,
@@ -13,7 +14,6 @@ from torchia.kernels.lanes import (
     fma,
     kernel_function,
     sqrt,
-    transposed,
     where,
 )
 from torchia.kernels.steps import common

@@ -1,0 +1,76 @@
+"""The real CUDA launcher and kernels, run on CPU tensors by Numba's simulator."""
+
+import numpy as np
+import pytest
+import torch
+from numba import config
+from support import DATA, assert_close, assert_same_solution, channels, seeded
+
+from torchia import kernels
+from torchia.solvers import device_check
+from torchia.solvers.registry import build
+
+pytestmark = [
+    pytest.mark.own_device,
+    pytest.mark.skipif(not config.ENABLE_CUDASIM, reason="needs NUMBA_ENABLE_CUDASIM=1"),
+    # A kernel computes both sides of a `where`, and NumPy reports the one that is thrown away.
+    pytest.mark.filterwarnings("ignore:(divide by zero|invalid value|overflow):RuntimeWarning"),
+]
+REFERENCES = {
+    "reconfigurable": ("reconfigurable", {}),
+    "myopic": ("reconfigurable", {"myopic": True}),
+    "orthonormalized": ("reconfigurable", {"orthonormalize": True}),
+    "wmmse": ("wmmse", {}),
+    "max_sinr": ("max_sinr", {"streams": 2, "check_feasibility": False}),
+}
+
+
+@pytest.fixture(autouse=True)
+def cuda_launcher(monkeypatch):
+    from torchia.kernels import cuda_launcher
+
+    monkeypatch.setitem(kernels.LAUNCHERS, "cpu", kernels.LAUNCHERS["cuda"])
+    monkeypatch.setattr(device_check, "CHECKED_DEVICES", {"cpu"})
+    return cuda_launcher
+
+
+@pytest.mark.parametrize("reference", REFERENCES)
+@pytest.mark.parametrize("case", ["strong", "weak_los", "wide", "tall"])
+def test_matches_the_stored_reference(case, reference):
+    stored, (name, options) = np.load(DATA / "steps.npz"), REFERENCES[reference]
+    solver = build(name, max_iterations=20, tolerance=0, history=True, backend="fused", **options)
+    solution = solver(
+        stored[f"{case}.channels"], stored[f"{case}.power"], init=stored[f"{case}.init"]
+    )
+    assert_close(solution.history[:, [0, 1, 4, 19]].T, stored[f"{case}.{reference}"], 1e-8)
+
+
+@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+def test_short_launches_in_small_batches_give_what_torch_gives(name, cuda_launcher, monkeypatch):
+    monkeypatch.setattr(cuda_launcher, "_OPERATIONS_PER_LAUNCH", 1)
+    monkeypatch.setattr(cuda_launcher, "_WORKSPACE_BYTES", 25_000)
+    monkeypatch.setattr(cuda_launcher, "_BLOCK", 2)
+    H = channels(7, 3, [2, 3, 2], [3, 2, 3])
+    H[0][0][4] = 0
+    options = {"max_iterations": 9, "tolerance": 0.05, "history": True}
+    options |= {"starts": 1} if name == "sum_rate" else {}
+    counts = []
+    fused = build(name, backend="fused", **options)(H, 30.0, progress=counts.append)
+    assert_same_solution(fused, build(name, backend="torch", **options)(H, 30.0), 1e-6)
+    assert sum(counts) == 7
+
+
+def test_cells_weights_and_both_precisions_in_one_batch():
+    cells, power = [0, 1, 0], torch.tensor([[1.0], [1e7], [10.0]])
+    H = channels(3, 3, 1, 3, serving=cells, dtype=torch.complex64)
+    fused, plain = (
+        build("wmmse", max_iterations=4, history=True, backend=backend)(
+            H, power, 1.0, "random", seeded(), serving=cells, weights=[1, 2, 3]
+        )
+        for backend in ("fused", "torch")
+    )
+    assert_close(fused.history, plain.history, 1e-2)
+    assert build("wmmse", backend="fused", history=True)(H[:0], serving=cells).history.shape == (
+        0,
+        0,
+    )

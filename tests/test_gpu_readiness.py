@@ -1,0 +1,285 @@
+"""What can be shown about GPUs without one."""
+
+import sys
+import warnings
+
+import pytest
+import torch
+from support import assert_close, assert_same_solution, channels, seeded
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import torchia
+from torchia import elementwise, kernels, layers, linalg
+from torchia.cli import main
+from torchia.solvers import device_check, loop
+from torchia.solvers.registry import NAMES, PRETRAINED, SOLVERS, build
+
+pytestmark = pytest.mark.own_device
+WAITING = (
+    "_local_scalar_dense",
+    "is_nonzero",
+    "nonzero",
+    "masked_select",
+    "unique",
+    "equal",
+    "repeat_interleave",
+    "linalg_",
+    "cholesky",
+    "lu_solve",
+    "triangular_solve",
+)
+
+
+class NoWaiting(TorchDispatchMode):
+    """Fails on whatever would make a GPU wait for the host, with `meta` standing in for the GPU."""
+
+    def __init__(self, allowed=()):
+        super().__init__()
+        self.allowed = allowed
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        name = function.overloadpacket.__name__
+        inputs = [x for x in tree_leaves((arguments, keywords)) if isinstance(x, torch.Tensor)]
+        if any(x.is_meta for x in inputs):
+            waits = any(word in name for word in WAITING) and name not in self.allowed
+            assert not waits, f"{name} waits for the host"
+            assert all(x.is_meta or x.ndim == 0 for x in inputs), f"{name} mixes devices"
+            if name.startswith("index"):
+                masks = [
+                    x for x in tree_leaves(arguments[1]) if getattr(x, "dtype", 0) == torch.bool
+                ]
+                assert not masks, f"{name} has a shape that depends on the data"
+        result = function(*arguments, **(keywords or {}))
+        if name == "_to_copy" and "copy" not in self.allowed:
+            assert result.device == inputs[0].device, "a copy between devices waits"
+        return result
+
+
+def on_meta(*size, **model):
+    return channels(2, *size, dtype=torch.complex64, **model).to("meta").requires_grad_()
+
+
+@pytest.mark.parametrize(
+    "offence",
+    [
+        lambda x: x.real.sum().item(),
+        lambda x: x[x.real > 0],
+        lambda x: torch.linalg.eigh(x),
+        lambda x: torch.ones(3).to(x.device),
+        lambda x: x.index_select(0, torch.tensor([0])),
+    ],
+)
+def test_the_watchdog_bites(offence):
+    H = on_meta()
+    with NoWaiting(), pytest.raises(AssertionError):
+        offence(H)
+
+
+@pytest.mark.parametrize("init", ["svd", "random"])
+@pytest.mark.parametrize("name", NAMES)
+def test_forward_and_backward_never_wait(name, init):
+    if name in PRETRAINED:
+        solver = build(name, pretrained=False, layers=2)
+    else:
+        solver = build(
+            name, **{} if name == "subspace_ia" else {"max_iterations": 2, "tolerance": 0}
+        )
+    allowed = []
+    if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
+        allowed = ["linalg_eig", "_linalg_solve_ex", "_linalg_check_errors", "linalg_lu_solve"]
+    if name == "sum_rate" and init == "random":  # its fixed seed is on the host
+        allowed = ["copy"]
+    cells = [0, 0, 1] if solver.takes_serving else None
+    solver, H = solver.to("meta"), on_meta(3, 2, 2, serving=cells)
+    power = torch.ones(H.shape[2], device="meta", requires_grad=True)
+    with NoWaiting(allowed):
+        solution = solver(H, power, 0.5, init, serving=cells)
+        solution.sum_rate.sum().backward()
+    assert all(field is None or field.is_meta for field in vars(solution).values())
+    assert H.grad.is_meta
+    assert power.grad.is_meta
+
+
+def test_layers_metrics_and_unequal_antennas_never_wait():
+    H, W = on_meta(), on_meta()[:, 0]
+    nested = [[H[:, k, l, : k + 1, : 4 - l] for l in range(3)] for k in range(3)]
+    with NoWaiting():
+        reception, gains = layers.Reception.of(H, W), W.real[..., 0].square()
+        outputs = [
+            layers.MMSEReceiver()(reception),
+            layers.ReverseLinkMMSE(True)(H, W, layers.Transmission.at_equal_power(W)),
+            layers.PrewhitenedSVD()(H, W, reception).vectors,
+            layers.Waterfilling()(gains).powers,
+            layers.SoftplusWaterfilling()(gains).powers,
+            *(
+                f(H, W)
+                for f in (torchia.sum_rate, torchia.stream_sinr, torchia.interference_leakage)
+            ),
+            torchia.ReconfigurablePrecoder(1, 0)(nested, 3.0).sum_rate,
+        ]
+        sum(output.abs().sum() for output in outputs).backward()
+    assert H.grad.is_meta
+
+
+class CountLooks(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        is_look = function.overloadpacket.__name__ in ("_local_scalar_dense", "is_nonzero")
+        self.count += is_look
+        return function(*arguments, **(keywords or {}))
+
+
+def test_validation_can_be_switched_off(monkeypatch):
+    monkeypatch.setattr(linalg, "LAPACK_DEVICES", set())
+    H, ones, network = channels(), torch.ones(3), torchia.ReconfigurablePrecoder.unfolded(2)
+    with CountLooks() as checked:
+        expected = network(H, ones, ones)
+    with torchia.skip_validation(), CountLooks() as unchecked:
+        found = network(H, ones, ones)
+        found.sum_rate.sum().backward()
+    assert unchecked.count == 0 < checked.count
+    assert_same_solution(found, expected)
+    with pytest.raises(ValueError, match="power must"):
+        network(H, -ones)
+
+
+@pytest.mark.parametrize("name", ["reconfigurable", "wmmse"])
+def test_looking_every_few_iterations_changes_nothing(name, monkeypatch):
+    def run():
+        H = channels(12).requires_grad_()
+        with CountLooks() as looks:
+            solution = SOLVERS[name](30, 0.02, history=True)(H, 10.0)
+        return solution, torch.autograd.grad(solution.sum_rate.sum(), H)[0], looks.count
+
+    expected, expected_gradient, many = run()
+    monkeypatch.setattr(loop, "CHECK_PERIODS", {})
+    found, gradient, few = run()
+    assert len(found.iterations.unique()) > 4
+    assert_same_solution(found, expected, 1e-9)
+    assert_close(gradient, expected_gradient, 1e-7)
+    assert few <= many - found.iterations.max() // 2
+
+
+@pytest.mark.parametrize("size", [1, 2, 3, 4, 5, 8, 12, 16, 33])
+def test_elementwise_eigh_on_hard_spectra(size):
+    ramp = torch.linspace(0, 1, size).double()
+    spectra = [
+        ramp,
+        10 ** (-14 * ramp),
+        (ramp > 0.5).double(),
+        1 + 1e-8 * ramp,
+        0 * ramp,
+        (ramp == 1) * 1e30,
+    ]
+    basis = torch.linalg.qr(
+        torch.randn(40, 1, size, size, dtype=torch.complex128, generator=seeded())
+    ).Q
+    expected = torch.stack(spectra).sort().values.expand(40, -1, -1)
+    scale = expected.amax(-1, keepdim=True).clamp_min(1)
+    matrix = (basis * expected[..., None, :]) @ basis.mH
+    values, vectors = elementwise.eigh(matrix)
+    assert_close(values / scale, expected / scale, 1e-13)
+    assert_close((matrix @ vectors - vectors * values[..., None, :]) / scale[..., None], 0.0, 1e-13)
+    assert_close(vectors.mH @ vectors - torch.eye(size), 0.0, 1e-13)
+
+
+@pytest.fixture
+def untried_device(monkeypatch):
+    """The CPU, treated as a GPU whose kernel has yet to prove itself."""
+    monkeypatch.setattr(device_check, "CHECKED_DEVICES", {"cpu"})
+    monkeypatch.setattr(device_check, "_failures", {})
+    monkeypatch.setattr(device_check, "_warned", set())
+    from torchia.kernels import launcher
+
+    return launcher
+
+
+@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+def test_a_sound_kernel_is_checked_once_and_used(name, untried_device, monkeypatch):
+    sizes, launch = [], untried_device.launch
+
+    def counted(step, problem, *rest):
+        sizes.append(len(problem.channels))
+        return launch(step, problem, *rest)
+
+    monkeypatch.setattr(untried_device, "launch", counted)
+    for _ in range(2):
+        build(name, max_iterations=2)(channels(5))
+    assert sizes[0] == 3
+    assert set(sizes[1:]) == {5}
+
+
+@pytest.mark.parametrize(
+    ("fault", "reason"),
+    [
+        ("missing", r"extra \[cuda\]"),
+        ("crash", "RuntimeError: no kernel image"),
+        ("wrong", "differ"),
+        ("nan", "differ"),
+    ],
+)
+def test_a_faulty_kernel_warns_once_or_raises(fault, reason, untried_device, monkeypatch):
+    launch = untried_device.launch
+
+    def faulty(*arguments):
+        if fault == "crash":
+            raise RuntimeError("no kernel image")
+        outcome = launch(*arguments)
+        return outcome._replace(rates=outcome.rates * (1.001 if fault == "wrong" else torch.nan))
+
+    monkeypatch.setattr(untried_device, "launch", faulty)
+    if fault == "missing":
+        monkeypatch.setitem(sys.modules, kernels.LAUNCHERS["cpu"], None)
+    H, solver = channels(), torchia.ReconfigurablePrecoder
+    with pytest.warns(UserWarning, match=reason):
+        found = solver(3)(H)
+    assert_same_solution(found, solver(3, backend="torch")(H))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        solver(3)(H)
+    with pytest.raises(ValueError, match=reason):
+        solver(3, backend="fused")(H)
+
+
+def test_bench_reports_agreement(capsys):
+    assert main(["bench", "--channels", "8", "--iterations", "2"]) == 0
+    printed = capsys.readouterr().out
+    rows = [line.split(" | ") for line in printed.splitlines() if "complex" in line]
+    assert len(rows) == 8
+    assert all(float(row[2]) < (1e-2 if row[1] == "complex64" else 1e-8) for row in rows)
+    assert torch.__version__ in printed
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a machine without a GPU")
+@pytest.mark.parametrize(
+    "command",
+    [
+        "bench --device cuda",
+        "solve h.npy --snr-db 0 --device cuda",
+        "sweep figure1 --device cuda",
+        "fit --config unfold --trainer.accelerator gpu",
+    ],
+)
+def test_an_absent_gpu_gets_a_clear_error(command, capsys):
+    assert main(command.split()) == 2
+    assert "one that is present (cpu), got 'cuda'" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+def test_a_training_step_can_be_captured_in_a_cuda_graph():
+    network, H = torchia.ReconfigurablePrecoder.unfolded(2).cuda(), channels(64).cuda()
+
+    def step():
+        with torchia.skip_validation():
+            return torch.autograd.grad(network(H, 10.0).sum_rate.mean(), list(network.parameters()))
+
+    with torch.cuda.stream(torch.cuda.Stream()):
+        expected = step()
+    torch.cuda.synchronize()
+    graph = torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        found = step()
+    graph.replay()
+    assert_close(*(torch.cat([g.flatten() for g in grads]) for grads in (found, expected)), 1e-5)

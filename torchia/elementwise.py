@@ -1,0 +1,80 @@
+"""The factorisations of `torch.linalg` for GPUs, from plain tensor operations alone.
+
+On CUDA `eigh` waits for the host, which also rules out graph capture, and the solver libraries have
+limits on the batch. These loop over the small matrix and run across the batch, a fixed number of
+operations whatever the data.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def cholesky(hermitian: Tensor) -> Tensor:
+    rest, columns = hermitian, []
+    for j in range(hermitian.shape[-1]):
+        column = rest[..., :1] * rest[..., :1, :1].real.rsqrt()
+        columns.append(pad(column, (0, 0, j, 0)))
+        rest = rest[..., 1:, 1:] - column[..., 1:, :] * column[..., 1:, :].mH
+    return torch.cat(columns, -1)
+
+
+def solve_triangular(factor: Tensor, matrices: Tensor, *, upper: bool) -> Tensor:
+    """For a `factor` with a real diagonal."""
+    if upper:
+        return solve_triangular(factor.flip(-2, -1), matrices.flip(-2), upper=False).flip(-2)
+    rest, rows = matrices, []
+    for j in range(factor.shape[-1]):
+        rows.append(rest[..., :1, :] / factor[..., j : j + 1, j : j + 1].real)
+        rest = rest[..., 1:, :] - factor[..., j + 1 :, j : j + 1] * rows[-1]
+    return torch.cat(rows, -2)
+
+
+def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
+    """Rising eigenvalues and their vectors, by Jacobi's method. It has no gradient of its own.
+
+    Index `i` is paired with `i + n / 2`, and all pairs turn at once. Then all indices but the first
+    move on a place, as in a round-robin tournament; after a whole sweep they are back in order.
+    """
+    size = hermitian.shape[-1]
+    even = size + size % 2
+    matrix = pad(hermitian, (0, even - size, 0, even - size))
+    vectors = torch.eye(even, dtype=matrix.dtype, device=matrix.device).expand_as(matrix)
+    for _ in range(_sweeps(even) * (even - 1)):
+        rotation = _moved_on(_rotation(matrix))
+        matrix, vectors = rotation.mH @ matrix @ rotation, vectors @ rotation
+    values, order = matrix.diagonal(dim1=-2, dim2=-1).real[..., :size].sort(dim=-1, stable=True)
+    return values, vectors[..., :size, :size].gather(-1, order.unsqueeze(-2).expand_as(hermitian))
+
+
+def _sweeps(size: int) -> int:
+    """Enough for rounding error to be all that is left; the tests try the slowest spectra."""
+    return 1 if size <= 2 else 4 * math.ceil(math.log2(size)) - 1
+
+
+def _rotation(matrix: Tensor) -> Tensor:
+    half = matrix.shape[-1] // 2
+    diagonal = matrix.diagonal(dim1=-2, dim2=-1).real
+    overlap = matrix.diagonal(half, dim1=-2, dim2=-1)
+    half_gap, size = (diagonal[..., half:] - diagonal[..., :half]) / 2, overlap.abs()
+    side = half_gap.abs() + torch.hypot(half_gap, size)
+    # A wide turn within a cluster of eigenvalues would stir up the larger entries, so it waits.
+    largest = matrix.triu(1).abs().amax((-2, -1)).unsqueeze(-1)
+    turns = (size > 1e-290) & ((size >= largest / 10) | (half_gap.abs() >= 8 * size))
+    tangent = overlap * torch.where(turns, torch.where(half_gap < 0, -1, 1) / side, 0)
+    cosine = (1 + tangent.abs().square()).rsqrt()
+    sine = cosine * tangent
+    cosines = torch.cat([cosine, cosine], -1).diag_embed()
+    return cosines + sine.diag_embed(half) - sine.conj().diag_embed(-half)
+
+
+def _moved_on(columns: Tensor) -> Tensor:
+    half = columns.shape[-1] // 2
+    if half == 1:
+        return columns
+    top, bottom = columns[..., :half], columns[..., half:]
+    return torch.cat(
+        [top[..., :1], bottom[..., :1], top[..., 1:-1], bottom[..., 1:], top[..., -1:]], -1
+    )
