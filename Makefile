@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 NUMERICAL_TESTS := $(patsubst %,tests/test_%.py,reconfigurable degenerate_channels gradients baselines)
 
@@ -9,7 +10,7 @@ NUMERICAL_TESTS := $(patsubst %,tests/test_%.py,reconfigurable degenerate_channe
 demo: $(INSTALLED)
 	$(BIN)/torchia sweep figure1 figure2 figure3 figure4
 
-test: $(INSTALLED)
+test: $(INSTALLED)-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -29,9 +30,13 @@ benchmark: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(INSTALL) .
 	touch $@
 
-$(INSTALLED)-cuda: $(INSTALLED)
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev,cuda]"
+$(INSTALLED)-dev: $(INSTALLED)
+	$(INSTALL) ".[dev,sionna]"
+	touch $@
+
+$(INSTALLED)-cuda: $(INSTALLED)-dev
+	$(INSTALL) ".[cuda]"
 	touch $@

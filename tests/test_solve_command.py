@@ -3,10 +3,12 @@ import shlex
 
 import numpy as np
 import pytest
-from support import assert_same_solution, channels
+from support import assert_close, assert_same_solution, channels
 
 import torchia
 from torchia.cli import main
+from torchia.io.channels import ChannelFile
+from torchia.solvers.registry import NAMES, build
 
 pytestmark = pytest.mark.own_device
 BLOCK = 'block_3x4x4.npy --layout "(rx nr) (tx nt)" --axes rx=3,tx=3'
@@ -69,6 +71,9 @@ def test_the_output_file_holds_the_solution(folder, capsys):
         ("h.npz --snr-db 0 --max-iterations 0", "max_iterations"),
         ("h.npz --snr-db 0 --output nowhere/s.npz", "writable folder"),
         ("h.npz --snr-db 0 --output ./h.npz", "must differ"),
+        ("h.npz --snr-db 0 --power-dbm 3", "--noise-dbm"),
+        ("h.npz --snr-db 0 --streams 2", "'streams'"),
+        ("h.npz --snr-db 0 --serving 0,0,1", "--solver sum_rate"),
         ("h.npz --snr-db 0 --colour red", "--colour"),
     ],
 )
@@ -78,3 +83,37 @@ def test_a_mistake_gets_one_line(arguments, message, folder, capsys):
     assert printed.out == ""
     assert printed.err.count("\n") == 1
     assert message in printed.err
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_solver_is_on_offer(name, folder):
+    assert main(shlex.split(f"solve h.npz --snr-db 0 --solver {name} --output s.mat")) == 0
+    assert_same_solution(torchia.load_solution("s.mat"), build(name)(channels()), 1e-9)
+
+
+@pytest.mark.filterwarnings("always::UserWarning")
+def test_physical_units_and_absurd_ones(folder, capsys):
+    np.save("far.npy", channels().numpy() * 1e-6)
+    assert main(shlex.split("solve far.npy --power-dbm 30 --noise-dbm -90 --output s.npz")) == 0
+    assert capsys.readouterr().err == ""
+    solution = torchia.load_solution("s.npz")
+    assert_close(solution.sum_rate, torchia.ReconfigurablePrecoder()(channels()).sum_rate, 1e-6)
+    assert_close(solution.powers.sum(-1), 1000.0, 1e-9)
+    assert main(shlex.split("solve far.npy --snr-db 20")) == 0
+    assert (
+        "torchia: warning: the direct links have a mean gain of -121 dB" in capsys.readouterr().err
+    )
+
+
+def test_a_file_is_solved_in_chunks(folder, monkeypatch, capsys):
+    H, chunks = channels((3, 2), 3, 1, 4, serving=[0, 0, 0]), ChannelFile.chunks
+    monkeypatch.setattr(ChannelFile, "chunks", lambda file: chunks(file, 50))
+    np.save("cell.npy", H[..., 0, 0, :])
+    command = "solve cell.npy --layout 'a b rx nt' --snr-db 0 --solver sum_rate --weights 1,2,3"
+    assert main(shlex.split(f"{command} --output s.npz")) == 0
+    expected = torchia.SumRatePrecoder()(H, serving=[0, 0, 0], weights=[1, 2, 3])
+    assert_same_solution(torchia.load_solution("s.npz"), expected, 1e-12)
+    H[2, 1, 0, 0, 0, 3] = np.inf
+    np.save("cell.npy", H[..., 0, 0, :])
+    assert main(shlex.split(command)) == 2
+    assert "H[2, 1, 0, 0, 0, 3]" in capsys.readouterr().err

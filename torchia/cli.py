@@ -7,10 +7,10 @@ from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
 
-from torchia.commands import bench, fit, plot, solve, sweep
+from torchia.commands import bench, fit, inspect, plot, solve, sweep
 from torchia.version import __version__
 
-_COMMANDS: dict[str, Any] = {"solve": solve, "plot": plot, "bench": bench}
+_COMMANDS: dict[str, Any] = {"solve": solve, "inspect": inspect, "plot": plot, "bench": bench}
 _WITH_OWN_PARSER: dict[str, Any] = {"sweep": sweep, "fit": fit}
 
 

@@ -1,8 +1,9 @@
 """Train an unfolded precoder with Lightning."""
 
+import json
 import warnings
 
-from torchia.configs import find_config
+from torchia.configs import find_config, read_config
 from torchia.devices import choose_device
 
 
@@ -32,7 +33,7 @@ def main(argv: list[str]) -> None:
     cli = Fit(
         UnfoldingModule,
         ChannelDataModule,
-        args=_with_configs_found(argv),
+        args=_with_configs_read(argv),
         run=False,
         seed_everything_default=0,
         auto_configure_optimizers=False,
@@ -46,9 +47,12 @@ def main(argv: list[str]) -> None:
         print(f"checkpoint: {getattr(cli.trainer.checkpoint_callback, 'best_model_path', '')}")
 
 
-def _with_configs_found(argv: list[str]) -> list[str]:
+def _with_configs_read(argv: list[str]) -> list[str]:
+    """Hand over each config's content, so that it is found and decoded as a sweep's is."""
     words = [part for w in argv for part in (w.split("=", 1) if w.startswith("--config=") else [w])]
     return [
-        str(find_config(word)) if previous in ("-c", "--config") else word
+        json.dumps(read_config(find_config(word)), default=str)
+        if previous in ("-c", "--config")
+        else word
         for previous, word in zip(["", *words], words, strict=False)
     ]

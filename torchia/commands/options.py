@@ -3,7 +3,11 @@
 import re
 from typing import Any
 
-from jsonargparse import ArgumentParser
+from jsonargparse import ArgumentParser, Namespace
+
+from torchia.io.channels import ChannelFile
+from torchia.io.layouts import NAMED_LAYOUTS
+from torchia.io.variables import MAX_BYTES
 
 
 def add_option(parser: ArgumentParser, name: str, **settings: Any) -> None:
@@ -11,18 +15,55 @@ def add_option(parser: ArgumentParser, name: str, **settings: Any) -> None:
     parser.add_argument(*dict.fromkeys([f"--{name}", f"--{name.replace('-', '_')}"]), **settings)
 
 
-def axis_sizes(text: str) -> dict[str, int]:
-    """`"rx=3,tx=3"` as a dictionary."""
+def add_file_options(parser: ArgumentParser) -> None:
+    named = ", ".join(NAMED_LAYOUTS)
+    parser.add_argument("file", help="a .npy, .npz, .mat, .h5 or .pt file")
+    add_option(parser, "layout", help=f"the file's axes, such as '(rx nr) (tx nt)', or {named}")
+    add_option(parser, "axes", default="", help="sizes that split an axis, such as rx=3,tx=3")
+    add_option(parser, "variable", help="which array; or its real and imaginary part, as Hr,Hi")
+    add_option(parser, "power-gains", action="store_true", help="the file holds |h|^2")
+    add_option(parser, "max-bytes", type=float, default=MAX_BYTES, help="refuse a larger variable")
+    add_option(parser, "serving", help="each receiver's transmitter, such as 0,0,1,1")
+
+
+def channel_file(arguments: Namespace) -> ChannelFile:
     sizes: dict[str, int] = {}
-    for item in filter(str.strip, text.split(",")):
+    for item in filter(str.strip, arguments.axes.split(",")):
         match = re.fullmatch(r"\s*(\w+)\s*=\s*([0-9]+)\s*", item)
-        if not match or match[1] in {*sizes, "path", "layout", "variable"}:
-            raise ValueError(f"--axes must give each size once, as in rx=3,tx=3, got {text!r}")
+        if not match or match[1] in sizes:
+            raise ValueError(
+                f"--axes must give each size once, as in rx=3,tx=3, got {arguments.axes!r}"
+            )
         sizes[match[1]] = int(match[2])
-    return sizes
+    file = ChannelFile(
+        arguments.file,
+        arguments.layout,
+        arguments.variable,
+        sizes,
+        arguments.power_gains,
+        arguments.max_bytes,
+    )
+    if not len(file):
+        raise ValueError(
+            f"{arguments.file} holds no channels: its batch is {list(file.batch_shape)}"
+        )
+    return file
 
 
-def linear(name: str, decibels: float) -> float:
-    if not -300 <= decibels <= 300:
-        raise ValueError(f"{name} must be between -300 and 300, got {decibels}")
-    return 10 ** (decibels / 10)
+def numbers(name: str, text: str | None, kind: type) -> Any:
+    """`"1,2,3"` as a list, `"1"` as a number, and no text as `None`."""
+    if text is None:
+        return None
+    try:
+        values = [kind(item) for item in text.strip("[]").split(",")]
+    except ValueError:
+        raise ValueError(f"{name} must be numbers with commas between, got {text!r}") from None
+    return values if len(values) > 1 else values[0]
+
+
+def serving_of(arguments: Namespace, file: ChannelFile) -> list[int] | None:
+    """What `--serving` says. A single transmitter needs no saying."""
+    (rx, tx), given = file.nodes, numbers("--serving", arguments.serving, int)
+    if given is None:
+        return [0] * rx if tx == 1 < rx else None
+    return given if isinstance(given, list) else [given]

@@ -1,79 +1,129 @@
 """Design precoders for the channels in a file."""
 
+from collections import defaultdict
+from typing import Any
+
 import torch
 from jsonargparse import ArgumentParser, Namespace
+from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchia.commands.options import add_option, axis_sizes, linear
+from torchia.commands.options import add_file_options, add_option, channel_file, numbers, serving_of
 from torchia.devices import choose_device
-from torchia.io.channels import load_channels
+from torchia.io.checkpoints import load_precoder
 from torchia.io.solutions import checked_destination, save_solution
+from torchia.link_budget import decibels, warn_of_absurd_snr
+from torchia.network import Network
 from torchia.solution import Solution
-from torchia.solvers.reconfigurable import ReconfigurablePrecoder
+from torchia.solvers.registry import NAMES, build
+
+_SOLVER_OPTIONS = ("max_iterations", "tolerance", "backend", "starts", "myopic", "orthonormalize")
+_REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("file", help="a .npy, .npz or .mat file")
-    add_option(parser, "layout", help="the file's axes, such as '(rx nr) (tx nt)'")
-    add_option(parser, "axes", default="", help="sizes that split an axis, such as rx=3,tx=3")
-    add_option(parser, "variable", help="which array, if the file holds several")
-    add_option(parser, "snr-db", type=float, required=True, help="each budget over the noise")
-    add_option(parser, "output", help="save the solution to this .npz file")
-    add_option(parser, "max-iterations", type=int, default=1000, help="per channel")
-    add_option(parser, "tolerance", type=float, default=1e-4, help="on the sum rate's change")
-    add_option(parser, "myopic", action="store_true", help="run the paper's Algorithm 2")
-    add_option(parser, "orthonormalize", action="store_true", help="orthonormalise G")
+    add_file_options(parser)
+    add_option(parser, "snr-db", type=float, help="each budget over the noise")
+    add_option(parser, "power-dbm", type=float, help="each budget, in place of --snr-db")
+    add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
+    add_option(parser, "weights", help="of the users' rates, such as 1,2,1")
+    add_option(parser, "output", help="save the solution to this .npz or .mat file")
+    add_option(parser, "solver", choices=NAMES, help="by default reconfigurable")
+    add_option(parser, "checkpoint", help="a network from torchia fit, in place of --solver")
+    add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
+    add_option(parser, "tolerance", type=float, help="on the sum rate's change; by default 1e-4")
+    add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
+    add_option(parser, "starts", type=int, help="for sum_rate")
+    add_option(parser, "myopic", action="store_true", help="ignore interference: Algorithm 2")
+    add_option(parser, "orthonormalize", action="store_true", help="for reconfigurable")
     add_option(parser, "init", choices=["svd", "random"], default="svd", help="the start")
-    add_option(parser, "seed", type=int, default=0, help="of the random start")
+    add_option(parser, "seed", type=int, default=0, help="of random starts")
     add_option(parser, "device", default="auto", help="auto, cpu, cuda or cuda:N")
-    add_option(parser, "backend", choices=["auto", "fused", "torch"], default="auto", help="path")
+    add_option(parser, "backend", choices=["auto", "fused", "torch"], help="by default auto")
 
 
 def run(arguments: Namespace) -> None:
-    device = choose_device(arguments.device)
-    power = linear("--snr-db", arguments.snr_db)
-    solver = ReconfigurablePrecoder(
-        arguments.max_iterations,
-        arguments.tolerance,
-        backend=arguments.backend,
-        myopic=arguments.myopic,
-        orthonormalize=arguments.orthonormalize,
-    )
+    device, (power, noise) = choose_device(arguments.device), _power_and_noise(arguments)
+    solver = _solver(arguments).to(device)
     output = None if arguments.output is None else checked_destination(arguments.output)
     if output and output.exists() and output.samefile(arguments.file):
         raise ValueError(f"--output must differ from the channel file, got {arguments.output!r}")
-    H = load_channels(
-        arguments.file, arguments.layout, arguments.variable, **axis_sizes(arguments.axes)
-    )
-    count = H.shape[:-4].numel()
-    if not count:
-        raise ValueError(f"{arguments.file} holds no channels: its shape is {list(H.shape)}")
+    file = channel_file(arguments)
+    objective = {
+        "serving": serving_of(arguments, file),
+        "weights": numbers("--weights", arguments.weights, float),
+    }
+    if not solver.takes_serving and any(value is not None for value in objective.values()):
+        raise ValueError("shared transmitters and --weights need --solver sum_rate or wmmse")
     generator = torch.Generator().manual_seed(arguments.seed)
-    with tqdm(total=count, unit=" channels", delay=0.5, leave=False) as bar:
-        solution = solver(
-            H.to(device), power, init=arguments.init, generator=generator, progress=bar.update
-        )
-    *_, users, _, nr, nt = H.shape
-    print(f"channels    {count} with {users} users and {nr}x{nt} links, {H.dtype}")
-    print(report(solution))
+    kept: dict[str, list[Tensor]] = defaultdict(list)
+    with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
+        for rows in file.chunks():
+            network = Network.of(file.read(rows), serving=objective["serving"])
+            if rows.start == 0:
+                warn_of_absurd_snr(network, *[decibels(power / noise)] * 2)
+            H = network.as_given(network.channels.to(device))
+            found = solver(
+                H, power, noise, arguments.init, generator, progress=bar.update, **objective
+            )
+            for name, values in vars(found).items():
+                if values is not None and (output or name in _REPORTED):
+                    kept[name].append(values.cpu())
+    fields: dict[str, Any] = {name: torch.cat(kept.pop(name)) for name in list(kept)}
+    nr, nt = network.channels.shape[-2:]
+    print(
+        f"channels    {len(file)} with {network.users} users and {nr}x{nt} links, {network.dtype}"
+    )
+    print(_report(**{name: fields[name] for name in _REPORTED}))
     if output:
-        save_solution(solution, output)
+        batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
+        fields = {"history": None, **batched}
+        save_solution(Solution(**fields), output)
         print(f"saved       {output}")
 
 
-def report(solution: Solution) -> str:
-    def mean_per_user(values: torch.Tensor, style: str) -> str:
-        means = values.reshape(-1, values.shape[-1]).double().mean(0)
-        return "  ".join(format(mean, style) for mean in means.tolist())
+def _power_and_noise(arguments: Namespace) -> tuple[float, float]:
+    """Linear; in milliwatts if they were given in dBm."""
+    given = {
+        n: arguments[n] for n in ("snr_db", "power_dbm", "noise_dbm") if arguments[n] is not None
+    }
+    options = {f"--{name.replace('_', '-')}": value for name, value in given.items()}
+    if list(given) not in (["snr_db"], ["power_dbm", "noise_dbm"]):
+        raise ValueError(
+            f"give --snr-db, or --power-dbm and --noise-dbm; got {', '.join(options) or 'none'}"
+        )
+    for name, value in options.items():
+        if not -300 <= value <= 300:
+            raise ValueError(f"{name} must be between -300 and 300, got {value}")
+    power, noise, *_ = (10 ** (value / 10) for value in (*given.values(), 0))
+    return power, noise
 
-    count, iterations = solution.sum_rate.numel(), solution.iterations
+
+def _solver(arguments: Namespace) -> nn.Module:
+    options = {name: arguments[name] for name in _SOLVER_OPTIONS}
+    options["streams"] = numbers("--streams", arguments.streams, int)
+    options = {name: x for name, x in options.items() if x is not None and x is not False}
+    if arguments.checkpoint is None:
+        return build(arguments.solver or "reconfigurable", **options)
+    if options or arguments.solver:
+        raise ValueError(
+            f"--checkpoint is the whole solver, but got {[*options] or arguments.solver}"
+        )
+    return load_precoder(arguments.checkpoint)
+
+
+def _report(
+    sum_rate: Tensor, rates: Tensor, streams: Tensor, iterations: Tensor, converged: Tensor
+) -> str:
+    def per_user(values: Tensor, style: str) -> str:
+        return "  ".join(format(mean, style) for mean in values.double().mean(0).tolist())
+
     return "\n".join(
         [
-            f"sum rate    {solution.sum_rate.double().mean():.6f} bit/s/Hz"
-            + (" (mean)" if count > 1 else ""),
-            f"user rates  {mean_per_user(solution.rates, '.4f')}",
-            f"streams     {mean_per_user(solution.streams, '.3g')}",
+            f"sum rate    {sum_rate.double().mean():.6f} bit/s/Hz" + " (mean)" * (len(rates) > 1),
+            f"user rates  {per_user(rates, '.4f')}",
+            f"streams     {per_user(streams, '.3g')}",
             f"iterations  {iterations.double().mean():.4g} (most {iterations.max()})",
-            f"converged   {solution.converged.sum()} of {count}",
+            f"converged   {converged.sum()} of {len(rates)}",
         ]
     )

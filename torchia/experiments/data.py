@@ -11,6 +11,8 @@ from torchia.arguments import non_negative, real_number, whole_number
 from torchia.channels import ricean_channels
 from torchia.experiments.seeds import stream
 from torchia.io.channels import ChannelFile
+from torchia.io.variables import MAX_BYTES
+from torchia.link_budget import warn_of_absurd_snr
 from torchia.network import Network
 
 _TRAINING, _VALIDATION = range(2)
@@ -47,6 +49,9 @@ class ChannelDataModule(LightningDataModule):
         layout: the file's axes, as for `load_channels`.
         variable: which array of the file.
         axes: the sizes that the layout needs.
+        power_gains: the file holds `|h|^2`.
+        max_bytes: refuse a larger variable. The file is held in memory.
+        noise_dbm: with it, `snr_db` and `validation_snr_db` are read as budgets in dBm.
         batch_size: networks per step and rank.
         steps_per_epoch: steps between validations and checkpoints.
         validation_size: networks to validate on; at most a fifth of a file.
@@ -67,6 +72,9 @@ class ChannelDataModule(LightningDataModule):
         layout: str | None = None,
         variable: str | None = None,
         axes: dict[str, int] | None = None,
+        power_gains: bool = False,
+        max_bytes: float = MAX_BYTES,
+        noise_dbm: float = 0.0,
         batch_size: int = 64,
         steps_per_epoch: int = 100,
         validation_size: int = 256,
@@ -79,9 +87,10 @@ class ChannelDataModule(LightningDataModule):
         self.alpha, self.kappa = _choices("alpha", alpha), _choices("kappa", kappa)
         if not (isinstance(snr_db, Sequence) and len(snr_db) == 2 and snr_db[0] <= snr_db[1]):
             raise ValueError(f"snr_db must be the lowest and the highest SNR, got {snr_db!r}")
-        self.snr_db = [real_number("snr_db", value, -300) for value in snr_db]
+        noise_dbm = real_number("noise_dbm", noise_dbm, -300)
+        self.snr_db = [real_number("snr_db", value, -300) - noise_dbm for value in snr_db]
         self.validation_snr_db = [
-            real_number("validation_snr_db", x, -300) for x in validation_snr_db
+            real_number("validation_snr_db", x, -300) - noise_dbm for x in validation_snr_db
         ]
         if not self.validation_snr_db:
             raise ValueError("validation_snr_db must list at least one SNR, got none")
@@ -94,8 +103,12 @@ class ChannelDataModule(LightningDataModule):
         if file is None:
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
-            H = ChannelFile(file, layout, variable, axes).read(slice(None))
-            channels = Network.of(H, serving=serving).channels
+            H = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes)).read(
+                slice(None)
+            )
+            network = Network.of(H, serving=serving)
+            warn_of_absurd_snr(network, *self.snr_db)
+            channels = network.channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
             split = len(channels) - min(validation_size, max(len(channels) // 5, 1))

@@ -16,6 +16,7 @@ from torchia.experiments.seeds import stream
 from torchia.experiments.sweep_config import Point, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.linalg import abs2, unit_columns
+from torchia.link_budget import warn_of_absurd_snr
 from torchia.network import Network
 from torchia.problem import first
 
@@ -32,6 +33,9 @@ class SweepChannels:
             raise ValueError(
                 f"count must be from 1 to the file's {len(self.file)} networks, got {self.count}"
             )
+        if self.file is not None:
+            sample = Network.of(self.file.read(self.file.chunks()[0]), serving=config.serving)
+            warn_of_absurd_snr(sample, min(config.grid["snr_db"]), max(config.grid["snr_db"]))
 
     def truth(self, point: Point, rows: slice) -> Network:
         if self.file is not None:

@@ -14,6 +14,7 @@ from torchia.problem import checked_serving
 FIGURES = ("rate", "convergence", "regime_map", "time")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
+_FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
 _NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure")
 
 
@@ -46,10 +47,11 @@ class SweepConfig:
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
         """Check `raw` and fill in the defaults."""
+        raw = _with_snr_from_dbm(raw)
         _require_known("", raw, [field.name for field in dataclasses.fields(cls)])
         config = cls(**{"solvers": None, "grid": {}, **raw})
         if config.channels is not None:
-            _require_known("channels.", config.channels, ["file", "layout", "variable", "axes"])
+            _require_known("channels.", config.channels, _FILE_KEYS)
             if not isinstance(config.channels.get("file"), str):
                 raise ValueError(
                     f"channels.file must be a path, got {config.channels.get('file')!r}"
@@ -101,6 +103,20 @@ def overridden(raw: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
     if not isinstance(inner, Mapping):
         raise ValueError(f"unknown key {key!r}: {head} has no keys of its own")
     return {**raw, head: overridden(inner, key[len(head) + 1 :], value)}
+
+
+def _with_snr_from_dbm(raw: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`grid.power_dbm` and `noise_dbm` are another way to give `grid.snr_db`."""
+    grid = dict(raw["grid"]) if isinstance(raw.get("grid"), Mapping) else {}
+    if "power_dbm" not in grid and "noise_dbm" not in raw:
+        return raw
+    if "power_dbm" not in grid or "noise_dbm" not in raw or grid.get("snr_db") is not None:
+        raise ValueError("grid.power_dbm and noise_dbm go together, in place of grid.snr_db")
+    rest, powers = dict(raw), grid.pop("power_dbm")
+    noise = real_number("noise_dbm", rest.pop("noise_dbm"), -300)
+    powers = powers if isinstance(powers, list | tuple | range) else [powers]
+    grid["snr_db"] = [round(real_number("grid.power_dbm", x, -300) - noise, 9) for x in powers]
+    return rest | {"grid": grid}
 
 
 def _require_known(prefix: str, given: Any, known: Iterable[str]) -> None:

@@ -1,47 +1,50 @@
 """Load channels from a researcher's file."""
 
+import math
 import os
-from pathlib import Path
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
-from torchia.arguments import as_tensor, complex_dtype
-from torchia.io.layouts import NATIVE, arrange
-from torchia.io.readers import read_arrays
+from torchia.arguments import complex_dtype, entry_name, flag, real_number
+from torchia.io.choosing import advice, chosen_variable, default_layout
+from torchia.io.formats import open_variables
+from torchia.io.layouts import Layout
+from torchia.io.variables import MAX_BYTES, Cell, Variable, require_within
+
+Channels = Tensor | list[list[Tensor]]
 
 
 def load_channels(
     path: str | os.PathLike[str],
     layout: str | None = None,
-    variable: str | None = None,
+    variable: str | Sequence[str] | None = None,
+    *,
+    power_gains: bool = False,
+    max_bytes: int = MAX_BYTES,
     **axis_sizes: int,
-) -> Tensor:
-    """Read a `.npy`, `.npz` or `.mat` file as complex channels `[*batch, rx, tx, Nr, Nt]`.
+) -> Channels:
+    """Read a `.npy`, `.npz`, `.mat`, HDF5 or `.pt` file as complex channels.
 
     Args:
         path: the file.
-        layout: its axes, as an einops pattern over `rx tx nr nt`; any other name is a batch axis.
-            By default the array must already be `[*batch, rx, tx, Nr, Nt]`.
-        variable: which array to read, if the file holds several.
+        layout: its axes, as an einops pattern over `rx tx nr nt`; `complex` is an axis of real and
+            imaginary parts, and any other name is a batch axis. Or `"sionna"`, `"sionna-rt"`,
+            `"deepmimo"`, `"quadriga"` or `"block"`. For a cell array, the axes of each entry.
+        variable: which array, such as `"H"`, `"data.H"` or `"H{2}"`, if the file holds several; or
+            the real and the imaginary part, as `"Hr,Hi"`.
+        power_gains: the file holds `|h|^2`, so take square roots.
+        max_bytes: refuse, unread, a variable that would take more memory than this (16 GiB).
         axis_sizes: the sizes needed to split an axis, such as `rx=3, tx=3` for `"(rx nr) (tx nt)"`.
+
+    Returns:
+        `[*batch, rx, tx, Nr, Nt]`; or from a cell array `H{rx,tx}` with unequal sizes, a nested
+        list `H[k][l]` of `[*batch, Nr_k, Nt_l]`.
     """
-    arrays = read_arrays(Path(path))
-    held = ", ".join(f"{name} {list(array.shape)}" for name, array in arrays.items())
-    if variable is None and len(arrays) == 1:
-        (variable,) = arrays
-    if variable not in arrays:
-        raise ValueError(
-            f"variable must name a numeric array of {path} ({held or 'it has none'}), "
-            f"got {variable!r}"
-        )
-    array = as_tensor(variable, arrays[variable])
-    if layout is None and (array.ndim < 4 or array.shape[-4] != array.shape[-3]):
-        raise ValueError(
-            f"{variable} has shape {list(array.shape)}, not [*batch, K, K, Nr, Nt]; "
-            "give its layout, such as '(rx nr) (tx nt)' with rx=3, tx=3"
-        )
-    channels = arrange(array, NATIVE if layout is None else layout, axis_sizes)
-    return channels.to(complex_dtype(channels.dtype)).contiguous()
+    return ChannelFile(path, layout, variable, axis_sizes, power_gains, max_bytes).whole()
 
 
 class ChannelFile:
@@ -51,15 +54,111 @@ class ChannelFile:
         self,
         file: str | os.PathLike[str],
         layout: str | None = None,
-        variable: str | None = None,
+        variable: str | Sequence[str] | None = None,
         axes: dict[str, int] | None = None,
+        power_gains: bool = False,
+        max_bytes: int = MAX_BYTES,
     ) -> None:
-        channels = load_channels(file, layout, variable, **axes or {})
-        self.batch_shape = tuple(channels.shape[:-4])
-        self._channels = channels.reshape(-1, *channels.shape[-4:])
+        self.power_gains = flag("power_gains", power_gains)
+        max_bytes = int(real_number("max_bytes", max_bytes, 1))
+        if not isinstance(axes, Mapping | None):
+            raise ValueError(
+                f"axes must give sizes by name, such as {{rx: 3, tx: 3}}, got {axes!r}"
+            )
+        variables = open_variables(file, max_bytes)
+        self.name, found = chosen_variable(file, variables, variable)
+        require_within(f"{self.name} in {file}", found.complex_bytes, max_bytes)
+        self.layout = default_layout(found) if layout is None else layout
+        self.is_cell = isinstance(found, Cell)
+        try:
+            if self.layout is None:
+                raise ValueError(f"layout must be given, since {self.name} {found} is ambiguous")
+            self._parts = [
+                [(x, Layout(self.layout, x.shape, axes or {}, x.from_matlab)) for x in row]
+                for row in (found.rows if isinstance(found, Cell) else [[found]])
+            ]
+            self.batch_shape = self._parts[0][0][1].batch_shape
+            if self.is_cell:
+                self._require_links()
+        except ValueError as error:
+            raise ValueError(f"{error}. {advice(file, variables, self.name)}") from None
+
+    def _require_links(self) -> None:
+        for k, row in enumerate(self._parts):
+            for l, (_, layout) in enumerate(row):
+                nr, nt = row[0][1].link_shape[2], self._parts[0][l][1].link_shape[3]
+                if (layout.batch_shape, layout.link_shape) != (self.batch_shape, (1, 1, nr, nt)):
+                    raise ValueError(
+                        f"{self.name} is not one network H{{rx,tx}}: beside the entries before it, "
+                        f"entry {{{k + 1},{l + 1}}} should be one {nr}x{nt} link, "
+                        f"but is {row[l][0]}"
+                    )
 
     def __len__(self) -> int:
-        return len(self._channels)
+        return math.prod(self.batch_shape)
 
-    def read(self, rows: slice) -> Tensor:
-        return self._channels[rows]
+    @property
+    def nodes(self) -> tuple[int, ...]:
+        """How many receivers and transmitters."""
+        cell = (len(self._parts), len(self._parts[0]))
+        return cell if self.is_cell else self._parts[0][0][1].link_shape[:2]
+
+    def whole(self) -> Channels:
+        return self._joined(
+            [[layout.arrange(x.read()) for x, layout in row] for row in self._parts]
+        )
+
+    def chunks(self, entries: int = 2**22) -> list[slice]:
+        per_network = sum(math.prod(layout.link_shape) for row in self._parts for _, layout in row)
+        size = max(entries // max(per_network, 1), 1)
+        return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
+
+    def read(self, rows: slice) -> Channels:
+        """Those networks, with one batch axis. They must be finite."""
+        flat = np.arange(*rows.indices(len(self)))
+        arrays = [[_gathered(x, layout, flat) for x, layout in row] for row in self._parts]
+        for k, row in enumerate(arrays):
+            for l, values in enumerate(row):
+                if not np.isfinite(values).all():
+                    first, *link = np.argwhere(~np.isfinite(values))[0]
+                    index = [
+                        *np.unravel_index(flat[first], self.batch_shape),
+                        link[0] + k,
+                        link[1] + l,
+                        *link[2:],
+                    ]
+                    found = values[(first, *link)]
+                    raise ValueError(f"H must be finite, but {entry_name('H', index)} is {found}")
+        return self._joined(arrays)
+
+    def _joined(self, arrays: list[list[np.ndarray]]) -> Channels:
+        parts = [[self._amplitudes(values) for values in row] for row in arrays]
+        if not self.is_cell:
+            return parts[0][0]
+        if len({part.shape for row in parts for part in row}) == 1:
+            return torch.cat([torch.cat(row, -3) for row in parts], -4)
+        return [[part[..., 0, 0, :, :] for part in row] for row in parts]
+
+    def _amplitudes(self, values: np.ndarray) -> Tensor:
+        if self.power_gains:
+            if np.iscomplexobj(values) or (values < 0).any():
+                found = "complex numbers" if np.iscomplexobj(values) else f"{values.min()}"
+                raise ValueError(f"power_gains needs linear, non-negative gains, got {found}")
+            values = np.sqrt(values if values.dtype.kind == "f" else values.astype(np.float64))
+        tensor = torch.from_numpy(np.ascontiguousarray(values))
+        return tensor.to(complex_dtype(tensor.dtype))
+
+
+def _gathered(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarray:
+    """The networks at consecutive places `flat` of the batch, from little more than their data."""
+    if not layout.batch or not len(flat):
+        return layout.arrange(variable.read()).reshape(-1, *layout.link_shape)[flat]
+    index: dict[str, Any] = dict(
+        zip(layout.batch, np.unravel_index(flat, layout.batch_shape), strict=True)
+    )
+    spans = {n: slice(i.min(), i.max() + 1) for n, i in index.items() if [n] in layout.groups}
+    if math.prod(span.stop - span.start for span in spans.values()) > 4 * len(flat):
+        halves = np.array_split(flat, 2)  # the range wraps around a long axis
+        return np.concatenate([_gathered(variable, layout, half) for half in halves])
+    box = layout.arrange(variable.fetch(layout.box(spans)))
+    return box[tuple(i - spans[n].start if n in spans else i for n, i in index.items())]

@@ -1,68 +1,148 @@
-"""Rearrange an array from the axis order of a file into `[*batch, rx, tx, Nr, Nt]`."""
+"""From the axis order of a file to `[*batch, rx, tx, Nr, Nt]`."""
 
+import itertools
 import math
 import re
 from collections.abc import Mapping, Sequence
 
 import einops
-from torch import Tensor
+import numpy as np
 
 from torchia.arguments import whole_number
 
 LINK_AXES = ("rx", "tx", "nr", "nt")
+PARTS = "complex"  # an axis of size 2: the real and the imaginary part
 NATIVE = "... rx tx nr nt"
-_NAME = r"[A-Za-z](?:\w*[A-Za-z0-9])?|1"
+NAMED_LAYOUTS = {
+    "sionna": "batch rx nr tx nt time freq",
+    "sionna-rt": "rx nr tx nt time freq",
+    "deepmimo": "rx nr nt freq",
+    "quadriga": "nr nt freq snapshot",
+    "block": "... (rx nr) (tx nt)",
+}
+_NAME = r"[A-Za-z](?:[A-Za-z0-9_]*[A-Za-z0-9])?|1"
 _GROUP = rf"\(\s*(?:(?:{_NAME})\b\s*)+\)|(?:{_NAME})\b|\.\.\."
 
 
-def arrange(array: Tensor, layout: str, sizes: Mapping[str, int]) -> Tensor:
-    """`layout` is an einops pattern. A link axis that it omits has size 1."""
-    groups = _groups(layout)
-    names = [name for group in groups for name in group if name != "1"]
-    for name, size in sizes.items():
-        if name not in names:
-            raise ValueError(f"a size was given for {name!r}, which is not in layout {layout!r}")
-        whole_number(f"the size of {name}", size, 1)
-    _require_fit(array.shape, groups, sizes, layout)
-    batch = [name for name in names if name not in LINK_AXES]
-    links = [name if name in names else "1" for name in LINK_AXES]
-    return einops.rearrange(array, f"{layout} -> {' '.join(batch + links)}", **sizes)
+class Layout:
+    """An einops pattern, fitted to one array's shape. A link axis that it omits has size 1.
 
+    Attributes:
+        groups: the names on each stored axis, without `...` or `1`.
+        sizes: of every name.
+        batch: the names that are batch axes, in order.
+    """
 
-def _groups(layout: str) -> list[list[str]]:
-    """The names on each axis: `"rx (tx nt)"` gives `[["rx"], ["tx", "nt"]]`."""
-    if not isinstance(layout, str) or not re.fullmatch(rf"\s*(?:(?:{_GROUP})\s*)+", layout):
-        raise ValueError(f"layout must be axis names, as in '(rx nr) (tx nt)', got {layout!r}")
-    groups = [group.strip("()").split() for group in re.findall(_GROUP, layout)]
-    names = [name for group in groups for name in group if name != "1"]
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"layout must name each axis once, but {layout!r} repeats {name!r}")
-        if name not in LINK_AXES and name.lower() in LINK_AXES:
-            raise ValueError(f"layout must spell {name!r} as {name.lower()!r}, got {layout!r}")
-    if not set(names) & set(LINK_AXES):
-        raise ValueError(f"layout must use some of {', '.join(LINK_AXES)}, got {layout!r}")
-    return groups
+    def __init__(
+        self, layout: str, shape: Sequence[int], sizes: Mapping[str, int], from_matlab: bool
+    ) -> None:
+        groups = _groups(layout)
+        for name, size in sizes.items():
+            if name not in itertools.chain(*groups):
+                raise ValueError(
+                    f"a size was given for {name!r}, which is not in layout {layout!r}"
+                )
+            whole_number(f"the size of {name}", size, 1)
+        problem = f"layout {layout!r} does not fit shape {list(shape)}"
+        if ["..."] in groups:
+            at, spare = groups.index(["..."]), len(shape) - len(groups) + 1
+            groups[at : at + 1] = [[f"ellipsis_{i}"] for i in range(spare)]
+        self.stored_ndim, lengths = len(shape), list(shape)
+        if from_matlab:  # it drops trailing axes of size 1, but always keeps two axes
+            lengths += [1] * (len(groups) - len(shape))
+            groups += [["1"]] * (len(groups) == 1 and lengths[1:] == [1])
+        if len(groups) != len(lengths):
+            raise ValueError(f"{problem}: it has {len(groups)} axes, and the array {len(shape)}")
+        self.groups = [[name for name in group if name != "1"] for group in groups]
+        self.sizes = dict(sizes) | ({PARTS: 2} if PARTS in itertools.chain(*groups) else {})
+        for length, group in zip(lengths, self.groups, strict=True):
+            self._split(length, group, problem)
+        self.batch = [n for n in itertools.chain(*self.groups) if n not in (*LINK_AXES, PARTS)]
 
-
-def _require_fit(
-    shape: Sequence[int], groups: list[list[str]], sizes: Mapping[str, int], layout: str
-) -> None:
-    problem = f"layout {layout!r} does not fit shape {list(shape)}"
-    if ["..."] in groups:
-        at, spare = groups.index(["..."]), max(len(shape) - len(groups) + 1, 0)
-        groups = groups[:at] + [["..."]] * spare + groups[at + 1 :]
-    if len(groups) != len(shape):
-        raise ValueError(f"{problem}: it has {len(groups)} axes, and the array {len(shape)}")
-    known = {"1": 1, **sizes}
-    for length, group in zip(shape, groups, strict=True):
-        unknown = [name for name in group if name not in known]
+    def _split(self, length: int, group: list[str], problem: str) -> None:
+        unknown = [name for name in group if name not in self.sizes]
         if len(unknown) > 1:
             raise ValueError(
                 f"{problem}: to split {length} into ({' '.join(group)}), "
                 f"give the size of {' or '.join(unknown)}"
             )
-        product = math.prod(known.get(name, 1) for name in group)
+        product = math.prod(self.sizes.get(name, 1) for name in group)
         if length % product or (not unknown and length != product):
-            given = ", ".join(f"{name}={known[name]}" for name in group if name in known)
+            given = ", ".join(f"{n}={self.sizes[n]}" for n in group if n in self.sizes) or "size 1"
             raise ValueError(f"{problem}: an axis of {length} cannot have {given}")
+        self.sizes |= dict.fromkeys(unknown, length // product)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes[name] for name in self.batch)
+
+    @property
+    def link_shape(self) -> tuple[int, ...]:
+        return tuple(self.sizes.get(name, 1) for name in LINK_AXES)
+
+    def box(self, spans: Mapping[str, slice]) -> tuple[slice, ...]:
+        """The stored slices for `spans` of the batch axes that have a stored axis to themselves."""
+        box = [spans.get(g[0], slice(None)) if len(g) == 1 else slice(None) for g in self.groups]
+        return tuple(box[: self.stored_ndim])
+
+    def arrange(self, array: np.ndarray) -> np.ndarray:
+        """The whole array or a `box` of it, as `[*batch, rx, tx, Nr, Nt]`."""
+        array = array.reshape((*array.shape, *[1] * (len(self.groups) - array.ndim)))
+        stored = " ".join(f"({' '.join(group)})" for group in self.groups)
+        wanted = [name if name in self.sizes else "()" for name in (PARTS, *self.batch, *LINK_AXES)]
+        split = {
+            name: self.sizes[name] for group in self.groups if len(group) > 1 for name in group
+        }
+        parts = einops.rearrange(array, f"{stored} -> {' '.join(wanted)}", **split)
+        return parts[0] if len(parts) == 1 else joined(*parts)
+
+
+def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
+        raise ValueError("real and imaginary parts must be real numbers, got complex ones")
+    is_single = real.dtype.char in "ef" and imaginary.dtype.char in "ef"
+    values = real.astype(np.complex64 if is_single else np.complex128)
+    values.imag = imaginary
+    return values
+
+
+def is_plainly_native(shape: Sequence[int], from_matlab: bool) -> bool:
+    """Whether a shape can go without a layout. MATLAB's batch axes usually come last."""
+    if len(shape) < 4 or shape[-4] != shape[-3]:
+        return False
+    return not from_matlab or (len(shape) > 4 and shape[0] != shape[1] and shape[2] != shape[3])
+
+
+def example_layout(shape: Sequence[int]) -> tuple[str, dict[str, int]]:
+    """A layout that fits `shape` and has as many receivers as transmitters, and its sizes."""
+    if len(shape) == 2:
+        users = next((k for k in (3, 2, 5, 7) if shape[0] % k == shape[1] % k == 0), 1)
+        return "(rx nr) (tx nt)", {"rx": users, "tx": users}
+    names: list[str | None] = [None] * len(shape)
+    preferred = [(len(shape) - 4, len(shape) - 3)] if len(shape) >= 4 else []
+    for i, j in preferred + list(itertools.combinations(range(len(shape)), 2)):
+        if shape[i] == shape[j] <= 64:
+            names[i], names[j] = "rx", "tx"
+            break
+    spare = iter(["nt", "nr", "batch", *(f"batch{i}" for i in range(2, len(shape) + 1))])
+    return " ".join([name or next(spare) for name in names[::-1]][::-1]), {}
+
+
+def _groups(layout: str) -> list[list[str]]:
+    """The names on each axis: `"rx (tx nt)"` gives `[["rx"], ["tx", "nt"]]`."""
+    pattern = NAMED_LAYOUTS.get(layout, layout) if isinstance(layout, str) else ""
+    groups = [group.strip("()").split() for group in re.findall(_GROUP, pattern)]
+    names = [name for group in groups for name in group if name != "1"]
+    if not re.fullmatch(rf"\s*(?:(?:{_GROUP})\s*)+", pattern) or not {*map(str.lower, names)} & {
+        *LINK_AXES
+    }:
+        raise ValueError(
+            f"layout must be axis names with some of {', '.join(LINK_AXES)}, as in "
+            f"'(rx nr) (tx nt)', or one of {', '.join(NAMED_LAYOUTS)}; got {layout!r}"
+        )
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"layout must name each axis once, but {layout!r} repeats {name!r}")
+        if name not in LINK_AXES and name.lower() in LINK_AXES:
+            raise ValueError(f"layout must spell {name!r} as {name.lower()!r}, got {layout!r}")
+    return groups

@@ -1,52 +1,83 @@
 """Solution files: one array per field of `Solution`, and `format_version`."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 
-from torchia.arguments import as_tensor
 from torchia.atomic import replacing
-from torchia.io.readers import read_arrays
+from torchia.io.formats import open_variables
+from torchia.io.variables import MAX_BYTES, Variable, require_within
 from torchia.solution import Solution
 
 FORMAT_VERSION = 1
-_FIELDS = [field.name for field in dataclasses.fields(Solution)]
+_NDIMS = {  # beyond the batch
+    "precoders": 3,
+    "powers": 2,
+    "beamformers": 3,
+    "receivers": 3,
+    "rates": 1,
+    "sum_rate": 0,
+    "streams": 1,
+    "iterations": 0,
+    "converged": 0,
+    "history": 1,
+}
 
 
 def checked_destination(path: str | os.PathLike[str]) -> Path:
     """Fail on a path that cannot take a solution, before any time is spent on solving."""
     path = Path(path)
-    if path.suffix.lower() != ".npz":
-        raise ValueError(f"the output path must end in .npz, got {str(path)!r}")
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"the output path must end in .npz or .mat, got {str(path)!r}")
     if path.is_dir() or not (path.parent.is_dir() and os.access(path.parent, os.W_OK)):
         raise ValueError(f"the output path must be a file in a writable folder, got {str(path)!r}")
     return path
 
 
 def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
-    """Write `solution` to a `.npz` file. An existing file is replaced whole or not at all."""
+    """Write a `.npz` or `.mat` file. An existing one is replaced whole or not at all."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
-    fields = {name: getattr(solution, name) for name in _FIELDS}
-    arrays = {name: value.numpy(force=True) for name, value in fields.items() if value is not None}
-    with replacing(checked_destination(path)) as file:
-        np.savez(file, format_version=FORMAT_VERSION, **arrays)
+    path = checked_destination(path)
+    arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
+    arrays["format_version"] = np.array(FORMAT_VERSION)
+    with replacing(path) as file:
+        if path.suffix.lower() == ".npz":
+            np.savez(file, **arrays)
+            return
+        from scipy.io import savemat
+
+        if (largest := max(array.nbytes for array in arrays.values())) >= 2**31:
+            raise ValueError(
+                f"a .mat file holds arrays below 2 GiB, got {largest:,} bytes; use .npz"
+            )
+        # MATLAB has no arrays of fewer than two axes, so the file says how many are the batch.
+        savemat(file, {**arrays, "batch_axes": solution.sum_rate.ndim}, oned_as="column")
 
 
-def load_solution(path: str | os.PathLike[str]) -> Solution:
+def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Solution:
     """Read what `save_solution` or `torchia solve --output` wrote."""
-    arrays = read_arrays(Path(path))
-    version = arrays.get("format_version")
-    if version is not None and version != FORMAT_VERSION:
+    found = {n: x for n, x in open_variables(path, max_bytes).items() if isinstance(x, Variable)}
+    require_within(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
+    version = found["format_version"].read().item() if "format_version" in found else FORMAT_VERSION
+    if version != FORMAT_VERSION:
         raise ValueError(
             f"{path} has format version {version}, and this torchia reads up to {FORMAT_VERSION}; "
             "upgrade torchia"
         )
-    missing = [name for name in ("format_version", *_FIELDS) if name not in {*arrays, "history"}]
+    missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, "history"}]
     if missing:
         raise ValueError(f"{path} is not a solution file: it lacks {', '.join(missing)}")
-    fields: dict[str, Any] = {n: as_tensor(n, arrays[n]) if n in arrays else None for n in _FIELDS}
+
+    def field(name: str) -> torch.Tensor:
+        values = found[name].read()
+        if "batch_axes" in found:
+            ndim = int(found["batch_axes"].read().item()) + _NDIMS[name]
+            values = values.reshape((*values.shape, *[1] * ndim)[:ndim])
+        return torch.from_numpy(values)
+
+    fields: dict[str, Any] = {name: field(name) if name in found else None for name in _NDIMS}
     return Solution(**fields)

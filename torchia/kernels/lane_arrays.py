@@ -57,7 +57,8 @@ class LaneArray(types.Type):
 @register_model(LaneArray)
 class _LaneArrayModel(models.StructModel):
     def __init__(self, manager: Any, array: LaneArray) -> None:
-        sizes = types.UniTuple(types.intp, array.ndim)
+        # A GPU has few registers, and the CUDA launcher keeps every array below 2^31 numbers.
+        sizes = types.UniTuple(types.int32 if array.lanes.width == 1 else types.intp, array.ndim)
         data = types.CPointer(array.lanes.real.scalar)
         super().__init__(manager, array, [("data", data), ("shape", sizes), ("strides", sizes)])
 
@@ -68,7 +69,10 @@ def _shape(array: Array) -> tuple[int, ...]:
 
 @defines(_shape, lambda array: types.UniTuple(types.intp, array.ndim))
 def _lower_shape(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    return builder.extract_value(values[0], 1)
+    wide = context.get_value_type(types.intp)
+    return cgutils.pack_array(
+        builder, [builder.sext(n, wide) for n in _fields(builder, values[0])[1]]
+    )
 
 
 overload_attribute(LaneArray, "shape", jit_options=OPTIONS)(
@@ -105,11 +109,13 @@ def _indexed(builder: Any, array: Any, index: Any, index_type: Any) -> tuple[Any
         start, stride = indices[axis], strides[axis]
         if isinstance(kinds[axis], types.SliceType):
             start, stop = (builder.extract_value(indices[axis], i) for i in (0, 1))
-            stop = builder.select(builder.icmp_signed("<", stop, shape[axis]), stop, shape[axis])
-            shape[axis] = builder.sub(stop, start)
+            size = builder.sext(shape[axis], stop.type)
+            stop = builder.select(builder.icmp_signed("<", stop, size), stop, size)
+            shape[axis] = builder.trunc(builder.sub(stop, start), stride.type)
         else:
             del shape[axis], strides[axis]
-        data = builder.gep(data, [builder.mul(start, stride, flags=["nsw"])], inbounds=True)
+        offset = builder.mul(builder.trunc(start, stride.type), stride, flags=["nsw"])
+        data = builder.gep(data, [offset], inbounds=True)
     return data, shape, strides
 
 
@@ -191,6 +197,8 @@ def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -
         data = builder.gep(array.data, [offset])
         if isinstance(wanted, LaneArray):
             lanes = wanted.lanes
+            if lanes.width == 1:
+                *shape, last = (builder.trunc(size, INT32) for size in (*shape, last))
             step = last.type(lanes.width) if lanes.width > 1 else last
             strides = [builder.mul(step, last.type(1 + lanes.is_complex))]
             for size in reversed(shape[1:]):

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchia.linalg import abs2, hermitian_modes, loaded_factor, solve, whiten
+from torchia.linalg import abs2, gram, hermitian_modes, loaded_factor, solve, whiten
 from torchia.precision import DYNAMIC_RANGE
 from torchia.problem import Problem, Topology
 from torchia.signals import Reception, reverse_links
@@ -11,7 +11,9 @@ from torchia.signals import Reception, reverse_links
 _NEWTON_STEPS = 12
 
 
-def budgeted_beamformers(problem: Problem, filters: Tensor, targets: Tensor) -> Tensor:
+def budgeted_beamformers(
+    problem: Problem, filters: Tensor, targets: Tensor, damping: tuple[Tensor, Tensor] | None = None
+) -> Tensor:
     """Minimise `sum_l |R_l^H H_lk W_k - [l = k] C_k|^2` with at most unit power per transmitter.
 
     That is `W_k = (sum_l H_lk^H R_l R_l^H H_lk + mu I)^-1 H_kk^H R_k C_k`, with the least `mu`
@@ -20,17 +22,25 @@ def budgeted_beamformers(problem: Problem, filters: Tensor, targets: Tensor) -> 
     Args:
         filters: `R` `[B, K, Nr, d]`, complex128.
         targets: `C` `[B, K, d, d]`, complex128.
+        damping: `rho` `[B, K]` and the current beamformers. A user's own term holds its beamformers
+            near where they are; `rho` scales that hold, and leaves the fixed points as they were.
 
     Returns:
         `W` `[B, K, Nt, d]`, in the precision of the problem.
     """
     dtype, topology = problem.channels.dtype, problem.topology
     echo = Reception.of(reverse_links(problem.channels).to(torch.complex128), filters)
+    covariance = echo.total
+    if damping is not None:
+        rho, current = damping[0][..., None, None], damping[1].to(torch.complex128)
+        covariance = echo.interference + rho * gram(echo.signal)
+        targets = targets - (1 - rho) * (echo.signal.mH @ current)
     wanted = echo.signal @ targets
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
-    least = torch.add(*echo.powers).detach() / DYNAMIC_RANGE[dtype] + 1e-100
-    mu = _multiplier(echo.total.detach(), wanted.detach(), least, topology)
-    factor = loaded_factor(echo.total, mu)
+    trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
+    least = trace / DYNAMIC_RANGE[dtype] + 1e-100
+    mu = _multiplier(covariance.detach(), wanted.detach(), least, topology)
+    factor = loaded_factor(covariance, mu)
     beamformers = solve(factor, wanted)
 
     # One more Newton step changes next to nothing, but it carries the derivative of `mu`.

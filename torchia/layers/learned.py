@@ -47,11 +47,6 @@ def link_features(reception: Reception) -> Tensor:
     return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
 
 
-def least_loading(reception: Reception) -> Tensor:
-    """Below this, rounding could make the loaded covariance indefinite."""
-    return 1e-14 * torch.add(*reception.powers)
-
-
 class Learned(nn.Module):
     """A module that computes one setting of a layer. Training logs its mean output."""
 
@@ -73,7 +68,8 @@ class LearnedLoading(Learned):
     def forward(self, reception: Reception) -> Tensor:
         exponent = self.exponent(link_features(reception)).tanh()
         loading = (exponent * (reception.powers[0] / 4).log1p()).exp()
-        return torch.maximum(loading, least_loading(reception))
+        # Never so small beside what is heard that rounding could make the covariance indefinite.
+        return torch.maximum(loading, 1e-14 * torch.add(*reception.powers))
 
 
 class LearnedRelaxation(Learned):

@@ -1,12 +1,12 @@
 """The weighted MMSE algorithm of Shi, Razaviyayn, Luo and He."""
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchia.arguments import flag
 from torchia.kernels import FusedStep
 from torchia.layers.budgeted_transmitter import budgeted_beamformers, within_budget
-from torchia.layers.learned import LearnedLoading, LearnedRelaxation, least_loading
+from torchia.layers.learned import LearnedLoading, LearnedRelaxation
 from torchia.linalg import gram, loaded_factor, phase_fixes, safe_sqrt, singular_modes
 from torchia.outcome import Outcome
 from torchia.problem import Problem
@@ -39,8 +39,8 @@ class WMMSEPrecoder(IterativeSolver):
     ) -> UnfoldedPrecoder:
         """A trainable network of `layers` iterations, called like the solver.
 
-        Each iteration learns the noise level to work at, a loading of the receivers, and how far to
-        extrapolate from the previous update. They start neutral, which is plain WMMSE.
+        Each iteration learns the noise level to work at, a loading of the transmit filters, and how
+        far to extrapolate. They start neutral, which is plain WMMSE.
 
         Args: as for `ReconfigurablePrecoder.unfolded`.
         """
@@ -60,41 +60,51 @@ class WMMSEPrecoder(IterativeSolver):
 
 
 class LearnedWMMSE(WMMSEPrecoder):
-    """One layer of `WMMSEPrecoder.unfolded`."""
+    """One layer of `WMMSEPrecoder.unfolded`.
+
+    From WMMSE's update `X` of the beamformers `W`, and the previous layer's `X'`, it makes
+    `Y = X + extrapolation (X - X') + relaxation (X - W)` and sends `Y + sharpening Y Y^H Y`.
+    """
 
     def __init__(self) -> None:
         super().__init__(1, 0)
-        self.continuation = LearnedLoading()
-        self.loading = LearnedLoading()
+        self.continuation = LearnedLoading()  # the noise variance to design for
+        self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
         self.extrapolation = LearnedRelaxation()
+        self.relaxation = LearnedRelaxation()
+        self.sharpening = LearnedRelaxation()  # moves power towards a user's stronger streams
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        (previous,) = state.memory or (state.beamformers,)
-        noise = self.continuation(reception)
-        # The floor is that of each loading alone, which their product could fall below.
-        loading = torch.maximum(noise * self.loading(reception), least_loading(reception))
-        plain = wmmse_update(problem, reception, noise, loading)
-        amount = self.extrapolation(reception).to(plain.dtype)[..., None, None]
-        ahead = within_budget(plain + amount * (plain - previous), problem.topology)
-        return Transmission.of_beamformers(ahead)._replace(memory=(plain,))
+        def amount(module: nn.Module) -> Tensor:
+            return module(reception).to(current.dtype)[..., None, None]
+
+        current = state.beamformers
+        (previous,) = state.memory or (current,)
+        damping = (1 / self.loading(reception), current)
+        plain = wmmse_update(problem, reception, self.continuation(reception), damping)
+        ahead = plain + amount(self.extrapolation) * (plain - previous)
+        ahead = ahead + amount(self.relaxation) * (plain - current)
+        ahead = ahead + amount(self.sharpening) * (ahead @ (ahead.mH @ ahead))
+        sent = Transmission.of_beamformers(within_budget(ahead, problem.topology))
+        return sent._replace(memory=(plain,))
 
 
 def wmmse_update(
     problem: Problem,
     reception: Reception,
     noise: Tensor | None = None,
-    loading: Tensor | None = None,
+    damping: tuple[Tensor, Tensor] | None = None,
 ) -> Tensor:
-    """The next beamformers `[B, K, Nt, d]`.
+    """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`.
 
-    `noise` and `loading` `[B, K]` replace the noise variance in the weights and in the receivers.
+    For `damping`, see `budgeted_beamformers`.
     """
     whitened = reception.whiten(reception.signal.to(torch.complex128), noise)
     root = loaded_factor(gram(whitened.mH))  # of M = I + S^H Q^-1 S, which needs no inverse
     if problem.weights is not None:
         root = root * safe_sqrt(problem.weights)[..., None, None]
     return budgeted_beamformers(
-        problem, reception.estimators(loading).to(root.dtype) @ root, root.mH
+        problem, reception.estimators(noise).to(root.dtype) @ root, root.mH, damping
     )
