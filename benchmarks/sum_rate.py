@@ -7,6 +7,7 @@ from timing import best_times, machine
 
 import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
+from torchia.solvers.accelerated import AcceleratedWMMSE
 
 CELLS = {"serving": [0, 0, 0, 1, 1, 1, 2, 2, 2]}
 SNRS_DB = (0, 10, 20, 30, 40)
@@ -69,6 +70,24 @@ def unfolded() -> object:
         yield name, lambda snr, H=H, call=call: shares(H, snr, call)
 
 
+def ablation() -> object:
+    H = draw(500)
+    for name, solver in {
+        "WMMSE, 60 iterations": WMMSEPrecoder(60, 0),
+        "with momentum": for_sixty(AcceleratedWMMSE()),
+        "and the ramp": SumRatePrecoder(1, 60),
+        "run to convergence": SumRatePrecoder(1),
+        "3 starts (the default)": SumRatePrecoder(),
+        "9 starts": SumRatePrecoder(9),
+    }.items():
+        yield name, lambda snr, solver=solver: f"{mean(solver, H, snr):.2f}"
+
+
+def for_sixty(solver: AcceleratedWMMSE) -> AcceleratedWMMSE:
+    solver.max_iterations, solver.tolerance = 60, 0
+    return solver
+
+
 def single_antennas(users: int) -> None:
     """Against the better, per channel, of 1000 starts and every on-off choice of up to 5 users."""
     H = draw(100, users, 1, 1)
@@ -100,6 +119,7 @@ if __name__ == "__main__":
     print(machine())
     with torch.no_grad():
         table("Gain over the best rival, %", networks())
+        table("Sum rate at alpha 1, step by step", ablation())
         table("Unfolded / plain, % of 1000 iterations", unfolded())
         for pairs in (5, 10, 20):
             single_antennas(pairs)

@@ -40,6 +40,13 @@ def assert_same_solution(actual, expected, atol=0.0):
             assert_close(getattr(actual, name), getattr(expected, name), atol)
 
 
+def assert_same_up_to_rotation(actual, expected, atol):
+    """For WMMSE, whose back ends rotate a user's streams alike only at convergence."""
+    assert_close(*(s.beamformers @ s.beamformers.mH for s in (actual, expected)), atol)
+    for name in ("rates", "history", "iterations", "converged"):
+        assert_close(getattr(actual, name), getattr(expected, name), atol)
+
+
 def run_python(code, **options):
     done = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, timeout=240, **options

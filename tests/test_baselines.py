@@ -7,7 +7,15 @@ import numpy_reference
 import pytest
 import scipy.io
 import torch
-from support import DATA, FIELDS, assert_close, assert_same_solution, channels, seeded
+from support import (
+    DATA,
+    FIELDS,
+    assert_close,
+    assert_same_solution,
+    assert_same_up_to_rotation,
+    channels,
+    seeded,
+)
 
 import torchia
 from torchia import MaxSINRPrecoder, MinLeakagePrecoder, SubspaceIAPrecoder, WMMSEPrecoder
@@ -74,10 +82,20 @@ def test_wmmse_never_lowers_its_objective_or_exceeds_a_budget(nr, nt, snr_db, ba
     assert (spent / power).max() < 1 + 16 * torch.finfo(dtype).eps
 
 
-@pytest.mark.parametrize("name", ["wmmse", "max_sinr"])
-def test_back_ends_agree_on_every_field(name):
+@pytest.mark.parametrize(
+    ("name", "assert_same"),
+    [("wmmse", assert_same_up_to_rotation), ("max_sinr", assert_same_solution)],
+)
+def test_back_ends_agree(name, assert_same):
     solvers = [SOLVERS[name](max_iterations=8, history=True, backend=b) for b in ("fused", "torch")]
-    assert_same_solution(*(solver(channels(20, 3, 3, 4), 10.0) for solver in solvers), 1e-6)
+    assert_same(*(solver(channels(20, 3, 3, 4), 10.0) for solver in solvers), 1e-6)
+
+
+def test_a_linear_receiver_reaches_the_rate_of_converged_wmmse(backend):
+    H = channels(6, alpha=0.3)
+    solution = WMMSEPrecoder(300, 0, backend=backend)(H, 10.0)
+    sinr = torchia.stream_sinr(H, solution.beamformers, receivers=solution.receivers)
+    assert_close((1 + sinr).log2().sum(-1), solution.rates, 1e-6)
 
 
 @pytest.mark.parametrize("name", ["wmmse", "max_sinr"])

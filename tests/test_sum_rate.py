@@ -6,7 +6,14 @@ import numpy as np
 import numpy_reference
 import pytest
 import torch
-from support import FIELDS, assert_close, assert_same_solution, channels, seeded
+from support import (
+    FIELDS,
+    assert_close,
+    assert_same_solution,
+    assert_same_up_to_rotation,
+    channels,
+    seeded,
+)
 
 import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
@@ -87,7 +94,7 @@ def test_back_ends_agree(starts):
         SumRatePrecoder(starts, 12, 0, True, b)(H, 300.0, **call) for b in ("fused", "torch")
     )
     assert_close(fused.history, plain.history, 1e-7)
-    assert_close(fused.beamformers, plain.beamformers, 1e-5)
+    assert_same_up_to_rotation(fused, plain, 1e-5)
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 60, 61, 90])

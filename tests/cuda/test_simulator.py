@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 import torch
 from numba import config
-from support import DATA, assert_close, assert_same_solution, channels, seeded
+from support import (
+    DATA,
+    assert_close,
+    assert_same_solution,
+    assert_same_up_to_rotation,
+    channels,
+    seeded,
+)
 
 from torchia import kernels
 from torchia.solvers import device_check
@@ -56,7 +63,10 @@ def test_short_launches_in_small_batches_give_what_torch_gives(name, cuda_launch
     options |= {"starts": 1} if name == "sum_rate" else {}
     counts = []
     fused = build(name, backend="fused", **options)(H, 30.0, progress=counts.append)
-    assert_same_solution(fused, build(name, backend="torch", **options)(H, 30.0), 1e-6)
+    assert_same = (
+        assert_same_up_to_rotation if name in ("wmmse", "sum_rate") else assert_same_solution
+    )
+    assert_same(fused, build(name, backend="torch", **options)(H, 30.0), 1e-6)
     assert sum(counts) == 7
 
 

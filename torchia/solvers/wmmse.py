@@ -51,9 +51,10 @@ class WMMSEPrecoder(IterativeSolver):
         return FusedStep("wmmse", ()) if type(self).step is WMMSEPrecoder.step else None
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
-        """Rotate each user's streams to be orthogonal: no rate changes, and dead ones show."""
+        """Rotate each user's streams so that a linear receiver separates them. No rate changes."""
         beamformers = Transmission.of(outcome.precoders, outcome.powers).beamformers
-        rotated = beamformers @ singular_modes(beamformers).vectors
+        reception = Reception.of(problem.channels, beamformers)
+        rotated = beamformers @ singular_modes(reception.whiten(reception.signal)).vectors
         state = Transmission.of_beamformers(rotated * phase_fixes(rotated))
         receivers = Reception.of(problem.channels, state.beamformers).mmse_filters()
         return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)

@@ -119,16 +119,20 @@ def update(work: Workspace) -> None:
 def separate(work: Workspace, k: int, stacked: Array) -> None:
     """Turn beamformers, the top `Nt` rows of `stacked`, into user `k`'s precoders and powers.
 
-    WMMSE is blind to a rotation of a user's streams, and one that makes them orthogonal shows which
-    have died. Further rows of `stacked` are rotated along.
+    WMMSE is blind to a rotation of a user's streams. The one that diagonalises the whitened link
+    lets a linear receiver reach the rate, and shows which streams have died. Further rows of
+    `stacked` are rotated along.
     """
-    nt, d = work.channels.shape[3], work.streams[k]
-    linalg.assign(work.heard, 1.0, stacked[:nt])
-    linalg.singular_modes(work.heard[:nt, :d], stacked, work.gains, work.dynamic_range)
-    for j in range(d):
-        live = work.gains[j] > 1 / work.dynamic_range
-        work.powers[k, j] = where(live, work.gains[j], 0)
-        scale = where(live, 1 / sqrt(work.gains[j]), 0)
+    _, _, nr, nt = work.channels.shape
+    whitened = work.heard[:nr, : work.streams[k]]
+    linalg.multiply(work.channels[k, k], stacked[:nt], whitened)
+    linalg.solve_lower(work.whiteners[k], whitened)
+    linalg.singular_modes(whitened, stacked, work.gains, work.dynamic_range)
+    for j in range(work.streams[k]):
+        power = linalg.energy(stacked[:nt, j])
+        live = power > 1 / work.dynamic_range
+        work.powers[k, j] = where(live, power, 0)
+        scale = where(live, 1 / sqrt(power), 0)
         for i in range(nt):
             work.precoders[k, i, j] = stacked[i, j] * scale
 
