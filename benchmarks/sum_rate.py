@@ -77,7 +77,7 @@ def ablation() -> object:
         "with momentum": for_sixty(AcceleratedWMMSE()),
         "and the ramp": SumRatePrecoder(1, 60),
         "run to convergence": SumRatePrecoder(1),
-        "3 starts (the default)": SumRatePrecoder(),
+        "4 starts (the default)": SumRatePrecoder(),
         "9 starts": SumRatePrecoder(9),
     }.items():
         yield name, lambda snr, solver=solver: f"{mean(solver, H, snr):.2f}"

@@ -289,3 +289,22 @@ def test_known_value_of_precoders_stored_with_a_real_file(shared_channels):
     H = torchia.load_channels(path, "batch rx nt", "H")
     W = scipy.io.loadmat(path)["W"].transpose(0, 2, 1)[..., None]
     assert_close(torchia.sum_rate(H, W, 0.1, serving=[0, 0, 0]).mean(), 10.695900, 1e-6)
+
+
+def test_the_scale_of_the_weights_changes_only_the_score(backend):
+    H, weights, solver = (
+        channels(),
+        np.array([1.0, 2.0, 3.0]),
+        WMMSEPrecoder(60, 1e-2, True, backend),
+    )
+    plain, tiny = (solver(H, 10.0, weights=weights * scale) for scale in (1, 1e-6))
+    assert torch.equal(tiny.iterations, plain.iterations)
+    assert_close(tiny.rates, plain.rates, 1e-9)
+    assert_close(tiny.history * 1e6, plain.history, 1e-9)
+
+
+def test_subspace_ia_refuses_special_channels():
+    with pytest.raises(ValueError, match="leaves no signal"):
+        SubspaceIAPrecoder()(channels()[..., 0].diag_embed())
+    with pytest.raises(ValueError, match="repeated eigenvalues"):
+        SubspaceIAPrecoder()(torch.eye(4).repeat(3, 3, 1, 1).requires_grad_())

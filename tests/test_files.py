@@ -275,3 +275,8 @@ def test_tiny_files_that_declare_huge_data_are_refused_unread(folder):
     for name in ("h.npy", "h.npz", "h.h5", "h.pt", "h.mat"):
         with pytest.raises(ValueError, match="declares"):
             torchia.load_channels(name)
+
+
+def test_the_advice_tries_matlabs_usual_order_and_says_what_it_means(capsys):
+    scipy.io.savemat("h.mat", {"H": H.transpose(3, 4, 1, 2, 0)})
+    assert "3 user(s) with 2x4 links" in advice_works("h.mat", capsys)

@@ -88,7 +88,7 @@ def test_forward_and_backward_never_wait(name, init):
     allowed = []
     if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
         allowed = ["linalg_eig", "_linalg_solve_ex", "_linalg_check_errors", "linalg_lu_solve"]
-    if name == "sum_rate" and init == "random":  # its fixed seed is on the host
+    if name == "sum_rate":  # its fixed seed is on the host
         allowed = ["copy"]
     cells = [0, 0, 1] if solver.takes_serving else None
     solver, H = solver.to("meta"), on_meta(3, 2, 2, serving=cells)

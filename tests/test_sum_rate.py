@@ -171,3 +171,10 @@ def test_shipped_unfolded_wmmse_reaches_its_target_and_has_a_right_gradient():
     )
     leaf = channels(2).requires_grad_()
     assert torch.autograd.gradcheck(lambda H: network(H, 10.0).sum_rate, leaf, fast_mode=True)
+
+
+def test_a_symmetric_network_does_not_trap_it():
+    one_user_alone = 4 * np.log2(1 + 100 / 4)
+    assert (
+        SumRatePrecoder()(torch.eye(4).expand(3, 3, 4, 4), 100.0).sum_rate > one_user_alone - 1e-2
+    )

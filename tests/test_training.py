@@ -143,6 +143,8 @@ def test_the_stored_checkpoint_of_format_1_gives_its_stored_solution():
     [
         ("--config nowhere.yaml", "nowhere.yaml"),
         ("--model.layerz 3", "layerz"),
+        ("--trainer.devices 0", "devices"),
+        ("--config figure1", "for torchia sweep"),
         ("--model.layers 0", "layers must"),
         ("--model.solver magic", "'magic'"),
         ("--data.snr_db [30,0]", "snr_db must"),

@@ -17,6 +17,7 @@ from torchia.linalg import abs2, orthonormal_columns, unit_columns
 from torchia.network import Network
 from torchia.precision import require_resolvable
 from torchia.signals import Reception
+from torchia.solution import Solution
 
 
 def user_rates(
@@ -157,6 +158,8 @@ def _score(
 
 def _checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -> Tensor:
     """Beamformers (for `axis` -1 of `H`) or receivers (for -2), as `[*batch, K, n, d]`."""
+    if isinstance(given, Solution):
+        raise TypeError(f"{name} must be an array, got a Solution; pass its .{name}")
     antennas = network.channels.shape[axis]
     if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
         counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas

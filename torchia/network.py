@@ -19,7 +19,7 @@ from torchia.arguments import (
 )
 from torchia.linalg import safe_sqrt
 from torchia.precision import require_resolvable, strongest_link
-from torchia.problem import Problem, Topology, checked_serving, first
+from torchia.problem import Problem, Topology, checked_serving, first, weight_scale
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class Network:
             raise ValueError(
                 "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
                 f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}; "
-                "if transmitters are shared, pass serving="
+                "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
             )
         served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
         power = on_device(non_negative("power", power), channels.device)
@@ -144,8 +144,10 @@ class Network:
         normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
         if normalized.numel() and is_validated(normalized):
             require_resolvable(strongest_link(normalized).max().item(), self.dtype)
-        weights = None if self.weights is None else self.take(self.weights, rows)
-        return Problem(normalized, weights, self.topology)
+        if self.weights is None:
+            return Problem(normalized, None, self.topology)
+        weights = self.take(self.weights, rows)  # their scale must not move the stopping test
+        return Problem(normalized, weights / weight_scale(weights), self.topology)
 
 
 _Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]

@@ -28,7 +28,7 @@ def require_resolvable(strongest: float, dtype: torch.dtype) -> None:
     if not strongest <= limit:
         raise ValueError(
             f"H, power and noise must keep every link within {10 * math.log10(limit):.0f} dB of "
-            f"the noise, but {found}; check their units (power and noise are linear)"
+            f"the noise, but {found}; check their units"
         )
     warnings.warn(
         f"{found}, where rates in complex64 can be off by more than 0.01 bit/s/Hz; "

@@ -21,6 +21,12 @@ def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:
     return (rates if weights is None else rates * weights.to(rates.dtype)).sum(-1)
 
 
+def weight_scale(weights: Tensor) -> Tensor:
+    """The mean `[B, 1]` of `weights` `[B, K]`, or 1 where all are 0."""
+    mean = weights.detach().mean(-1, keepdim=True)
+    return torch.where(mean > 0, mean, 1)
+
+
 def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple[int, ...]:
     found = as_tensor("serving", serving)
     is_integer = not (found.is_floating_point() or found.is_complex() or found.dtype == torch.bool)
@@ -72,7 +78,7 @@ class Problem(NamedTuple):
 
     Attributes:
         channels: `[B, K, K, Nr, Nt]`; entry `k, l` goes from user `l`'s transmitter to user `k`.
-        weights: `[B, K]`, or `None` for the plain sum rate.
+        weights: `[B, K]` with mean 1, or `None` for the plain sum rate.
     """
 
     channels: Tensor

@@ -9,6 +9,15 @@ from torchia.devices import choose_device
 
 def main(argv: list[str]) -> None:
     """`LightningCLI` brings a parser of its own, so this takes the arguments unparsed."""
+    from lightning.fabric.utilities.exceptions import MisconfigurationException
+
+    try:
+        _fit(argv)
+    except MisconfigurationException as error:
+        raise ValueError(error) from error
+
+
+def _fit(argv: list[str]) -> None:
     from lightning.pytorch.callbacks import ModelCheckpoint
     from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
@@ -51,8 +60,13 @@ def _with_configs_read(argv: list[str]) -> list[str]:
     """Hand over each config's content, so that it is found and decoded as a sweep's is."""
     words = [part for w in argv for part in (w.split("=", 1) if w.startswith("--config=") else [w])]
     return [
-        json.dumps(read_config(find_config(word)), default=str)
-        if previous in ("-c", "--config")
-        else word
+        _content(word) if previous in ("-c", "--config") else word
         for previous, word in zip(["", *words], words, strict=False)
     ]
+
+
+def _content(config: str) -> str:
+    content = read_config(find_config(config))
+    if "solvers" in content:
+        raise ValueError(f"--config must be for training, but {config} is for torchia sweep")
+    return json.dumps(content, default=str)

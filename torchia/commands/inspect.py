@@ -26,7 +26,7 @@ def run(arguments: Namespace) -> None:
             or not variables
         ):
             raise
-        print("The gains need --variable or --layout. If it describes your data, this runs:")
+        print(f"The gains need {'--variable and ' * (len(variables) > 1)}--layout.")
         print(example_command(arguments.file, variables, arguments.variable))
         return
     (rx, tx), serving = file.nodes, serving_of(arguments, file)

@@ -55,7 +55,7 @@ def run(arguments: Namespace) -> None:
     }
     if not solver.takes_serving and any(value is not None for value in objective.values()):
         raise ValueError("shared transmitters and --weights need --solver sum_rate or wmmse")
-    generator = torch.Generator().manual_seed(arguments.seed)
+    generator = torch.Generator().manual_seed(arguments.seed % 2**64)
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
@@ -74,7 +74,8 @@ def run(arguments: Namespace) -> None:
     print(
         f"channels    {len(file)} with {network.users} users and {nr}x{nt} links, {network.dtype}"
     )
-    print(_report(**{name: fields[name] for name in _REPORTED}))
+    report = _report(**{name: fields[name] for name in _REPORTED})
+    print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
     if output:
         batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
         fields = {"history": None, **batched}

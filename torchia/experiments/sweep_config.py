@@ -47,6 +47,8 @@ class SweepConfig:
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
         """Check `raw` and fill in the defaults."""
+        if "model" in raw and "solvers" not in raw:
+            raise ValueError("the config must be for a sweep, but this one is for torchia fit")
         raw = _with_snr_from_dbm(raw)
         _require_known("", raw, [field.name for field in dataclasses.fields(cls)])
         config = cls(**{"solvers": None, "grid": {}, **raw})

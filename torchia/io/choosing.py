@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from torchia.io.layouts import NATIVE, example_layout, is_plainly_native, joined
+from torchia.io.layouts import NATIVE, Layout, example_layout, is_plainly_native, joined
 from torchia.io.variables import Cell, Variable
 
 Variables = dict[str, Variable | Cell]
@@ -66,28 +66,36 @@ def listing(variables: Variables) -> list[str]:
 def example_command(
     path: str | os.PathLike[str], variables: Variables, name: str | None = None
 ) -> str:
-    """A command that runs, on that variable or else the largest. It may not be the right one."""
+    """A command that runs on that variable, or else the largest, and how it would read it."""
     usable = {n: x for n, x in variables.items() if isinstance(x, Variable) or _is_network(x)}
     if name not in usable:
         name = max(usable, key=lambda n: usable[n].complex_bytes)
     variable, words = variables[name], ["torchia", "solve", os.fspath(path)]
     if len(variables) > 1:
         words += ["--variable", name]
-    if default_layout(variable) is None:
+    layout, sizes = default_layout(variable), dict[str, int]()
+    if layout is None:
         layout, sizes = (
-            ("nr nt ...", {}) if isinstance(variable, Cell) else example_layout(variable.shape)
+            ("nr nt ...", {})
+            if isinstance(variable, Cell)
+            else example_layout(variable.shape, variable.from_matlab)
         )
         words += ["--layout", layout]
         words += ["--axes", ",".join(f"{n}={size}" for n, size in sizes.items())] if sizes else []
-    return shlex.join([*words, "--snr-db", "20"])
+    if isinstance(variable, Cell):
+        reading = f"{len(variable.rows)} user(s)"
+    else:
+        users, _, nr, nt = Layout(layout, variable.shape, sizes, variable.from_matlab).link_shape
+        reading = f"{users} user(s) with {nr}x{nt} links"
+    command = shlex.join([*words, "--snr-db", "20"])
+    return f"Only you know the axes; if they are those of {reading}, run: {command}"
 
 
 def advice(path: str | os.PathLike[str], variables: Variables, name: str | None = None) -> str:
     if not variables:
         return f"{path} holds no numeric arrays (pickled objects are never opened)"
-    return (
-        f"{path} holds {'; '.join(listing(variables))}. If it describes your data, this runs: "
-        + example_command(path, variables, name)
+    return f"{path} holds {'; '.join(listing(variables))}. " + example_command(
+        path, variables, name
     )
 
 

@@ -113,11 +113,13 @@ def is_plainly_native(shape: Sequence[int], from_matlab: bool) -> bool:
     return not from_matlab or (len(shape) > 4 and shape[0] != shape[1] and shape[2] != shape[3])
 
 
-def example_layout(shape: Sequence[int]) -> tuple[str, dict[str, int]]:
+def example_layout(shape: Sequence[int], from_matlab: bool) -> tuple[str, dict[str, int]]:
     """A layout that fits `shape` and has as many receivers as transmitters, and its sizes."""
     if len(shape) == 2:
         users = next((k for k in (3, 2, 5, 7) if shape[0] % k == shape[1] % k == 0), 1)
         return "(rx nr) (tx nt)", {"rx": users, "tx": users}
+    if from_matlab and len(shape) >= 4 and shape[2] == shape[3]:
+        return "nr nt rx tx" + " ..." * (len(shape) > 4), {}
     names: list[str | None] = [None] * len(shape)
     preferred = [(len(shape) - 4, len(shape) - 3)] if len(shape) >= 4 else []
     for i, j in preferred + list(itertools.combinations(range(len(shape)), 2)):

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchia.network import Network
 from torchia.outcome import Outcome, joined_histories
-from torchia.problem import weighted_sum
+from torchia.problem import weight_scale, weighted_sum
 from torchia.signals import scale_columns
 from torchia.solution import Solution
 
@@ -25,7 +25,10 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
                 whole[name] = part.new_empty((total, *part.shape[1:]))
             whole[name][rows] = part
         if outcome.history is not None:
-            histories.append(outcome.history)
+            scale = (
+                1 if network.weights is None else weight_scale(network.take(network.weights, rows))
+            )
+            histories.append((outcome.history * scale).to(outcome.history.dtype))
 
     def batched(values: Tensor) -> Tensor:
         return values.reshape((*network.batch_shape, *values.shape[1:]))

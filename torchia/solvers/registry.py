@@ -56,5 +56,6 @@ def build(name: str, **options: Any) -> nn.Module:
     try:
         inspect.signature(maker).bind(**options)
     except TypeError as error:
-        raise ValueError(f"solver {name!r} {error}") from None
+        known = ", ".join(inspect.signature(maker).parameters)
+        raise ValueError(f"solver {name!r} {error}; its options are {known}") from None
     return maker(**options)

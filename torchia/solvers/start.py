@@ -104,7 +104,7 @@ def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) ->
         require_entries("init", precoders, exists | (precoders == 0), "zero on padded antennas")
     norms = abs2(precoders.detach()).sum(-2).sqrt()
     is_unit_or_zero = ((norms - 1).abs() < 1e-3) | (norms == 0)
-    require_entries("init's column norm", norms, is_unit_or_zero, "1, or 0 for no stream")
+    require_entries("init's column norm", norms, is_unit_or_zero, "1 or 0 (or pass a Solution)")
     live = norms > 0
     powers = live if powers is None else non_negative("init.powers", powers).to(live.device) * live
     shape = (*network.batch_shape, *precoders.shape[-3:])

@@ -66,7 +66,13 @@ class SubspaceIAPrecoder(IterativeSolver):
                     torch.where(rate > best_rate, chosen, best),
                     rate.maximum(best_rate),
                 )
-        return self._within(problem, vectors, best)
+        state = self._within(problem, vectors, best)
+        if is_validated(state.powers) and not state.powers.sum((1, 2)).all():
+            raise ValueError(
+                "H must be generic for SubspaceIAPrecoder, but aligning its interference leaves no "
+                "signal, as with diagonal links"
+            )
+        return state
 
     def _within(self, problem: Problem, vectors: Tensor, subset: Tensor) -> Transmission:
         chosen = vectors.take_along_dim(subset[:, None, None, :], dim=-1)
@@ -94,5 +100,12 @@ def _aligned_vectors(H: Tensor) -> Tensor:
         return torch.linalg.solve(H[:, k, target], H[:, k, source])
 
     to_second, to_third = through(2, 0, 1), through(1, 0, 2)
-    vectors = torch.linalg.eig(through(2, 1, 0) @ through(0, 2, 1) @ to_third).eigenvectors
+    values, vectors = torch.linalg.eig(through(2, 1, 0) @ through(0, 2, 1) @ to_third)
+    if vectors.requires_grad and is_validated(values):
+        close = (values[:, :, None] - values[:, None, :]).abs() <= 1e-9 * values.abs()[:, None, :]
+        if (close.sum(-1) > 1).any():
+            raise ValueError(
+                "H must be generic for a gradient of SubspaceIAPrecoder, but its cross links have "
+                "repeated eigenvalues, so that the aligned subspaces are not unique"
+            )
     return torch.stack([vectors, to_second @ vectors, to_third @ vectors], dim=1)

@@ -49,7 +49,7 @@ class SumRatePrecoder(IterativeSolver):
 
     def __init__(
         self,
-        starts: int = 3,
+        starts: int = 4,
         max_iterations: int = 1000,
         tolerance: float = 1e-4,
         history: bool = False,

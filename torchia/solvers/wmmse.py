@@ -63,8 +63,9 @@ class WMMSEPrecoder(IterativeSolver):
 class LearnedWMMSE(WMMSEPrecoder):
     """One layer of `WMMSEPrecoder.unfolded`.
 
-    From WMMSE's update `X` of the beamformers `W`, and the previous layer's `X'`, it makes
-    `Y = X + extrapolation (X - X') + relaxation (X - W)` and sends `Y + sharpening Y Y^H Y`.
+    From WMMSE's update `X` of the beamformers `W`, and the previous layer's `X'` and `W'`, it makes
+    `Y = X + extrapolation (X - X') + relaxation (X - W) + memory (W - W')`, and it sends
+    `Y + sharpening Y Y^H Y`.
     """
 
     def __init__(self) -> None:
@@ -72,6 +73,7 @@ class LearnedWMMSE(WMMSEPrecoder):
         self.continuation = LearnedLoading()  # the noise variance to design for
         self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
         self.extrapolation = LearnedRelaxation()
+        self.memory = LearnedRelaxation()
         self.relaxation = LearnedRelaxation()
         self.sharpening = LearnedRelaxation()  # moves power towards a user's stronger streams
 
@@ -82,14 +84,15 @@ class LearnedWMMSE(WMMSEPrecoder):
             return module(reception).to(current.dtype)[..., None, None]
 
         current = state.beamformers
-        (previous,) = state.memory or (current,)
+        previous, earlier = state.memory or (current, current)
         damping = (1 / self.loading(reception), current)
         plain = wmmse_update(problem, reception, self.continuation(reception), damping)
         ahead = plain + amount(self.extrapolation) * (plain - previous)
         ahead = ahead + amount(self.relaxation) * (plain - current)
+        ahead = ahead + amount(self.memory) * (current - earlier)
         ahead = ahead + amount(self.sharpening) * (ahead @ (ahead.mH @ ahead))
         sent = Transmission.of_beamformers(within_budget(ahead, problem.topology))
-        return sent._replace(memory=(plain,))
+        return sent._replace(memory=(plain, current))
 
 
 def wmmse_update(
