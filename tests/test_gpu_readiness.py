@@ -174,9 +174,9 @@ def test_elementwise_eigh_on_hard_spectra(size):
         (ramp == 1) * 1e30,
     ]
     basis = torch.linalg.qr(
-        torch.randn(40, 1, size, size, dtype=torch.complex128, generator=seeded())
+        torch.randn(400 // size**2 + 2, 1, size, size, dtype=torch.complex128, generator=seeded())
     ).Q
-    expected = torch.stack(spectra).sort().values.expand(40, -1, -1)
+    expected = torch.stack(spectra).sort().values.expand(len(basis), -1, -1)
     scale = expected.amax(-1, keepdim=True).clamp_min(1)
     matrix = (basis * expected[..., None, :]) @ basis.mH
     values, vectors = elementwise.eigh(matrix)

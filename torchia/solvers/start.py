@@ -10,6 +10,7 @@ from torchia.arguments import (
     ArrayLike,
     as_tensor,
     broadcast,
+    complex_dtype,
     non_negative,
     random_device,
     require_entries,
@@ -102,7 +103,7 @@ def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) ->
     if min(network.topology.tx_antennas) < nt:
         exists = first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
         require_entries("init", precoders, exists | (precoders == 0), "zero on padded antennas")
-    norms = abs2(precoders.detach()).sum(-2).sqrt()
+    norms = abs2(precoders.detach().to(complex_dtype(precoders.dtype))).sum(-2).sqrt()
     is_unit_or_zero = ((norms - 1).abs() < 1e-3) | (norms == 0)
     require_entries("init's column norm", norms, is_unit_or_zero, "1 or 0 (or pass a Solution)")
     live = norms > 0
