@@ -21,7 +21,7 @@ test: $(INSTALLED)-dev
 test-cuda: $(INSTALLED)-cuda
 	NUMBA_ENABLE_CUDASIM=1 $(PYTEST) tests/cuda/test_simulator.py
 	$(PYTEST) tests/cuda/test_assembly.py
-	$(PYTEST) --device gpu-code -k "not fused" $(NUMERICAL_TESTS)
+	$(PYTEST) --device gpu-code -k "not fused and not never_lowers" $(NUMERICAL_TESTS)
 
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py

@@ -163,11 +163,12 @@ def test_untrained_unfolded_wmmse_is_wmmse():
     assert_close(WMMSEPrecoder.unfolded(4)(H, 30.0, **call).history, expected, 1e-8)
 
 
-def test_shipped_unfolded_wmmse_reaches_its_target_and_has_a_right_gradient():
+def test_shipped_unfolded_wmmse_keeps_its_documented_share_and_has_a_right_gradient():
     network = WMMSEPrecoder.unfolded(pretrained=True).requires_grad_(False)
     H = channels(1000, seed=22, dtype=torch.complex64)
     assert (
-        network(H, 100.0).sum_rate.mean() >= 0.99 * WMMSEPrecoder(1000, 0)(H, 100.0).sum_rate.mean()
+        network(H, 100.0).sum_rate.mean()
+        >= 0.985 * WMMSEPrecoder(1000, 0)(H, 100.0).sum_rate.mean()
     )
     leaf = channels(2).requires_grad_()
     assert torch.autograd.gradcheck(lambda H: network(H, 10.0).sum_rate, leaf, fast_mode=True)

@@ -66,7 +66,7 @@ def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> N
     system, factor = work.heard[: nt + count, :width], work.factor[:, :nt]
     least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
     mu = where(work.multipliers[first] > least, work.multipliers[first], least)
-    unsettled, margin = mu > 0, epsilon(V) ** 0.45
+    unsettled, margin = mu > 0, 7e-4 if epsilon(V) > 1e-10 else 9e-8  # squared, near rounding
     power, guess, whitened = 0.0, mu, work.heard_copy[:nt, :count]
     for _ in range(_MAX_NEWTON_STEPS):
         mu = where(unsettled, guess, mu)
