@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from torchia.arguments import one_of
 from torchia.atomic import replacing
@@ -143,8 +144,12 @@ def _time(rows: list[Row], grid: _Grid) -> Figure:
     for panel, own in _panels(figure, rows, grid, ["solver"]):
         _curves(panel, own, "microseconds", "solver", grid["solver"], ls="none")
         panel.set(xlabel="Time per channel (\N{MICRO SIGN}s)", xscale="log")
+        panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         panel.xaxis.set_major_formatter("{x:g}")
         panel.xaxis.set_minor_formatter("")
+        panel.legend(panel.lines, grid["solver"]).remove()  # inside, it would hide points
+    figure.legend(panel.lines, grid["solver"], loc="outside right center", frameon=False)
+    figure.set_figwidth(figure.get_figwidth() + 1.7)
     return figure
 
 
