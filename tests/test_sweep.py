@@ -230,7 +230,7 @@ def test_the_script_to_copy_runs():
         ),
         ("--solvers.new magic", "'magic'"),
         ("--solvers.new no_such.Solver", "cannot be imported"),
-        ("--solvers.new subspace_ia --grid.size 4x2x2", "3 users"),
+        ("--solvers.new subspace_ia --grid.size 3x2x3", "3 users"),
         ("--count", "followed by a value"),
         ("--device cuda:99", "'cuda:99'"),
         ("--output .", "empty folder"),
