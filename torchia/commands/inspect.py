@@ -3,31 +3,34 @@
 import numpy as np
 from jsonargparse import ArgumentParser, Namespace
 
-from torchia.commands.options import add_file_options, channel_file, serving_of
-from torchia.io.choosing import example_command, listing
+from torchia.commands.options import add_file_options, add_option, channel_file, serving_of
 from torchia.io.formats import open_variables
+from torchia.io.listing import listing, suggestions
+from torchia.io.variables import Cell, Variable
 from torchia.link_budget import decibels, mean_gains
 from torchia.network import Network
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_file_options(parser)
+    add_option(parser, "all", action="store_true", help="list every entry, however many")
 
 
 def run(arguments: Namespace) -> None:
     variables = open_variables(arguments.file, int(arguments.max_bytes))
-    print("\n".join(f"holds       {line}" for line in listing(variables) or ["no numeric arrays"]))
+    lines = listing(variables, arguments.all) or ["nothing"]
+    print("\n".join(f"holds       {line}" for line in lines))
     try:
         file = channel_file(arguments)
     except ValueError:
-        if (
-            arguments.layout is not None
-            or arguments.variable not in (None, *variables)
-            or not variables
-        ):
+        name = arguments.variable
+        name = name if name in (None, *variables) else name.removeprefix("/")
+        is_numeric = name is None or isinstance(variables.get(name), Variable | Cell)
+        lines = suggestions(arguments.file, variables, name)
+        if arguments.layout is not None or not (is_numeric and lines):
             raise
         print(f"The gains need {'--variable and ' * (len(variables) > 1)}--layout.")
-        print(example_command(arguments.file, variables, arguments.variable))
+        print("\n".join(lines))
         return
     (rx, tx), serving = file.nodes, serving_of(arguments, file)
     print(

@@ -28,7 +28,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
     add_option(parser, "weights", help="of the users' rates, such as 1,2,1")
     add_option(parser, "output", help="save the solution to this .npz or .mat file")
-    add_option(parser, "solver", choices=NAMES, help="by default reconfigurable")
+    add_option(
+        parser,
+        "solver",
+        choices=NAMES,
+        help="by default reconfigurable, or sum_rate for shared transmitters and weights",
+    )
     add_option(parser, "checkpoint", help="a network from torchia fit, in place of --solver")
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
     add_option(parser, "tolerance", type=float, help="on the sum rate's change; by default 1e-4")
@@ -44,7 +49,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     device, (power, noise) = choose_device(arguments.device), _power_and_noise(arguments)
-    solver = _solver(arguments).to(device)
     output = None if arguments.output is None else checked_destination(arguments.output)
     if output and output.exists() and output.samefile(arguments.file):
         raise ValueError(f"--output must differ from the channel file, got {arguments.output!r}")
@@ -53,7 +57,10 @@ def run(arguments: Namespace) -> None:
         "serving": serving_of(arguments, file),
         "weights": numbers("--weights", arguments.weights, float),
     }
-    if not solver.takes_serving and any(value is not None for value in objective.values()):
+    is_general = any(value is not None for value in objective.values())
+    default = "sum_rate" if is_general else "reconfigurable"
+    solver = _solver(arguments, default).to(device)
+    if is_general and not solver.takes_serving:
         raise ValueError("shared transmitters and --weights need --solver sum_rate or wmmse")
     generator = torch.Generator().manual_seed(arguments.seed % 2**64)
     kept: dict[str, list[Tensor]] = defaultdict(list)
@@ -74,6 +81,8 @@ def run(arguments: Namespace) -> None:
     print(
         f"channels    {len(file)} with {network.users} users and {nr}x{nt} links, {network.dtype}"
     )
+    if is_general and not (arguments.solver or arguments.checkpoint):
+        print(f"solver      {default}, the default for shared transmitters and weights")
     report = _report(**{name: fields[name] for name in _REPORTED})
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
     if output:
@@ -100,12 +109,12 @@ def _power_and_noise(arguments: Namespace) -> tuple[float, float]:
     return power, noise
 
 
-def _solver(arguments: Namespace) -> nn.Module:
+def _solver(arguments: Namespace, default: str) -> nn.Module:
     options = {name: arguments[name] for name in _SOLVER_OPTIONS}
     options["streams"] = numbers("--streams", arguments.streams, int)
     options = {name: x for name, x in options.items() if x is not None and x is not False}
     if arguments.checkpoint is None:
-        return build(arguments.solver or "reconfigurable", **options)
+        return build(arguments.solver or default, **options)
     if options or arguments.solver:
         raise ValueError(
             f"--checkpoint is the whole solver, but got {[*options] or arguments.solver}"

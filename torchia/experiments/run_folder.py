@@ -7,7 +7,7 @@ import platform
 import warnings
 import zipfile
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -56,14 +56,19 @@ class RunFolder:
         self.rescan()
 
     @classmethod
-    def claim(cls, path: Path, config: SweepConfig, count: int, device: str) -> "RunFolder":
-        """Start a run at `path`, or rejoin the one there if it is the same."""
+    def claim(
+        cls, path: Path, config: SweepConfig, count: int, device: str, sources: Sequence[Path] = ()
+    ) -> "RunFolder":
+        """Start a run at `path`, or rejoin the one there if it is the same.
+
+        `sources` are further files that its channels come from.
+        """
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
-            "inputs": _input_hashes(config),
+            "inputs": _input_hashes(config, sources),
             "count": count,
             "config": vars(config) | {"output": None},
         }
@@ -150,10 +155,10 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     return {name: np.concatenate([*folder.read(matches[0], index, name)]) for name in PER_CHANNEL}
 
 
-def _input_hashes(config: SweepConfig) -> list[str]:
+def _input_hashes(config: SweepConfig, sources: Sequence[Path]) -> list[str]:
     files = [entry.get("checkpoint") for entry in config.solvers.values()]
     hashes = []
-    for name in filter(None, [(config.channels or {}).get("file"), *files]):
+    for name in filter(None, [(config.channels or {}).get("file"), *files, *sources]):
         digest = hashlib.sha256()
         with open(name, "rb") as file:
             while block := file.read(2**20):

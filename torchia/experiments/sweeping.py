@@ -49,7 +49,9 @@ def sweep(
     plan: list[Piece] | OSError | ValueError = []
     if fabric.is_global_zero:
         try:
-            run = RunFolder.claim(output, checked, worker.channels.count, fabric.device.type)
+            count, file = worker.channels.count, worker.channels.file
+            sources = [] if file is None else file.sources
+            run = RunFolder.claim(output, checked, count, fabric.device.type, sources)
             plan = run.missing(math.ceil(checked.chunk_size / BLOCK) * BLOCK)
         except (OSError, ValueError) as error:  # every process must hear of it, or they would hang
             plan = error

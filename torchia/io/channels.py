@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,9 +11,10 @@ import torch
 from torch import Tensor
 
 from torchia.arguments import complex_dtype, entry_name, flag, real_number
-from torchia.io.choosing import advice, chosen_variable, default_layout
+from torchia.io.choosing import chosen_variable, unnamed_parts
 from torchia.io.formats import open_variables
-from torchia.io.layouts import Layout
+from torchia.io.layouts import NAMED_LAYOUTS, PARTS, Layout
+from torchia.io.listing import advice, default_layout
 from torchia.io.variables import MAX_BYTES, Cell, Variable, require_within
 
 Channels = Tensor | list[list[Tensor]]
@@ -32,7 +34,8 @@ def load_channels(
     Args:
         path: the file.
         layout: its axes, as an einops pattern over `rx tx nr nt`; `complex` is an axis of real and
-            imaginary parts, and any other name is a batch axis. Or `"sionna"`, `"sionna-rt"`,
+            imaginary parts, and any other name is a batch axis. With an arrow, the right side is
+            `[*batch] rx tx nr nt`, and may merge axes. Or `"sionna"`, `"sionna-rt"`,
             `"deepmimo"`, `"quadriga"` or `"block"`. For a cell array, the axes of each entry.
         variable: which array, such as `"H"`, `"data.H"` or `"H{2}"`, if the file holds several; or
             the real and the imaginary part, as `"Hr,Hi"`.
@@ -66,7 +69,11 @@ class ChannelFile:
                 f"axes must give sizes by name, such as {{rx: 3, tx: 3}}, got {axes!r}"
             )
         variables = open_variables(file, max_bytes)
+        if layout == "sionna-rt" and variable is None:
+            variable = unnamed_parts(variables)
         self.name, found = chosen_variable(file, variables, variable)
+        if layout == "sionna-rt" and isinstance(found, Variable) and len(found.shape) == 7:
+            layout = f"{PARTS} {NAMED_LAYOUTS[layout]}"  # the pair, saved as one array
         require_within(f"{self.name} in {file}", found.complex_bytes, max_bytes)
         self.layout = default_layout(found) if layout is None else layout
         self.is_cell = isinstance(found, Cell)
@@ -94,6 +101,11 @@ class ChannelFile:
                         f"but is {row[l][0]}"
                     )
 
+    @property
+    def sources(self) -> list[Path]:
+        """The other files that its data come from."""
+        return sorted({path for row in self._parts for x, _ in row for path in x.sources})
+
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
 
@@ -104,9 +116,10 @@ class ChannelFile:
         return cell if self.is_cell else self._parts[0][0][1].link_shape[:2]
 
     def whole(self) -> Channels:
-        return self._joined(
-            [[layout.arrange(x.read()) for x, layout in row] for row in self._parts]
-        )
+        def arranged(variable: Variable, layout: Layout) -> np.ndarray:
+            return layout.arrange(variable.read()).reshape(*self.batch_shape, *layout.link_shape)
+
+        return self._joined([[arranged(*part) for part in row] for row in self._parts])
 
     def chunks(self, entries: int = 2**22) -> list[slice]:
         per_network = sum(math.prod(layout.link_shape) for row in self._parts for _, layout in row)
@@ -153,9 +166,8 @@ def _gathered(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarra
     """The networks at consecutive places `flat` of the batch, from little more than their data."""
     if not layout.batch or not len(flat):
         return layout.arrange(variable.read()).reshape(-1, *layout.link_shape)[flat]
-    index: dict[str, Any] = dict(
-        zip(layout.batch, np.unravel_index(flat, layout.batch_shape), strict=True)
-    )
+    sizes = [layout.sizes[name] for name in layout.batch]
+    index: dict[str, Any] = dict(zip(layout.batch, np.unravel_index(flat, sizes), strict=True))
     spans = {n: slice(i.min(), i.max() + 1) for n, i in index.items() if [n] in layout.groups}
     if math.prod(span.stop - span.start for span in spans.values()) > 4 * len(flat):
         halves = np.array_split(flat, 2)  # the range wraps around a long axis

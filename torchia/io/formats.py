@@ -8,8 +8,18 @@ from pathlib import Path
 
 import numpy as np
 
-from torchia.io import array_files
-from torchia.io.variables import MAX_BYTES, Box, Cell, Named, RefusedError, Variable
+from torchia.io import numpy_files
+from torchia.io.torch_files import torch_variables
+from torchia.io.variables import (
+    MAX_BYTES,
+    PICKLE_CURE,
+    Box,
+    Cell,
+    Entry,
+    Named,
+    RefusedError,
+    Variable,
+)
 
 _HDF5 = b"\x89HDF"
 _LOOKS = {
@@ -18,20 +28,19 @@ _LOOKS = {
     b"MATLAB": "a .mat file",
     _HDF5: "an HDF5 file",
     b"# Created by Octave": "Octave's text format; save it with -v7",
-    b"\x80": "a pickle, which is never opened",
+    b"\x80": f"a pickle, which is never opened; {PICKLE_CURE}",
     b"version https://git-lfs": "a Git LFS pointer; fetch the file itself",
 }
 
 
-def open_variables(
-    path: str | os.PathLike[str], max_bytes: int = MAX_BYTES
-) -> dict[str, Variable | Cell]:
-    """The file's numeric variables by name. Where the format allows, none has been read yet."""
+def open_variables(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> dict[str, Entry]:
+    """All that the file holds, by name. Where the format allows, none of it has been read yet."""
     path = Path(path)
     if not path.is_file():
         raise FileNotFoundError(f"path must be a file, but there is none at {str(path)!r}")
     if path.suffix.lower() not in _READERS:
-        raise ValueError(f"path must end in {', '.join(_READERS)}, got {str(path)!r}")
+        looks = f", which looks like {_looks(path)}" if _looks(path) else ""
+        raise ValueError(f"path must end in {', '.join(_READERS)}, got {str(path)!r}{looks}")
     with _reading(path):
         found = dict(_READERS[path.suffix.lower()](path, max_bytes))
 
@@ -42,10 +51,12 @@ def open_variables(
 
         return dataclasses.replace(variable, fetch=fetch)
 
-    return {
-        name: guarded(x) if isinstance(x, Variable) else Cell([[*map(guarded, r)] for r in x.rows])
-        for name, x in found.items()
-    }
+    for name, entry in found.items():
+        if isinstance(entry, Variable):
+            found[name] = guarded(entry)
+        elif isinstance(entry, Cell):
+            found[name] = Cell([[*map(guarded, row)] for row in entry.rows])
+    return found
 
 
 @contextmanager
@@ -56,11 +67,11 @@ def _reading(path: Path) -> Iterator[None]:
     except (RefusedError, PermissionError):
         raise
     except Exception as error:
-        start, suffix = _first_bytes(path), path.suffix.lower()
-        looks = next((text for magic, text in _LOOKS.items() if start.startswith(magic)), "")
+        start, suffix, looks = _first_bytes(path), path.suffix.lower(), _looks(path)
+        is_hdf5 = suffix in (".h5", ".hdf5", ".mat")
         if not start:
             reason = "it is empty"
-        elif looks and suffix not in looks and not (start.startswith(_HDF5) and "5" in suffix):
+        elif looks and suffix not in looks and not (start.startswith(_HDF5) and is_hdf5):
             reason = f"it looks like {looks}"
         else:
             detail = str(error).strip()[:200] or type(error).__name__
@@ -71,6 +82,12 @@ def _reading(path: Path) -> Iterator[None]:
 def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
         return file.read(32)
+
+
+def _looks(path: Path) -> str:
+    is_pickle = path.suffix.lower() in (".pkl", ".pickle")  # the oldest kind has no mark
+    start = b"\x80" if is_pickle else _first_bytes(path)
+    return next((text for magic, text in _LOOKS.items() if start.startswith(magic)), "")
 
 
 def _hdf5(path: Path, max_bytes: int) -> Named:
@@ -87,11 +104,11 @@ def _mat(path: Path, max_bytes: int) -> Named:
 
 
 _READERS: dict[str, Callable[[Path, int], Named]] = {
-    ".npy": array_files.npy_variables,
-    ".npz": array_files.npz_variables,
+    ".npy": numpy_files.npy_variables,
+    ".npz": numpy_files.npz_variables,
     ".mat": _mat,
     ".h5": _hdf5,
     ".hdf5": _hdf5,
-    ".pt": array_files.torch_variables,
-    ".pth": array_files.torch_variables,
+    ".pt": torch_variables,
+    ".pth": torch_variables,
 }

@@ -9,6 +9,7 @@ import einops
 import numpy as np
 
 from torchia.arguments import whole_number
+from torchia.io.variables import Box, Variable
 
 LINK_AXES = ("rx", "tx", "nr", "nt")
 PARTS = "complex"  # an axis of size 2: the real and the imaginary part
@@ -27,16 +28,19 @@ _GROUP = rf"\(\s*(?:(?:{_NAME})\b\s*)+\)|(?:{_NAME})\b|\.\.\."
 class Layout:
     """An einops pattern, fitted to one array's shape. A link axis that it omits has size 1.
 
+    With an arrow, the right side is `[*batch] rx tx nr nt`, and may merge axes of any name.
+
     Attributes:
         groups: the names on each stored axis, without `...` or `1`.
         sizes: of every name.
-        batch: the names that are batch axes, in order.
+        batch: the names that make up the batch, in order.
+        links: the names on each of `rx tx nr nt`.
     """
 
     def __init__(
         self, layout: str, shape: Sequence[int], sizes: Mapping[str, int], from_matlab: bool
     ) -> None:
-        groups = _groups(layout)
+        groups, wanted = _sides(layout)
         for name, size in sizes.items():
             if name not in itertools.chain(*groups):
                 raise ValueError(
@@ -46,7 +50,9 @@ class Layout:
         problem = f"layout {layout!r} does not fit shape {list(shape)}"
         if ["..."] in groups:
             at, spare = groups.index(["..."]), len(shape) - len(groups) + 1
-            groups[at : at + 1] = [[f"ellipsis_{i}"] for i in range(spare)]
+            groups[at : at + 1] = unnamed = [[f"ellipsis_{i}"] for i in range(spare)]
+            at = wanted.index(["..."])
+            wanted[at : at + 1] = unnamed
         self.stored_ndim, lengths = len(shape), list(shape)
         if from_matlab:  # it drops trailing axes of size 1, but always keeps two axes
             lengths += [1] * (len(groups) - len(shape))
@@ -57,7 +63,8 @@ class Layout:
         self.sizes = dict(sizes) | ({PARTS: 2} if PARTS in itertools.chain(*groups) else {})
         for length, group in zip(lengths, self.groups, strict=True):
             self._split(length, group, problem)
-        self.batch = [n for n in itertools.chain(*self.groups) if n not in (*LINK_AXES, PARTS)]
+        *self._batch_axes, rx, tx, nr, nt = ([n for n in axis if n != "1"] for axis in wanted)
+        self.batch, self.links = list(itertools.chain(*self._batch_axes)), [rx, tx, nr, nt]
 
     def _split(self, length: int, group: list[str], problem: str) -> None:
         unknown = [name for name in group if name not in self.sizes]
@@ -74,11 +81,14 @@ class Layout:
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return tuple(self.sizes[name] for name in self.batch)
+        return self._shape(self._batch_axes)
 
     @property
     def link_shape(self) -> tuple[int, ...]:
-        return tuple(self.sizes.get(name, 1) for name in LINK_AXES)
+        return self._shape(self.links)
+
+    def _shape(self, axes: list[list[str]]) -> tuple[int, ...]:
+        return tuple(math.prod(self.sizes[name] for name in axis) for axis in axes)
 
     def box(self, spans: Mapping[str, slice]) -> tuple[slice, ...]:
         """The stored slices for `spans` of the batch axes that have a stored axis to themselves."""
@@ -86,14 +96,16 @@ class Layout:
         return tuple(box[: self.stored_ndim])
 
     def arrange(self, array: np.ndarray) -> np.ndarray:
-        """The whole array or a `box` of it, as `[*batch, rx, tx, Nr, Nt]`."""
+        """The whole array or a `box` of it, with an axis per name in `batch`, then the link's."""
         array = array.reshape((*array.shape, *[1] * (len(self.groups) - array.ndim)))
-        stored = " ".join(f"({' '.join(group)})" for group in self.groups)
-        wanted = [name if name in self.sizes else "()" for name in (PARTS, *self.batch, *LINK_AXES)]
+        axes = [[PARTS] * (PARTS in self.sizes), *([name] for name in self.batch), *self.links]
+        stored, wanted = (
+            " ".join(f"({' '.join(group)})" for group in side) for side in (self.groups, axes)
+        )
         split = {
             name: self.sizes[name] for group in self.groups if len(group) > 1 for name in group
         }
-        parts = einops.rearrange(array, f"{stored} -> {' '.join(wanted)}", **split)
+        parts = einops.rearrange(array, f"{stored} -> {wanted}", **split)
         return parts[0] if len(parts) == 1 else joined(*parts)
 
 
@@ -106,6 +118,14 @@ def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return values
 
 
+def joined_parts(real: Variable, imaginary: Variable) -> Variable:
+    def fetch(box: Box) -> np.ndarray:
+        return joined(real.fetch(box), imaginary.fetch(box))
+
+    dtype = joined(np.empty(0, real.dtype), np.empty(0, imaginary.dtype)).dtype
+    return Variable(real.shape, dtype, fetch, real.from_matlab, real.sources + imaginary.sources)
+
+
 def is_plainly_native(shape: Sequence[int], from_matlab: bool) -> bool:
     """Whether a shape can go without a layout. MATLAB's batch axes usually come last."""
     if len(shape) < 4 or shape[-4] != shape[-3]:
@@ -113,38 +133,48 @@ def is_plainly_native(shape: Sequence[int], from_matlab: bool) -> bool:
     return not from_matlab or (len(shape) > 4 and shape[0] != shape[1] and shape[2] != shape[3])
 
 
-def example_layout(shape: Sequence[int], from_matlab: bool) -> tuple[str, dict[str, int]]:
-    """A layout that fits `shape` and has as many receivers as transmitters, and its sizes."""
-    if len(shape) == 2:
-        users = next((k for k in (3, 2, 5, 7) if shape[0] % k == shape[1] % k == 0), 1)
-        return "(rx nr) (tx nt)", {"rx": users, "tx": users}
-    if from_matlab and len(shape) >= 4 and shape[2] == shape[3]:
-        return "nr nt rx tx" + " ..." * (len(shape) > 4), {}
-    names: list[str | None] = [None] * len(shape)
-    preferred = [(len(shape) - 4, len(shape) - 3)] if len(shape) >= 4 else []
-    for i, j in preferred + list(itertools.combinations(range(len(shape)), 2)):
-        if shape[i] == shape[j] <= 64:
-            names[i], names[j] = "rx", "tx"
-            break
-    spare = iter(["nt", "nr", "batch", *(f"batch{i}" for i in range(2, len(shape) + 1))])
-    return " ".join([name or next(spare) for name in names[::-1]][::-1]), {}
-
-
-def _groups(layout: str) -> list[list[str]]:
-    """The names on each axis: `"rx (tx nt)"` gives `[["rx"], ["tx", "nt"]]`."""
+def _sides(layout: str) -> tuple[list[list[str]], list[list[str]]]:
+    """The names on each stored axis, and on each axis of `[*batch, rx, tx, Nr, Nt]`."""
     pattern = NAMED_LAYOUTS.get(layout, layout) if isinstance(layout, str) else ""
-    groups = [group.strip("()").split() for group in re.findall(_GROUP, pattern)]
+    left, arrow, right = pattern.replace("()", " 1 ").partition("->")
+    stored = _groups(left, layout)
+    names = [name for name in itertools.chain(*stored) if name not in ("1", PARTS)]
+    if arrow:
+        wanted = _groups(right, layout)
+        if len(wanted) < 4 or ["..."] in wanted[-4:]:
+            raise ValueError(
+                f"layout must end in four axes, for {' '.join(LINK_AXES)}, as in "
+                f"'nt user cell tx -> (cell user) tx 1 nt'; got {layout!r}"
+            )
+        if unmatched := {*names} ^ {*itertools.chain(*wanted)} - {"1"}:
+            raise ValueError(
+                f"layout must have each name but {PARTS!r} on both sides of its arrow, "
+                f"but {layout!r} does not: see {min(unmatched)!r}"
+            )
+        return stored, wanted
+    if not {*map(str.lower, names)} & {*LINK_AXES}:
+        raise _malformed(layout)
+    for name in names:
+        if name not in LINK_AXES and name.lower() in LINK_AXES:
+            raise ValueError(f"layout must spell {name!r} as {name.lower()!r}, got {layout!r}")
+    batch = [[name] for name in names if name not in LINK_AXES]
+    return stored, batch + [[name] * (name in names) for name in LINK_AXES]
+
+
+def _groups(side: str, layout: str) -> list[list[str]]:
+    """The names on each axis: `"rx (tx nt)"` gives `[["rx"], ["tx", "nt"]]`."""
+    if not re.fullmatch(rf"\s*(?:(?:{_GROUP})\s*)+", side):
+        raise _malformed(layout)
+    groups = [group.strip("()").split() for group in re.findall(_GROUP, side)]
     names = [name for group in groups for name in group if name != "1"]
-    if not re.fullmatch(rf"\s*(?:(?:{_GROUP})\s*)+", pattern) or not {*map(str.lower, names)} & {
-        *LINK_AXES
-    }:
-        raise ValueError(
-            f"layout must be axis names with some of {', '.join(LINK_AXES)}, as in "
-            f"'(rx nr) (tx nt)', or one of {', '.join(NAMED_LAYOUTS)}; got {layout!r}"
-        )
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"layout must name each axis once, but {layout!r} repeats {name!r}")
-        if name not in LINK_AXES and name.lower() in LINK_AXES:
-            raise ValueError(f"layout must spell {name!r} as {name.lower()!r}, got {layout!r}")
     return groups
+
+
+def _malformed(layout: str) -> ValueError:
+    return ValueError(
+        f"layout must be axis names with some of {', '.join(LINK_AXES)}, as in "
+        f"'(rx nr) (tx nt)', or one of {', '.join(NAMED_LAYOUTS)}; got {layout!r}"
+    )

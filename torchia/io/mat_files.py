@@ -1,75 +1,165 @@
-"""MATLAB's files up to version 7. Version 7.3 is HDF5."""
+"""MATLAB's files up to version 7. Version 7.3 is HDF5.
+
+SciPy is given one variable at a time, since one that it cannot read would stop it for all.
+"""
 
 import functools
+import io
 import math
 import struct
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.io import loadmat, whosmat
-from scipy.io.matlab import matfile_version
+from scipy.io import loadmat
+from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque, matfile_version
+from scipy.sparse import issparse
 
-from torchia.io.variables import Box, Named, Variable, as_numbers, cell_contents, require_within
+from torchia.io.variables import (
+    TEXT,
+    Box,
+    Named,
+    Unread,
+    Variable,
+    as_numbers,
+    cell_contents,
+    isolated,
+    matlab_object,
+    require_within,
+)
 
-_COMPRESSED, _COMPLEX = 15, 0x800
-_REAL_TYPES = {"double": "float64", "single": "float32", "logical": "bool"}
+_HEADER = 128  # bytes
+_INT32, _COMPRESSED = 5, 15  # types of element
+_CELL, _STRUCT, _CHAR, _SPARSE, _FUNCTION, _OPAQUE = 1, 2, 4, 5, 16, 17  # classes
+_NUMBERS = dict(enumerate(["f8", "f4", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "u8"], 6))
+_LOGICAL, _COMPLEX = 0x200, 0x800  # flags
+
+
+class _Declaration(NamedTuple):
+    """The start of a variable. `size` is in bytes, unpacked."""
+
+    name: str
+    kind: int
+    flags: int
+    shape: tuple[int, ...]
+    size: int
+    class_name: str = ""
+
+    @property
+    def dtype(self) -> np.dtype:
+        real = np.dtype(bool if self.flags & _LOGICAL else _NUMBERS.get(self.kind, "f8"))
+        if self.flags & _COMPLEX:
+            return np.dtype(np.complex64 if real == np.float32 else np.complex128)
+        return real
 
 
 def mat_variables(path: Path, max_bytes: int) -> Named:
-    @functools.cache
-    def whole(name: str, size: int) -> Any:
-        require_within(f"{name} in {path}", size, max_bytes)
-        return loadmat(path, variable_names=[name])[name]
-
-    def fetch(name: str, size: int, dtype: np.dtype, box: Box) -> np.ndarray:
-        return as_numbers(whole(name, size)[box]).astype(dtype, copy=False)
-
-    listed = whosmat(path)
-    if matfile_version(path)[0] == 0:  # version 4: uncompressed, and only numeric matrices
+    if matfile_version(path)[0] == 0:  # version 4: uncompressed, and only matrices
         require_within(str(path), path.stat().st_size, max_bytes)
-        for name, _, _ in listed:
-            yield from _within(name, whole(name, 0))
+        for name, value in loadmat(path).items():
+            yield from isolated(name, _within, value)
         return
-    for (name, shape, kind), (size, is_complex) in zip(listed, _declarations(path), strict=True):
-        if kind in ("cell", "struct"):  # their contents can be listed only by reading them
-            yield from _within(name, whole(name, max(size, 8 * math.prod(shape))))
-        elif not name.startswith("__") and (kind in _REAL_TYPES or "int" in kind):
-            dtype = np.dtype(_REAL_TYPES.get(kind, kind))
-            if is_complex:
-                dtype = np.dtype(np.complex64 if kind == "single" else np.complex128)
-            yield name, Variable(shape, dtype, functools.partial(fetch, name, size, dtype), True)
-
-
-def _declarations(path: Path) -> Iterator[tuple[int, bool]]:
-    """Each variable's unpacked size and whether it is complex, which `whosmat` does not tell."""
     with path.open("rb") as file:
-        order = "<" if file.read(128).endswith(b"IM") else ">"
-        while tag := file.read(8):
-            kind, stored = struct.unpack(f"{order}II", tag)
-            end = file.tell() + stored
-            if end > path.stat().st_size:
+        header = file.read(_HEADER)
+    order = "<" if header.endswith(b"IM") else ">"
+
+    def element(start: int, length: int, most: int) -> bytes:
+        """Up to `most` bytes of the variable stored there, unpacked."""
+        with path.open("rb") as file:
+            file.seek(start)
+            content = file.read(min(length, 2 * most + 4096))
+        if struct.unpack_from(f"{order}I", content) == (_COMPRESSED,):
+            return zlib.decompressobj().decompress(memoryview(content)[8:], most)
+        return content
+
+    def variable(_: str, start: int, length: int) -> Named:
+        found = _declaration(element(start, length, 4096), order)
+        name, size = found.name, found.size
+
+        @functools.cache
+        def whole() -> Any:
+            require_within(f"{name} in {path}", size, max_bytes)
+            content = io.BytesIO()
+            content.writelines([header, element(start, length, size + 8)])
+            content.seek(_HEADER + 16)  # the class as it should be; see `_declaration`
+            content.write(struct.pack(f"{order}I", found.flags & ~0xFF | found.kind))
+            return loadmat(content)[name]
+
+        def fetch(box: Box) -> np.ndarray:
+            return as_numbers(whole()[box]).astype(found.dtype, copy=False)
+
+        def contents(name: str) -> Named:  # they can be listed only by reading them
+            require_within(f"{name} in {path}", 8 * math.prod(found.shape), max_bytes)
+            return _within(name, whole())
+
+        if not name:  # where MATLAB keeps the insides of its objects
+            return
+        if found.kind in (_CELL, _STRUCT):
+            yield from isolated(name, contents)
+        elif found.kind == _SPARSE:
+            yield name, Variable.of_sparse(found.shape, found.dtype, whole, True)
+        elif found.kind in _NUMBERS:
+            yield name, Variable(found.shape, found.dtype, fetch, True)
+        else:
+            kind = "function" if found.kind == _FUNCTION else found.class_name or "object"
+            yield name, TEXT if found.kind == _CHAR else matlab_object(kind)
+
+    for place, (start, length) in enumerate(list(_extents(path, order)), 1):
+        yield from isolated(f"variable {place}", variable, start, length)
+
+
+def _extents(path: Path, order: str) -> Iterator[tuple[int, int]]:
+    """Where each variable starts, and its stored length."""
+    start, end = _HEADER, path.stat().st_size
+    with path.open("rb") as file:
+        while start < end:
+            file.seek(start)
+            length = 8 + struct.unpack(f"{order}II", file.read(8))[1]
+            if start + length > end:
                 raise EOFError("it ends inside a variable")
-            start = file.read(min(stored, 4096))
-            start = (
-                zlib.decompressobj().decompress(start, 24) if kind == _COMPRESSED else tag + start
-            )
-            _, size, _, _, flags = struct.unpack(f"{order}5I", start[:20])
-            yield size, bool(flags & _COMPLEX)
-            file.seek(end)
+            yield start, length
+            start += length
+
+
+def _declaration(start: bytes, order: str) -> _Declaration:
+    def parts() -> Iterator[tuple[int, bytes]]:
+        at = 8
+        while at + 8 <= len(start):
+            kind, length = struct.unpack_from(f"{order}II", start, at)
+            if kind >> 16:  # up to four bytes share a word with their tag
+                yield kind & 0xFFFF, start[at + 4 : at + 4 + (kind >> 16)]
+                at += 8
+            else:
+                yield kind, start[at + 8 : at + 8 + length]
+                at += 8 + -(-length // 8) * 8
+
+    size = struct.unpack_from(f"{order}II", start)[1]
+    (_, flag_bytes), (_, second), (_, third), *rest = parts()
+    flags = struct.unpack_from(f"{order}I", flag_bytes)[0]
+    kind = flags & 0xFF
+    if kind == _OPAQUE:  # a name, "MCOS" and a class, without a shape
+        return _Declaration(second.decode("latin1"), kind, flags, (), size, rest[0][1].decode())
+    if flags & _LOGICAL and len(rest) > 1 and rest[0][0] == _INT32:
+        kind = _SPARSE  # Octave declares a sparse logical as dense
+    shape = struct.unpack(f"{order}{len(second) // 4}i", second)
+    return _Declaration(third.decode("latin1"), kind, flags, shape, size)
 
 
 def _within(name: str, value: Any) -> Named:
-    if not isinstance(value, np.ndarray):
-        return
-    if value.dtype.names:
+    if issparse(value):
+        yield name, Variable.of_sparse(value.shape, value.dtype, lambda: value, True)
+    elif isinstance(value, MatlabFunction | MatlabObject | MatlabOpaque):
+        yield name, matlab_object("function" if isinstance(value, MatlabFunction) else "object")
+    elif value is None:
+        yield name, Unread("an empty struct", is_odd=False)
+    elif value.dtype.names:
         for place, record in enumerate(value.ravel(order="F"), 1):
             prefix = name if value.size == 1 else f"{name}({place})"
             for field in value.dtype.names:
-                yield from _within(f"{prefix}.{field}", record[field])
+                yield from isolated(f"{prefix}.{field}", _within, record[field])
     elif value.dtype == object:
         yield from cell_contents(name, value, _within)
-    elif variable := Variable.of(value, from_matlab=True):
-        yield name, variable
+    else:
+        yield name, Variable.of(value, from_matlab=True)

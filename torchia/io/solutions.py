@@ -60,7 +60,11 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
 
 def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> Solution:
     """Read what `save_solution` or `torchia solve --output` wrote."""
-    found = {n: x for n, x in open_variables(path, max_bytes).items() if isinstance(x, Variable)}
+    entries = open_variables(path, max_bytes)
+    found = {name: x for name, x in entries.items() if isinstance(x, Variable)}
+    for name in entries.keys() - found.keys():
+        if name in (*_NDIMS, "format_version", "batch_axes"):
+            raise ValueError(f"{path} is not a whole solution file: it has {name} {entries[name]}")
     require_within(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
     version = found["format_version"].read().item() if "format_version" in found else FORMAT_VERSION
     if version != FORMAT_VERSION:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 MAX_BYTES = 16 * 2**30
-_COMPLEX_FIELDS = (("real", "imag"), ("r", "i"), ("re", "im"))
+PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"))
 Box = tuple[slice, ...]
 
 
@@ -16,21 +17,36 @@ Box = tuple[slice, ...]
 class Variable:
     """A numeric array. `fetch(box)` reads a slice of each axis.
 
-    `from_matlab` says that trailing axes of size 1 may have been dropped.
+    `from_matlab` says that trailing axes of size 1 may have been dropped. `sources` are other files
+    that hold its data.
     """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     fetch: Callable[[Box], np.ndarray]
     from_matlab: bool = False
+    sources: tuple[Path, ...] = ()
 
     @classmethod
-    def of(cls, array: Any, from_matlab: bool = False) -> "Variable | None":
-        """For anything that slices like an array, if it holds numbers."""
+    def of(cls, array: np.ndarray, from_matlab: bool = False) -> "Variable | Unread":
         dtype = number_type(array.dtype)
         if dtype is None:
-            return None
+            return Unread.of(array.dtype)
         return cls(tuple(array.shape), dtype, lambda box: as_numbers(array[box]), from_matlab)
+
+    @classmethod
+    def of_sparse(
+        cls, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any], from_matlab: bool
+    ) -> "Variable":
+        """For the SciPy matrix that `load` gives. It becomes dense only once it is read."""
+
+        def fetch(box: Box) -> np.ndarray:
+            matrix = load()
+            if hasattr(matrix, "check_format"):  # SciPy would follow a wild index
+                matrix.check_format(full_check=True)
+            return as_numbers(matrix.tocsc()[box].toarray()).astype(dtype, copy=False)
+
+        return cls(shape, dtype, fetch, from_matlab)
 
     @property
     def complex_bytes(self) -> int:
@@ -58,17 +74,53 @@ class Cell:
         return f"{len(self.rows)}x{len(self.rows[0])} cell"
 
 
-Named = Iterator[tuple[str, Variable | Cell]]
+@dataclass(frozen=True)
+class Unread:
+    """Anything else. It `is_odd` if channels could be hidden in it, unlike in text or a number."""
+
+    what: str
+    is_odd: bool = True
+
+    @classmethod
+    def of(cls, dtype: np.dtype) -> "Unread":
+        if dtype.names:
+            return cls(f"records of {', '.join(dtype.names)}; save the field as an array")
+        if dtype.hasobject:
+            return cls(f"pickled objects, which are never opened; {PICKLE_CURE}")
+        return TEXT if dtype.kind in "SU" else cls(f"values of type {dtype}", is_odd=False)
+
+    def __str__(self) -> str:
+        return f"({self.what})"
+
+
+TEXT = Unread("text", is_odd=False)
+PICKLE_CURE = "if you trust the file, load it in Python and save the array with numpy.save"
+Entry = Variable | Cell | Unread
+Named = Iterator[tuple[str, Entry]]
+
+
+def matlab_object(kind: str) -> Unread:
+    return Unread(f"a MATLAB {kind}, which only MATLAB reads; save any numbers in it as an array")
+
+
+def isolated(name: str, read: Callable[..., Named], *arguments: Any) -> Named:
+    """What `read(name, *arguments)` finds. A failure is that entry's alone, not the file's."""
+    try:
+        yield from read(name, *arguments)
+    except RefusedError as error:
+        yield name, Unread(str(error))
+    except Exception as error:  # each library has errors of its own
+        yield name, Unread(f"unreadable: {str(error).strip()[:200] or type(error).__name__}")
 
 
 def cell_contents(name: str, entries: np.ndarray, visit: Callable[[str, Any], Named]) -> Named:
     """The cell as a whole if it could list links, and each entry under its MATLAB name."""
     is_vector = entries.size == max(entries.shape, default=1)
-    found: dict[str, Variable | Cell] = {}
+    found: dict[str, Entry] = {}
     names = np.empty(entries.shape, object)
     for place, index in enumerate(np.ndindex(entries.shape), 1):
         names[index] = f"{name}{{{place if is_vector else ','.join(str(i + 1) for i in index)}}}"
-        found.update(visit(str(names[index]), entries[index]))
+        found.update(isolated(str(names[index]), visit, entries[index]))
     if entries.ndim == 2 and entries.size:
         rows: Any = [[found.get(entry) for entry in row] for row in names]
         if all(isinstance(entry, Variable) for row in rows for entry in row):
@@ -78,11 +130,20 @@ def cell_contents(name: str, entries: np.ndarray, visit: Callable[[str, Any], Na
 
 def number_type(dtype: np.dtype) -> np.dtype | None:
     """The type that `as_numbers` gives, or `None` if `dtype` is not of numbers."""
-    if dtype.names in _COMPLEX_FIELDS and dtype[0].kind in "iuf":
-        return np.dtype(np.complex64 if dtype[0].char in "ef" else np.complex128)
+    if _parts(dtype):
+        is_single = dtype[0].char in "ef" and dtype[1].char in "ef"
+        return np.dtype(np.complex64 if is_single else np.complex128)
     if dtype.char in "gG":
         return np.dtype(np.float64 if dtype.char == "g" else np.complex128)
     return dtype.newbyteorder("=") if dtype.kind in "biufc" else None
+
+
+def _parts(dtype: np.dtype) -> list[str]:
+    """The fields that are a real and an imaginary part, in that order, or none."""
+    fields = {name.lower(): name for name in dtype.names or ()}
+    if len(dtype.names or ()) != 2 or not all(dtype[i].kind in "iuf" for i in (0, 1)):
+        return []
+    return next(([fields[n] for n in pair] for pair in PART_NAMES if {*pair} == {*fields}), [])
 
 
 def as_numbers(array: Any) -> np.ndarray:
@@ -90,7 +151,7 @@ def as_numbers(array: Any) -> np.ndarray:
     array = np.asarray(array)
     numbers = np.empty(array.shape, number_type(array.dtype))
     if array.dtype.names:
-        numbers.real, numbers.imag = (array[name] for name in array.dtype.names)
+        numbers.real, numbers.imag = (array[name] for name in _parts(array.dtype))
     else:
         numbers[...] = array
     return numbers

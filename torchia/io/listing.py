@@ -1,0 +1,117 @@
+"""Say what a file holds, likeliest channels first, and give a command that reads it."""
+
+import math
+import os
+import re
+import shlex
+
+from torchia.io.layouts import NATIVE, is_plainly_native, joined_parts
+from torchia.io.readings import Reading, readings
+from torchia.io.variables import PART_NAMES, Cell, Entry, Unread, Variable
+
+Variables = dict[str, Entry]
+_MOST_LISTED, _MOST_READINGS = 20, 4
+_CHANNEL_NAME = re.compile(r"[HhGg](_?[A-Z0-9_].*)?|H[a-z]{1,3}|(?i:.*(chan|gain|coef|cfr|csi).*)")
+
+
+def is_named_like_channels(name: str) -> bool:
+    return bool(_CHANNEL_NAME.fullmatch(re.split(r"[./]", name.partition("{")[0])[-1]))
+
+
+def is_scalar(entry: Entry) -> bool:
+    return isinstance(entry, Variable) and math.prod(entry.shape) == 1
+
+
+def ranked(variables: Variables) -> list[str]:
+    """The names, by how likely they are to be channels. Equals keep the file's order."""
+
+    def likelihood(name: str) -> tuple[int, ...]:
+        entry = variables[name]
+        if isinstance(entry, Unread):
+            return (2 * entry.is_odd,)
+        if is_scalar(entry) or not entry.complex_bytes:
+            return (1,)
+        sample = entry.rows[0][0] if isinstance(entry, Cell) else entry
+        is_matrix = isinstance(entry, Cell) or sum(size > 1 for size in entry.shape) > 1
+        hints = 2 * (sample.dtype.kind == "c") + 2 * is_named_like_channels(name) + is_matrix
+        return 3, hints, entry.complex_bytes
+
+    return sorted(variables, key=likelihood, reverse=True)
+
+
+def listing(variables: Variables, everything: bool = False) -> list[str]:
+    """A line per entry. Those of a cell are left out where it reads as one network."""
+    cells = tuple(f"{name}{{" for name, entry in variables.items() if _is_network(entry))
+    names = [name for name in ranked(variables) if everything or not name.startswith(cells)]
+    lines = [f"{name} {variables[name]}" for name in names]
+    hidden = 0 if everything else len(lines) - _MOST_LISTED
+    more = [f"and {hidden} more, which torchia inspect --all lists"]
+    return lines[:_MOST_LISTED] + more if hidden > 0 else lines
+
+
+def default_layout(variable: Variable | Cell) -> str | None:
+    """The layout that needs no saying, if there is one. A cell's layout is that of its entries."""
+    if isinstance(variable, Variable):
+        return NATIVE if is_plainly_native(variable.shape, variable.from_matlab) else None
+    entries = [entry for row in variable.rows for entry in row]
+    if not entries[0].from_matlab:
+        return "... nr nt"
+    return "nr nt" if all(len(entry.shape) == 2 for entry in entries) else None
+
+
+def suggestions(
+    path: str | os.PathLike[str], variables: Variables, name: str | None = None
+) -> list[str]:
+    """How that variable, or else the likeliest, could be read. The last line is a command."""
+    usable = [
+        n
+        for n in ranked(variables)
+        if isinstance(variables[n], Variable) or _is_network(variables[n])
+    ]
+    if not usable:
+        return []
+    name = name if name in usable else usable[0]
+    variable, words, others = variables[name], ["torchia", "solve", os.fspath(path)], []
+    assert not isinstance(variable, Unread)
+    parts = next((pair for pair in part_pairs(variables) if name in pair), None)
+    if len(variables) > 1:
+        words += ["--variable", ",".join(parts or [name])]
+    if isinstance(variable, Cell):
+        words += [] if default_layout(variable) else ["--layout", "nr nt ..."]
+        meaning = f"{len(variable.rows)} user(s)"
+    elif default_layout(variable):
+        meaning = Reading(NATIVE, {}, variable.shape[:-4], variable.shape[-4:]).meaning
+    else:
+        best, *others = readings(joined_parts(variable, variable) if parts else variable)[
+            :_MOST_READINGS
+        ]
+        words, meaning = words + best.options, best.meaning
+    return [
+        *(f"{name} could be {reading}." for reading in others),
+        f"Only you know the axes; if they are those of {meaning}, "
+        f"run: {shlex.join([*words, '--snr-db', '20'])}",
+    ]
+
+
+def advice(path: str | os.PathLike[str], variables: Variables, name: str | None = None) -> str:
+    held = "; ".join(listing(variables)) or "nothing"
+    return " ".join([f"{path} holds {held}.", *suggestions(path, variables, name)])
+
+
+def part_pairs(variables: Variables) -> list[tuple[str, str]]:
+    """Real arrays of one shape that are named like a real and an imaginary part, as `Hr`, `Hi`."""
+    real = {
+        n: x.shape for n, x in variables.items() if isinstance(x, Variable) and x.dtype.kind == "f"
+    }
+    spelled = {name.lower(): name for name in real}
+    pairs = []
+    for name, shape in real.items():
+        for first, second in PART_NAMES:
+            other = spelled.get(name.lower().removesuffix(first) + second, "")
+            if name.lower().endswith(first) and real.get(other) == shape:
+                pairs.append((name, other))
+    return pairs
+
+
+def _is_network(entry: Entry) -> bool:
+    return isinstance(entry, Cell) and len(entry.rows) == len(entry.rows[0])
