@@ -4,23 +4,39 @@ INSTALLED := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
 NUMERICAL_TESTS := $(patsubst %,tests/test_%.py,reconfigurable degenerate_channels gradients baselines)
+COMMA := ,
+# These two ask torch, so they are expanded only once it is installed.
+HAS_GPU = $(shell $(BIN)/python -c "import torch; print('yes' * torch.cuda.is_available())")
+CUDA_EXTRA = $(shell $(BIN)/python -c "import torch; print('cuda' + '12' * (torch.version.cuda or '').startswith('12'))")
 
-.PHONY: demo test test-cuda benchmark
+.PHONY: demo test lint test-all test-cuda benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/torchia sweep figure1 figure2 figure3 figure4
 
+# The kernels come first and side by side, or one test would wait while another compiles.
 test: $(INSTALLED)-dev
+	$(MAKE) --no-print-directory -j3 lint kernels-complex64 kernels-complex128
+	$(PYTEST) -m "not slow"
+
+lint: $(INSTALLED)-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(PYTEST)
 
-# Needs no GPU: the kernels in Numba's simulator and through the assembler, and the torch code of
-# GPUs on the CPU.
+kernels-%:
+	$(BIN)/python tests/compile_kernels.py $*
+
+# Also the exhaustive grids, whatever starts several processes, and many more random networks.
+test-all: test
+	$(PYTEST) -m slow
+	$(PYTEST) --hypothesis-profile thorough tests/test_properties.py
+
+# Needs no GPU: the kernels in Numba's simulator and through its real dispatcher, the extras beside
+# PyPI's torch, and the torch code of GPUs on the CPU.
 test-cuda: $(INSTALLED)-cuda
 	NUMBA_ENABLE_CUDASIM=1 $(PYTEST) tests/cuda/test_simulator.py
-	$(PYTEST) tests/cuda/test_assembly.py
+	$(PYTEST) tests/cuda/test_dispatcher.py tests/cuda/test_extras.py
 	$(PYTEST) --device gpu-code -k "not fused and not never_lowers" $(NUMERICAL_TESTS)
 
 benchmark: $(INSTALLED)
@@ -33,10 +49,11 @@ $(INSTALLED): pyproject.toml constraints.txt
 	$(INSTALL) .
 	touch $@
 
+# With a GPU the tests run on it, and need its kernels.
 $(INSTALLED)-dev: $(INSTALLED)
-	$(INSTALL) ".[dev,sionna]"
+	$(INSTALL) ".[dev,sionna$(if $(HAS_GPU),$(COMMA)$(CUDA_EXTRA))]"
 	touch $@
 
 $(INSTALLED)-cuda: $(INSTALLED)-dev
-	$(INSTALL) ".[cuda]"
+	$(INSTALL) ".[$(CUDA_EXTRA)]"
 	touch $@

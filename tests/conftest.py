@@ -2,12 +2,24 @@ from pathlib import Path
 
 import pytest
 import torch
+from hypothesis import HealthCheck, settings
 from on_device import reroute
 
 from torchia import linalg
 from torchia.solvers import loop
 
 SHARED_CHANNELS = Path(__file__).parents[2] / "shared" / "channels"
+
+for profile, examples in {"quick": 10, "thorough": 150}.items():
+    settings.register_profile(
+        profile,
+        max_examples=examples,
+        derandomize=True,
+        database=None,
+        deadline=None,
+        suppress_health_check=list(HealthCheck),
+    )
+settings.load_profile("quick")  # --hypothesis-profile overrides it
 
 
 def pytest_addoption(parser):

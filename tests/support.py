@@ -4,12 +4,18 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 
 import torchia
 
 DATA = Path(__file__).parent / "data"
 FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
+
+
+def quick_and_slow(quick, *slow):
+    """Values of a parameter, of which `make test` takes only the `quick` ones."""
+    return [*quick, *(pytest.param(value, marks=pytest.mark.slow) for value in slow)]
 
 
 def seeded(seed=0):
@@ -20,6 +26,13 @@ def channels(batch=4, users=3, nr=4, nt=4, seed=0, dtype=torch.complex128, **mod
     return torchia.ricean_channels(
         batch, users, nr, nt, generator=seeded(seed), dtype=dtype, **model
     )
+
+
+def perturbed(network):
+    with torch.no_grad():
+        for i, weight in enumerate(network.parameters()):
+            weight += 0.1 * torch.randn(weight.shape, generator=seeded(i))
+    return network
 
 
 def assert_close(actual, expected, atol, rtol=0.0):

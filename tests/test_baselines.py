@@ -14,6 +14,7 @@ from support import (
     assert_same_solution,
     assert_same_up_to_rotation,
     channels,
+    quick_and_slow,
     seeded,
 )
 
@@ -66,7 +67,7 @@ def test_wmmse_with_weights_and_shared_transmitters_matches_numpy(backend):
     assert_close(solution.rates @ torch.tensor(weights), scored, 1e-10)
 
 
-@pytest.mark.parametrize("snr_db", [-20, 10, 40, 70])
+@pytest.mark.parametrize("snr_db", quick_and_slow([-20, 70], 10, 40))
 @pytest.mark.parametrize(("nr", "nt"), [(1, 1), (2, 4), (1, 16), (4, 2)])
 def test_wmmse_never_lowers_its_objective_or_exceeds_a_budget(nr, nt, snr_db, backend, dtype):
     H, power = channels(20, 5, nr, nt, serving=CELLS, dtype=dtype), 10 ** (snr_db / 10)
@@ -249,6 +250,13 @@ def test_stream_counts_are_checked():
     for streams in (5, [1, 2]):
         with pytest.raises(ValueError, match="streams must"):
             MaxSINRPrecoder(streams)(channels())
+
+
+@pytest.mark.parametrize(("nr", "nt", "streams"), [(4, 8, 2), (5, 11, 3), (8, 12, 4), (6, 6, 3)])
+@pytest.mark.filterwarnings("error")
+def test_the_default_stream_count_is_the_most_that_can_be_aligned(nr, nt, streams):
+    assert (MinLeakagePrecoder(max_iterations=1)(channels(1, 3, nr, nt)).streams == streams).all()
+    assert not torchia.alignment_feasibility(3, nr, nt, streams + 1)
 
 
 def test_feasibility_follows_the_known_bound_for_three_users():

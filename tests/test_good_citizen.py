@@ -106,12 +106,14 @@ def test_sweeps_and_training_take_unequal_antennas_in_physical_units(tmp_path):
 
 
 @pytest.mark.parametrize("config", ["regime_map", "rate_against_time"])
+@pytest.mark.slow
 def test_the_other_bundled_sweeps_run(config, tmp_path):
     small = {"count": 2, "grid.snr_db": 10, "grid.alpha": 1, "output": tmp_path}
     assert config in bundled_configs()
     assert len(list(sweep(config, small).glob("*.png"))) == 1
 
 
+@pytest.mark.slow
 def test_sionnas_sinr_agrees_with_ours():
     pytest.importorskip("sionna", reason="needs the extra [sionna]")
     example = Path(__file__).parents[1] / "examples" / "sionna_multicell.py"

@@ -12,6 +12,7 @@ from torch.utils._pytree import tree_leaves
 import torchia
 from torchia import elementwise, kernels, layers, linalg
 from torchia.cli import main
+from torchia.experiments import ChannelDataModule, launched_fabric, load_results, sweep
 from torchia.solvers import device_check, loop
 from torchia.solvers.registry import NAMES, PRETRAINED, SOLVERS, build
 
@@ -87,7 +88,7 @@ def test_forward_and_backward_never_wait(name, init):
         )
     allowed = []
     if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
-        allowed = ["linalg_eig", "_linalg_solve_ex", "_linalg_check_errors", "linalg_lu_solve"]
+        allowed = ["linalg_eig", "linalg_inv_ex"]
     if name == "sum_rate":  # its fixed seed is on the host
         allowed = ["copy"]
     cells = [0, 0, 1] if solver.takes_serving else None
@@ -191,6 +192,7 @@ def untried_device(monkeypatch):
     monkeypatch.setattr(device_check, "CHECKED_DEVICES", {"cpu"})
     monkeypatch.setattr(device_check, "_failures", {})
     monkeypatch.setattr(device_check, "_warned", set())
+    monkeypatch.setattr(device_check, "WORTH_COMPILING", 0)
     from torchia.kernels import launcher
 
     return launcher
@@ -241,6 +243,49 @@ def test_a_faulty_kernel_warns_once_or_raises(fault, reason, untried_device, mon
         solver(3)(H)
     with pytest.raises(ValueError, match=reason):
         solver(3, backend="fused")(H)
+
+
+def test_networks_that_move_to_double_precision_have_that_kernel_checked(untried_device):
+    torchia.WMMSEPrecoder(2)(channels(dtype=torch.complex64), 1e8)
+    assert {dtype for *_, dtype in device_check._failures} == {torch.complex64, torch.complex128}
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_another_default_device_changes_nothing_for_channels_on_the_cpu(name):
+    def solve():
+        options = {} if name in (*PRETRAINED, "subspace_ia") else {"max_iterations": 2}
+        with torch.device("cpu"):
+            solver = build(name, **options)
+        solution = solver(H, 10.0, init="random", generator=seeded())
+        return solution.sum_rate, torchia.sum_rate(H, solution.beamformers)
+
+    H = channels().requires_grad_(name != "max_sinr")
+    with torch.device("meta"):
+        found = solve()
+    assert_close(torch.stack(found), torch.stack(solve()), 0)
+
+
+def test_networks_are_built_on_the_default_device():
+    with torch.device("meta"):
+        networks = [build(name, pretrained=False, layers=1) for name in PRETRAINED]
+        assert networks[0](torchia.ricean_channels(2, device="meta")).rates.is_meta
+    assert all(weight.is_meta for network in networks for weight in network.parameters())
+
+
+def test_sweeps_and_training_data_keep_their_numbers_under_another_default_device(tmp_path):
+    def results(folder):
+        grid = {"size": "2x2x2", "kappa": 1, "estimation_error": 0.1}
+        solvers = {"a": {"solver": "wmmse", "max_iterations": 2}}
+        config = {"count": 3, "grid": grid, "init": "random", "solvers": solvers, "weights": [1, 2]}
+        run = sweep(config, {"output": tmp_path / folder}, launched_fabric("cpu"))
+        data = ChannelDataModule(validation_size=2, batch_size=2)
+        batches = [data.training_batch(0, 0, 0), *data.val_dataloader()]
+        return [load_results(run, "a")["rates"], *(x for batch in batches for x in batch[:2])]
+
+    with torch.device("meta"):
+        found = results("meta")
+    for ours, expected in zip(found, results("cpu"), strict=True):
+        assert_close(ours, expected, 0)
 
 
 def test_bench_reports_agreement(capsys):

@@ -6,7 +6,7 @@ import numpy as np
 import numpy_reference
 import pytest
 import torch
-from support import assert_close, channels, seeded
+from support import assert_close, channels, perturbed, quick_and_slow
 
 import torchia
 from torchia import ReconfigurablePrecoder, layers
@@ -22,13 +22,6 @@ def gradcheck(function, *inputs):
 def gradient(solver, H, power, **call):
     leaf = H.clone().requires_grad_()
     return torch.autograd.grad(solver(leaf, power, **call).sum_rate.sum(), leaf)[0]
-
-
-def perturbed(network):
-    with torch.no_grad():
-        for i, weight in enumerate(network.parameters()):
-            weight += 0.1 * torch.randn(weight.shape, generator=seeded(i))
-    return network
 
 
 def solvers():
@@ -95,7 +88,7 @@ def test_softplus_waterfilling(temperature):
     assert gradcheck(allocation, GAINS, torch.tensor(temperature).double())
 
 
-@pytest.mark.parametrize("snr_db", [-20, 10, 30])
+@pytest.mark.parametrize("snr_db", quick_and_slow([10], -20, 30))
 def test_every_output_by_channels_power_and_noise(solver, snr_db):
     def outputs(H, power, noise):
         found = solver(H, power * 10 ** (snr_db / 10), noise)
@@ -163,7 +156,7 @@ def test_repeated_singular_values(waterfilling, iterations):
     assert gradcheck(lambda H: solver(H, 4.0, init=init).rates, tied)
 
 
-@pytest.mark.parametrize("snr_db", [-20, 0, 20, 40, 60])
+@pytest.mark.parametrize("snr_db", quick_and_slow([-20, 60], 0, 20, 40))
 @pytest.mark.parametrize("singular_values", [[1, 1, 1], [2, 2, 1], [2, 1, 1], [3, 0, 0], [0, 0, 0]])
 @pytest.mark.parametrize("orthonormalize", [False, True])
 def test_capacity_has_its_closed_form_gradient(orthonormalize, singular_values, snr_db, dtype):
@@ -181,7 +174,7 @@ def test_capacity_has_its_closed_form_gradient(orthonormalize, singular_values, 
     )
 
 
-@pytest.mark.parametrize("snr_db", [-20, 0, 20, 40, 60])
+@pytest.mark.parametrize("snr_db", quick_and_slow([-20, 60], 0, 20, 40))
 def test_both_precisions_match_a_finite_difference(solver, snr_db, dtype):
     H, direction = (channels(8, seed=seed, dtype=torch.complex64).cdouble() for seed in (3, 4))
     power, step = 10 ** (snr_db / 10), 1e-6

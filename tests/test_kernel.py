@@ -2,9 +2,12 @@
 
 import multiprocessing
 import os
+import pickle
 import shutil
 import signal
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +17,7 @@ from support import FIELDS, assert_close, assert_same_solution, channels, run_py
 
 import torchia
 from torchia import ReconfigurablePrecoder
-from torchia.kernels import compiler, lanes
+from torchia.kernels import cache, lanes
 
 pytestmark = pytest.mark.own_device
 FUSED = ReconfigurablePrecoder(backend="fused")
@@ -60,6 +63,7 @@ def test_ctrl_c_stops_an_endless_run():
             os.kill(os.getpid(), signal.SIGINT)
 
     before = threading.active_count()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     with pytest.raises(KeyboardInterrupt):
         ReconfigurablePrecoder(10**15, 0, backend="fused")(channels(64), progress=interrupt)
     assert threading.active_count() == before
@@ -98,6 +102,7 @@ print(lanes.VECTOR_BYTES, *torchia.ReconfigurablePrecoder(8, 0)(H, 10.0).sum_rat
 """
 
 
+@pytest.mark.slow
 def test_the_narrowest_vectors_compile_once_and_write_nothing_into_the_install(tmp_path):
     install = tmp_path / "site"
     source = Path(torchia.__file__).parent
@@ -118,22 +123,36 @@ def test_the_narrowest_vectors_compile_once_and_write_nothing_into_the_install(t
 
 
 def test_the_cache_key_covers_every_kernel_file(tmp_path, monkeypatch):
-    shutil.copytree(Path(compiler.__file__).parent, tmp_path / "kernels")
-    monkeypatch.setattr(compiler, "__file__", str(tmp_path / "kernels" / "compiler.py"))
-    before = compiler._fingerprint(())
-    with (tmp_path / "kernels" / "linalg.py").open("a") as file:
+    shutil.copytree(Path(cache.__file__).parent, tmp_path / "kernels")
+    with (tmp_path / "kernels" / "steps" / "common.py").open("a") as file:
         file.write("# edited\n")
-    assert compiler._fingerprint(()) != before
+    before = cache.kernel_path("step")
+    monkeypatch.setattr(cache, "__file__", str(tmp_path / "kernels" / "cache.py"))
+    assert cache.kernel_path("step") != before
 
 
 def test_a_damaged_or_unwritable_cache_is_no_error(tmp_path, caplog):
+    def stored(path, value):
+        return cache.stored(path, "a kernel", lambda: pickle.dumps(value))
+
     path = tmp_path / "a.kernel"
-    compiler._write(path, ("kernel",))
-    assert compiler._read(path) == ("kernel",)
-    compiler._write(path / "inside_a_file", ("kernel",))
+    assert (stored(path, 1), stored(path, 2), stored(path / "inside_a_file", 3)) == (1, 1, 3)
     assert "TORCHIA_CACHE_DIR" in caplog.text
     path.write_bytes(path.read_bytes()[:-3])
-    assert compiler._read(path) is None
+    assert stored(path, 4) == 4
+
+
+def test_of_two_that_need_a_kernel_one_compiles_it(tmp_path, caplog):
+    path, second = tmp_path / "a.kernel", []
+
+    def compile_():
+        second.append(pool.submit(cache.stored, path, "a kernel", lambda: pickle.dumps(2)))
+        while "waiting while another" not in caplog.text and not second[0].done():
+            time.sleep(0.01)
+        return pickle.dumps(1)
+
+    with ThreadPoolExecutor(1) as pool:
+        assert (cache.stored(path, "a kernel", compile_), second[0].result()) == (1, 1)
 
 
 def test_importing_loads_no_heavy_package():

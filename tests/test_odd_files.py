@@ -46,7 +46,7 @@ def test_a_matlab_string_is_named_and_blocks_nothing():
     with pytest.warns(UserWarning, match=r"passing over note \(a MATLAB string"):
         assert_close(torchia.load_channels(path, "rx tx nr nt"), scipy.io.loadmat(path)["H"], 0)
     assert torchia.load_channels(path, "rx tx nr nt", "H").shape == (3, 3, 2, 2)
-    with pytest.raises(ValueError, match="must hold numbers.*MATLAB string"):
+    with pytest.raises(ValueError, match=r"must hold numbers.*MATLAB string"):
         torchia.load_channels(path, variable="note")
 
 

@@ -5,6 +5,8 @@ import pytest
 
 from torchia.experiments import load_results, sweep
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def result(tmp_path_factory):

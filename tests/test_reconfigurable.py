@@ -4,7 +4,7 @@ import numpy as np
 import numpy_reference
 import pytest
 import torch
-from support import DATA, assert_close, assert_same_solution, channels, seeded
+from support import DATA, assert_close, assert_same_solution, channels, quick_and_slow, seeded
 
 import torchia
 from torchia import ReconfigurablePrecoder
@@ -108,7 +108,7 @@ def test_units_do_not_matter(backend, dtype):
     assert_same_solution(solver(H * 2.0**-23, 100.0, 2.0**-46), solver(H, 100.0))
 
 
-@pytest.mark.parametrize("snr_db", range(-20, 81, 10))
+@pytest.mark.parametrize("snr_db", quick_and_slow([-20, 60, 80], *range(-10, 51, 10), 70))
 @pytest.mark.parametrize(("users", "nr", "nt"), [(3, 4, 4), (2, 8, 2), (3, 2, 16)])
 def test_single_precision_reports_the_true_rate(users, nr, nt, snr_db, backend):
     H = channels(32, users, nr, nt, dtype=torch.complex64)

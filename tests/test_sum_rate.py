@@ -12,6 +12,7 @@ from support import (
     assert_same_solution,
     assert_same_up_to_rotation,
     channels,
+    quick_and_slow,
     seeded,
 )
 
@@ -33,6 +34,7 @@ def best_published(H, power, **call):
 
 @pytest.mark.parametrize("kappa", [0, 10])
 @pytest.mark.parametrize("alpha", [1, 0.3, 0.1, 0.01])
+@pytest.mark.slow
 def test_it_is_never_behind_the_best_published_solver(alpha, kappa):
     H = channels(200, seed=21, dtype=torch.complex64, alpha=alpha, kappa=kappa)
     for snr_db in range(0, 41, 10):
@@ -65,6 +67,7 @@ def test_it_holds_up_on_other_networks(size, call):
         ("two_cells.mat", "nr nt rx tx", {}, {"serving": [0, 0, 1, 1]}),
     ],
 )
+@pytest.mark.slow
 def test_it_holds_up_on_real_files(name, layout, sizes, call, shared_channels):
     H = torchia.load_channels(shared_channels / name, layout, **sizes)
     power = 100 / H.abs().square().mean()
@@ -97,7 +100,7 @@ def test_back_ends_agree(starts):
     assert_same_up_to_rotation(fused, plain, 1e-5)
 
 
-@pytest.mark.parametrize("iterations", [1, 2, 60, 61, 90])
+@pytest.mark.parametrize("iterations", quick_and_slow([1, 61], 2, 60, 90))
 def test_its_report_is_true_after_any_number_of_iterations(iterations, backend, dtype):
     H = channels(5, dtype=dtype)
     solution = SumRatePrecoder(4, iterations, 0, True, backend)(H, 1e3)

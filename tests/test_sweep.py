@@ -75,6 +75,7 @@ def test_the_folder_holds_true_summaries(whole):
     assert (whole / "rate.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_chunk_size_changes_nothing_and_the_seed_does(whole):
     assert table(sweep(CONFIG, {"chunk_size": 25})) == table(whole)
     double = {"precision": "complex128", "solvers.fused.max_iterations": 300, "count": 301}
@@ -83,6 +84,7 @@ def test_chunk_size_changes_nothing_and_the_seed_does(whole):
     assert table(sweep(CONFIG, {"seed": 1, "output": "other"})) != table(whole)
 
 
+@pytest.mark.slow
 def test_a_killed_sweep_resumes_to_the_same_table(whole, folder):
     command = ["sweep", "small.yaml", "--chunk_size", "128"]
     with subprocess.Popen([sys.executable, "-m", "torchia", *command]) as process:
@@ -115,6 +117,7 @@ def test_a_full_disk_loses_nothing(whole, folder, monkeypatch, capsys):
 
 
 @pytest.mark.parametrize("launcher", ["torchrun", "devices"])
+@pytest.mark.slow
 def test_two_processes_give_the_table_of_one(launcher, whole, folder):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -211,6 +214,7 @@ def test_the_stored_run_of_format_1_opens_whole(figure, folder):
     assert not RunFolder(run).missing(100)
 
 
+@pytest.mark.slow
 def test_the_script_to_copy_runs():
     runpy.run_path(str(DATA.parents[1] / "train" / "sweep.py"))["main"](count=3, output="mine")
     assert len(load_results("mine", "WMMSE", alpha=1, snr_db=0)["sum_rate"]) == 3

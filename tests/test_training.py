@@ -71,6 +71,7 @@ def test_training_raises_the_rate_on_fresh_channels(run):
     assert torch.load(run / LAST, weights_only=True)["global_step"] == 40
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path):
     checkpoint = tmp_path / RUN / LAST
     threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
@@ -84,6 +85,7 @@ def test_a_killed_run_resumes_to_the_same_weights(run, tmp_path):
     assert_close(weights(tmp_path / "lightning_logs/version_1" / LAST), weights(run / LAST), 1e-6)
 
 
+@pytest.mark.slow
 def test_two_processes_average_the_gradients_of_distinct_batches(tmp_path):
     options = "--trainer.devices 2 --trainer.strategy ddp --trainer.max_epochs 1"
     command = [sys.executable, "-m", "torchia", *fit(tmp_path, *options.split())]
@@ -145,6 +147,7 @@ def test_the_stored_checkpoint_of_format_1_gives_its_stored_solution():
         ("--model.layerz 3", "layerz"),
         ("--trainer.devices 0", "devices"),
         ("--config figure1", "for torchia sweep"),
+        ("--trainer.precision 16-true", "precision must be 32-true or 64-true"),
         ("--model.layers 0", "layers must"),
         ("--model.solver magic", "'magic'"),
         ("--data.snr_db [30,0]", "snr_db must"),
@@ -157,6 +160,16 @@ def test_a_mistake_gets_one_line(arguments, message, tmp_path, capsys):
     last_line = capsys.readouterr().err.splitlines()[-1]
     assert last_line.startswith("torchia: error:")
     assert message in last_line
+
+
+@pytest.mark.parametrize("precision", ["64-true", "bf16-mixed", "bf16-true"])
+def test_other_precisions_train_too(precision):
+    module = UnfoldingModule(layers=1)
+    data = ChannelDataModule(batch_size=4, steps_per_epoch=2, validation_size=2)
+    quiet_trainer(precision=precision).fit(module, data)
+    weights = torch.nn.utils.parameters_to_vector(module.parameters())
+    assert weights.isfinite().all()
+    assert module.precoder.stages[0].receiver.loading.exponent.output_bias != 0
 
 
 def test_exploration_finds_the_slope_of_a_jump():

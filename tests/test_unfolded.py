@@ -89,6 +89,7 @@ def test_a_trained_network_knows_no_units_and_no_padding(pretrained):
 
 @pytest.mark.parametrize("snr_db", [0, 10, 20, 30])
 @pytest.mark.parametrize("alpha", [1.0, 0.01])
+@pytest.mark.slow
 def test_the_shipped_weights_reach_their_targets(pretrained, alpha, snr_db):
     H, power = channels(1000, seed=11, dtype=torch.complex64, alpha=alpha), 10 ** (snr_db / 10)
     share = (

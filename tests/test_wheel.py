@@ -8,6 +8,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pytest
 from support import channels, run_python
 
 ROOT = Path(__file__).parents[1]
@@ -25,6 +26,7 @@ for command in [
 """
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_everything_and_runs(tmp_path):
     source = tmp_path / "source"
     shutil.copytree(

@@ -12,6 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchia.transforms import has_values, is_differentiated, is_mapped, seen
+
 ArrayLike = Tensor | np.ndarray | float | Sequence[Any]
 
 _validating = ContextVar("validating", default=True)
@@ -31,12 +33,13 @@ def skip_validation() -> Iterator[None]:
 
 
 def is_validated(values: Tensor) -> bool:
-    return (values.ndim == 0 and values.is_cpu) or (_validating.get() and not values.is_meta)
+    return has_values(values) and (_validating.get() or (values.ndim == 0 and values.is_cpu))
 
 
 def on_device(values: Tensor, device: torch.device) -> Tensor:
     """A single number is filled in on the device, since copying it there would wait."""
-    if values.ndim == 0 and values.is_cpu and not values.requires_grad and device.type != "cpu":
+    is_number = values.ndim == 0 and values.is_cpu and device.type != "cpu"
+    if is_number and has_values(values) and not (is_differentiated(values) or is_mapped(values)):
         return torch.full((), values.item(), dtype=values.dtype, device=device)
     return values.to(device)
 
@@ -83,15 +86,15 @@ def entry_name(name: str, index: Sequence[int]) -> str:
 
 def require_entries(name: str, values: Tensor, valid: Tensor, expected: str) -> None:
     """Raise for the first entry of `values` that is not `valid`, naming its index."""
-    if is_validated(values) and not valid.all():
-        index = (~valid).nonzero()[0].tolist()
-        found = values[tuple(index)].item()
+    if is_validated(values) and not seen(valid).all():
+        index = (~seen(valid)).nonzero()[0].tolist()
+        found = seen(values)[tuple(index)].item()
         raise ValueError(f"{name} must be {expected}, but {entry_name(name, index)} is {found}")
 
 
 def require_finite(name: str, values: Tensor) -> None:
     # A finite sum clears every entry in one pass, without a mask the size of the input.
-    if is_validated(values) and not values.detach().sum().isfinite():
+    if is_validated(values) and not seen(values).detach().sum().isfinite():
         require_entries(name, values, values.isfinite(), "finite")
 
 
@@ -116,9 +119,11 @@ def non_negative(name: str, value: ArrayLike, allow_zero: bool = True) -> Tensor
     return values
 
 
-def whole_number(name: str, value: Any, minimum: int) -> int:
+def whole_number(name: str, value: Any, minimum: int, maximum: float = math.inf) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+    if int(value) > maximum:
+        raise ValueError(f"{name} must be at most {maximum}, got {value!r}")
     return int(value)
 
 

@@ -15,9 +15,12 @@ from torchia.arguments import (
     random_device,
     whole_number,
 )
-from torchia.problem import checked_serving
+from torchia.memory import require_memory
+from torchia.problem import checked_serving, direct_mask
+from torchia.transforms import entry_point
 
 
+@entry_point
 def ricean_channels(
     batch: int | Sequence[int] = (),
     users: int = 3,
@@ -61,8 +64,17 @@ def ricean_channels(
     """
     sizes = batch if isinstance(batch, Sequence) else [batch]
     users = whole_number("users", users, 1)
-    serving = range(users) if serving is None else checked_serving(serving, users)
-    links = (*(whole_number("batch", size, 0) for size in sizes), users, max(serving) + 1)
+    served_by = range(users) if serving is None else checked_serving(serving, users)
+    transmitters = users if serving is None else max(served_by) + 1
+    links = (*(whole_number("batch", size, 0) for size in sizes), users, transmitters)
+    nr = max(per_node("rx_antennas", rx_antennas, None))
+    nt = max(per_node("tx_antennas", tx_antennas, None))
+    source, shape = random_device(generator), (*links, nr, nt)
+    require_memory(
+        f"drawing {math.prod(links[:-2])} network(s) of {users} users with {nr}x{nt} links",
+        16 * math.prod(shape) + users * transmitters,
+        source or torch.get_default_device(),
+    )
     rx_counts = per_node("rx_antennas", rx_antennas, users)
     tx_counts = per_node("tx_antennas", tx_antennas, links[-1])
     if dtype not in (torch.complex64, torch.complex128):
@@ -70,8 +82,6 @@ def ricean_channels(
     alpha = broadcast("alpha", non_negative("alpha", alpha), links, "[*batch, rx, tx]")
     kappa = broadcast("kappa", non_negative("kappa", kappa), links, "[*batch, rx, tx]")
 
-    source = random_device(generator)
-    shape = (*links, max(rx_counts), max(tx_counts))
     scattered = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
     turns = torch.rand((2, *links), dtype=torch.float32, generator=generator, device=source)
     H = scattered.to(device=device, dtype=dtype)
@@ -86,7 +96,7 @@ def ricean_channels(
             * _array_response(departure, shape[-1])[..., None, :].conj()
         )
         H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
-    direct = torch.eye(links[-1], dtype=torch.bool, device=alpha.device)[list(serving)]
+    direct = direct_mask(served_by, transmitters, alpha.device)
     H = H * per_link(torch.where(direct, 1, alpha))
 
     if isinstance(rx_antennas, Integral) and isinstance(tx_antennas, Integral):

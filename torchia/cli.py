@@ -28,6 +28,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (ArgumentError, ValueError, TypeError, OSError, MemoryError) as error:
         _say("error", error)
         return 2
+    except RuntimeError as error:  # torch's allocators have no common class of error
+        if "can't allocate memory" not in str(error) and "out of memory" not in str(error):
+            raise
+        _say("error", f"out of memory: {error}")
+        return 2
     except KeyboardInterrupt:
         print("torchia: interrupted", file=sys.stderr)
         return 130

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchia.arguments import per_node, whole_number
+from torchia.memory import require_memory
 
 _Counts = tuple[int, ...]
 _QUICK_EQUATIONS = 1500  # the rank test on more would hold up a solver for seconds
@@ -50,6 +51,7 @@ def alignment_feasibility(
         Feasibility(proper=True, feasible=False)
     """
     users = whole_number("users", users, 1)
+    require_memory(f"users={users}", 100 * users)
     counts = (
         per_node("rx_antennas", rx_antennas, users),
         per_node("tx_antennas", tx_antennas, users),
@@ -64,6 +66,16 @@ def is_infeasible(rx: _Counts, tx: _Counts, streams: _Counts) -> bool:
     if not _is_proper(rx, tx, streams):
         return True
     return _equations(streams) <= _QUICK_EQUATIONS and not _has_full_rank(rx, tx, streams)
+
+
+@functools.cache
+def alignable_streams(rx: _Counts, tx: _Counts) -> _Counts:
+    """What counting allows each user, with the largest lowered while that is infeasible."""
+    links = zip(rx, tx, strict=True)
+    streams = tuple(max(min((nr + nt) // (len(rx) + 1), nr, nt), 1) for nr, nt in links)
+    while (most := max(streams)) > 1 and is_infeasible(rx, tx, streams):
+        streams = tuple(min(count, most - 1) for count in streams)
+    return streams
 
 
 def _equations(streams: _Counts) -> int:
@@ -81,6 +93,7 @@ def _has_full_rank(rx: _Counts, tx: _Counts, streams: _Counts) -> bool:
     """With `U_k = [I; X_k]` and `V_l = [I; Y_l]` near zero, link `k, l` leaks `X_k^T B + A Y_l`."""
     users, random = len(streams), np.random.default_rng(0)
     sizes = [d * (n - d) for n, d in zip(rx + tx, streams * 2, strict=True)]
+    require_memory(f"testing alignment for {users} users", 16 * _equations(streams) * sum(sizes))
     starts = np.cumsum([0, *sizes])
     jacobian, row = np.zeros((_equations(streams), starts[-1])), 0
     for k, l in itertools.permutations(range(users), 2):

@@ -7,6 +7,7 @@ import torch
 
 from torchia.linalg import abs2
 from torchia.network import Network
+from torchia.problem import direct_mask
 
 _PLAUSIBLE_SNR_DB = (-40, 90)
 
@@ -20,7 +21,7 @@ def mean_gains(network: Network) -> tuple[float, float]:
     channels = network.channels.to(torch.complex128)
     energies = abs2(channels).reshape(-1, *channels.shape[-4:]).mean(0).sum((-2, -1))
     counts = network.antenna_mask().sum((-2, -1))
-    direct = torch.eye(counts.shape[1], dtype=torch.bool)[list(network.topology.serving)]
+    direct = direct_mask(network.topology.serving, counts.shape[1], network.device)
     first, second = (
         float(energies[m].sum() / counts[m].sum().clamp_min(1)) for m in (direct, ~direct)
     )

@@ -14,12 +14,15 @@ from torchia.arguments import (
     require_finite,
 )
 from torchia.linalg import abs2, orthonormal_columns, unit_columns
+from torchia.memory import require_memory
 from torchia.network import Network
 from torchia.precision import require_resolvable
 from torchia.signals import Reception
 from torchia.solution import Solution
+from torchia.transforms import entry_point, of_fixed_shape, seen
 
 
+@entry_point
 def user_rates(
     H: ArrayLike,
     beamformers: ArrayLike,
@@ -53,6 +56,7 @@ def user_rates(
     return rates if network.weights is None else rates * network.weights.to(rates.dtype)
 
 
+@entry_point
 def sum_rate(
     H: ArrayLike,
     beamformers: ArrayLike,
@@ -65,6 +69,7 @@ def sum_rate(
     return user_rates(H, beamformers, noise, serving=serving, weights=weights).sum(-1)
 
 
+@entry_point
 def stream_sinr(
     H: ArrayLike,
     beamformers: ArrayLike,
@@ -93,6 +98,7 @@ def stream_sinr(
     return _score(Network.of(H, noise=noise, serving=serving), beamformers, receivers, sinr)
 
 
+@entry_point
 def interference_leakage(
     H: ArrayLike,
     beamformers: ArrayLike,
@@ -145,12 +151,16 @@ def _score(
     def wide(values: Tensor, rows: slice) -> Tensor:
         return network.take(values, rows).to(torch.complex128)
 
+    users, (nr, nt) = network.users, map(int, network.channels.shape[-2:])
+    size = 16 * users * nr * (users * nt + 3 * nr)
+    require_memory(f"H, with {users} user(s) and {nr}x{nt} links,", size, network.device)
     parts = []
     for rows in network.chunks():
         scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
         reception = Reception.of(network.links(rows).to(torch.complex128) * scale, wide(sent, rows))
         if len(scale) and is_validated(scale):
-            require_resolvable(torch.maximum(*reception.powers).max().item(), torch.complex128)
+            strongest = seen(torch.maximum(*reception.powers)).max().item()
+            require_resolvable(strongest, torch.complex128)
         parts.append(measure(reception, None if filters is None else wide(filters, rows)))
     dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype)).to_real()
     return torch.cat(parts).reshape((*network.batch_shape, *parts[0].shape[1:])).to(dtype)
@@ -164,7 +174,7 @@ def _checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -
     if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
         counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas
         given = _padded(name, list(given), counts, antennas)
-    filters = as_tensor(name, given).to(network.device)
+    filters = of_fixed_shape(as_tensor(name, given)).to(network.device)
     if filters.shape[-3:-1] != (network.users, antennas):
         raise ValueError(
             f"{name} must have shape [*batch, K, n, d] with K = {network.users} and "

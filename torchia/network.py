@@ -15,11 +15,16 @@ from torchia.arguments import (
     is_validated,
     non_negative,
     on_device,
+    require_entries,
     require_finite,
 )
 from torchia.linalg import safe_sqrt
-from torchia.precision import require_resolvable, strongest_link
+from torchia.memory import require_memory
+from torchia.precision import FAINTEST, link_gains, require_resolvable
 from torchia.problem import Problem, Topology, checked_serving, first, weight_scale
+from torchia.transforms import detached, is_recording, of_fixed_shape, seen
+
+_MOST_ENTRIES = 2**25  # of a chunk, unless it is a single network
 
 
 @dataclass(frozen=True)
@@ -53,6 +58,8 @@ class Network:
     ) -> "Network":
         channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
         *batch, rx, tx, _, _ = channels.shape
+        if channels.device.type == "mps":
+            raise ValueError("H must be on the CPU or on CUDA, got mps, which has no float64")
         if serving is None and rx != tx:
             raise ValueError(
                 "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
@@ -60,7 +67,11 @@ class Network:
                 "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
             )
         served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
-        power = on_device(non_negative("power", power), channels.device)
+        given_power = non_negative("power", power)
+        power = on_device(given_power, channels.device)
+        real = complex_dtype(channels.dtype).to_real()
+        fits = f"within the range of {real}, like H (or pass H as complex128)"
+        require_entries("power", given_power, given_power <= torch.finfo(real).max, fits)
         noise = on_device(non_negative("noise", noise, allow_zero=False), channels.device)
         if weights is not None:
             weights = on_device(non_negative("weights", weights), channels.device)
@@ -92,9 +103,12 @@ class Network:
         return self.channels.device
 
     @property
-    def needs_gradient(self) -> bool:
-        inputs = (self.channels, self.power, self.noise, self.weights)
-        return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in inputs)
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.channels, self.power, self.noise, self.weights
+
+    def detached(self) -> "Network":
+        channels, power, noise, weights = detached(self.tensors)
+        return Network(channels, power, noise, weights, self.topology, self.tx_antennas)
 
     def antenna_mask(self) -> Tensor:
         """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
@@ -115,9 +129,34 @@ class Network:
         """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
         total = self.batch_shape.numel()
         entries *= 1 if self.device.type == "cpu" else 8  # a GPU needs more to keep it busy
-        size = max(entries // (self.users**2 * self.channels.shape[-2:].numel()), 64)
+        links, covariances = self._entries()
+        size = min(max(entries // links, 64), max(_MOST_ENTRIES // (links + covariances), 1))
         count = max(math.ceil(total / size), 1)
         return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+    def _entries(self) -> tuple[int, int]:
+        """How many numbers one network has in its links, and in its users' larger covariances."""
+        nr, nt = map(int, self.channels.shape[-2:])
+        return self.users**2 * nr * nt, self.users * max(nr, nt) ** 2
+
+    def require_memory(
+        self, chunks: list[slice], is_fused: bool, kept_iterations: int = 0, streams: int = 1
+    ) -> None:
+        """Refuse a solve that cannot fit; a gradient has to keep `kept_iterations` of the batch.
+
+        The bytes per number are the least that any solver was measured to take.
+        """
+        (links, covariances), (nr, nt) = self._entries(), map(int, self.channels.shape[-2:])
+        total, chunk = self.batch_shape.numel(), max(rows.stop - rows.start for rows in chunks)
+        working = chunk * (8 * links if is_fused else max(24 * links, 64 * covariances))
+        graph = kept_iterations * total * 32 * self.users * nr * (self.users * streams + nr)
+        results = total * self.users * 8 * (2 * nt + nr) * streams
+        require_memory(
+            f"H, with {total} network(s) of {self.users} user(s) and {nr}x{nt} links,",
+            working + graph + results,
+            self.device,
+            "set backward_steps, or use fewer iterations or networks" if graph > working else "",
+        )
 
     def take(self, values: Tensor, rows: slice) -> Tensor:
         """`rows` of `values` `[*batch, ...]` with the batch flattened, copying no other rows."""
@@ -142,8 +181,13 @@ class Network:
         power, noise = self.take(self.power, rows), self.take(self.noise, rows)
         scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
         normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
-        if normalized.numel() and is_validated(normalized):
-            require_resolvable(strongest_link(normalized).max().item(), self.dtype)
+        gains = link_gains(normalized)
+        faint, may_look = gains < FAINTEST[self.dtype], is_validated(gains) and gains.numel() > 0
+        if may_look:
+            require_resolvable(seen(gains).max().item(), self.dtype)
+        if is_recording() or not may_look or seen(faint).any():
+            # They keep the derivative that they would have at zero.
+            normalized = normalized - normalized.detach() * faint[..., None, None]
         if self.weights is None:
             return Problem(normalized, None, self.topology)
         weights = self.take(self.weights, rows)  # their scale must not move the stopping test
@@ -161,8 +205,8 @@ def _dense(H: ArrayLike) -> _Channels:
             f"got {list(channels.shape)}"
         )
     require_finite("H", channels)
-    rx, tx, nr, nt = channels.shape[-4:]
-    return channels, (nr,) * rx, (nt,) * tx
+    rx, tx, nr, nt = map(int, channels.shape[-4:])
+    return of_fixed_shape(channels), (nr,) * rx, (nt,) * tx
 
 
 def _is_nested(H: ArrayLike) -> bool:
@@ -179,7 +223,10 @@ def _is_nested(H: ArrayLike) -> bool:
 
 def _padded(H: ArrayLike) -> _Channels:
     assert not isinstance(H, float)
-    links = [[as_tensor(f"H[{k}][{l}]", x) for l, x in enumerate(row)] for k, row in enumerate(H)]
+    links = [
+        [of_fixed_shape(as_tensor(f"H[{k}][{l}]", x)) for l, x in enumerate(row)]
+        for k, row in enumerate(H)
+    ]
     if len({len(row) for row in links}) > 1:
         raise ValueError(
             "H[k] must list one link per transmitter for every receiver, "
@@ -201,8 +248,8 @@ def _padded(H: ArrayLike) -> _Channels:
                 )
             require_finite(name, link)
             dtype = torch.promote_types(dtype, complex_dtype(link.dtype))
-    rx_antennas = tuple(row[0].shape[-2] for row in links)
-    tx_antennas = tuple(link.shape[-1] for link in links[0])
+    rx_antennas = tuple(int(row[0].shape[-2]) for row in links)
+    tx_antennas = tuple(int(link.shape[-1]) for link in links[0])
     shape = (len(rx_antennas), len(tx_antennas), max(rx_antennas), max(tx_antennas))
     channels = first.new_zeros((*first.shape[:-2], *shape), dtype=dtype)
     for k, row in enumerate(links):

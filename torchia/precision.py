@@ -13,10 +13,17 @@ DYNAMIC_RANGE = {torch.complex64: 1e12, torch.complex128: 1e14}
 DEPENDENCE = {torch.complex64: 1e-11, torch.complex128: 1e-24}
 
 
-def strongest_link(channels: Tensor) -> Tensor:
-    """The largest `|H_kl|_F^2` `[B]` of each normalised network `[B, K, K, Nr, Nt]`."""
+# The relative gap up to which two gains are equal: what rounding can open, with room to spare.
+TIE = {dtype: torch.finfo(dtype).eps ** (2 / 3) for dtype in DYNAMIC_RANGE}
+
+# A link this far below the noise counts as absent. Its squares and reciprocals would not fit.
+FAINTEST = {torch.complex64: 1e-30, torch.complex128: 1e-60}
+
+
+def link_gains(channels: Tensor) -> Tensor:
+    """Each `|H_kl|_F^2` `[B, K, K]` of normalised networks `[B, K, K, Nr, Nt]`, in float64."""
     parts = torch.view_as_real(channels.detach())
-    return torch.linalg.vector_norm(parts, dim=(-3, -2, -1)).amax((-2, -1)).double().square()
+    return parts.square().sum((-3, -2, -1)).double()
 
 
 def require_resolvable(strongest: float, dtype: torch.dtype) -> None:

@@ -1,7 +1,7 @@
 """What a solver's step works on: a chunk of normalised networks, and their topology."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,6 +17,12 @@ def first(counts: Sequence[int], size: int, device: torch.device) -> Tensor:
     return torch.stack([places < count for count in counts])  # made on the device: no copy to it
 
 
+def direct_mask(serving: Sequence[int], transmitters: int, device: torch.device) -> Tensor:
+    """`[rx, tx]`: which links are the direct ones."""
+    served_by = torch.tensor(list(serving), device=device)
+    return served_by.unsqueeze(-1) == torch.arange(transmitters, device=device)
+
+
 def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:
     return (rates if weights is None else rates * weights.to(rates.dtype)).sum(-1)
 
@@ -28,15 +34,17 @@ def weight_scale(weights: Tensor) -> Tensor:
 
 
 def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple[int, ...]:
-    found = as_tensor("serving", serving)
-    is_integer = not (found.is_floating_point() or found.is_complex() or found.dtype == torch.bool)
+    # A plain list stays one, since a tensor made of it would have no values while it is exported.
+    is_plain = isinstance(serving, list | tuple) and all(type(l) is int for l in serving)
+    found: Any = serving if is_plain else as_tensor("serving", serving).tolist()
     tx = tx or rx
-    if not (is_integer and found.shape == (rx,) and all(0 <= l < tx for l in found.tolist())):
+    is_listed = isinstance(found, list | tuple) and len(found) == rx
+    if not (is_listed and all(type(l) is int and 0 <= l < tx for l in found)):
         raise ValueError(
             f"serving must give each of {rx} receivers a transmitter from 0 to {tx - 1}, "
-            f"got {found.tolist()}"
+            f"got {found}"
         )
-    return tuple(found.tolist())
+    return tuple(found)
 
 
 class Topology(NamedTuple):

@@ -22,6 +22,7 @@ from torchia.linalg import (
 )
 from torchia.precision import DYNAMIC_RANGE
 from torchia.problem import first
+from torchia.transforms import entry_point
 
 
 def direct_links(channels: Tensor) -> Tensor:
@@ -55,6 +56,7 @@ class Transmission(NamedTuple):
     memory: tuple[Tensor, ...] = ()
 
     @classmethod
+    @entry_point
     def of(cls, precoders: Tensor, powers: Tensor, gates: Tensor | None = None) -> "Transmission":
         """Switch off the streams that have no power."""
         live = powers > 0
@@ -62,12 +64,14 @@ class Transmission(NamedTuple):
         return cls(precoders * live.unsqueeze(-2), powers, gates)
 
     @classmethod
+    @entry_point
     def of_beamformers(cls, beamformers: Tensor) -> "Transmission":
         powers = abs2(beamformers).sum(-2)
         negligible = 1 / DYNAMIC_RANGE[beamformers.dtype]
         return cls.of(unit_columns(beamformers), powers * (powers > negligible))
 
     @classmethod
+    @entry_point
     def at_equal_power(cls, precoders: Tensor) -> "Transmission":
         """Share each budget among the columns that are not zero."""
         live = (precoders.detach() != 0).any(-2)
@@ -87,6 +91,7 @@ class Transmission(NamedTuple):
         return Transmission(precoders, powers, gates, self.memory)
 
     @property
+    @entry_point
     def beamformers(self) -> Tensor:
         return scale_columns(self.precoders, self.powers)
 
@@ -105,6 +110,7 @@ class Reception:
     interference: Tensor
 
     @classmethod
+    @entry_point
     def of(cls, channels: Tensor, beamformers: Tensor) -> "Reception":
         """Send `beamformers` `[..., K, Nt, d]` through `channels` `[..., K, K, Nr, Nt]`."""
         arrivals = torch.einsum("...klrt,...ltd->...kldr", channels, beamformers)
@@ -123,6 +129,7 @@ class Reception:
         return loaded_factor(self.interference)
 
     @cached_property
+    @entry_point
     def total(self) -> Tensor:
         """The covariance of signal and interference together, without the noise."""
         return self.interference + gram(self.signal)
@@ -137,36 +144,42 @@ class Reception:
         return rates.clamp_min(0).to(self.signal.dtype.to_real())
 
     @property
+    @entry_point
     def powers(self) -> tuple[Tensor, Tensor]:
         """The total power `[..., K]` of the signal and of the interference, in float64."""
         interference = self.interference.diagonal(dim1=-2, dim2=-1).real.sum(-1)
         return abs2(self.signal).sum((-2, -1)).double(), interference
 
+    @entry_point
     def rates(self) -> Tensor:
         """`log2 det(Q_k + S_k S_k^H) - log2 det(Q_k)`, `[..., K]`."""
         return self._rates
 
+    @entry_point
     def mmse_filters(self, loading: Tensor | None = None) -> Tensor:
         """`estimators` with unit columns."""
         return unit_columns(self.estimators(loading))
 
+    @entry_point
     def estimators(self, loading: Tensor | None = None) -> Tensor:
         """`(Q_k + S_k S_k^H)^-1 S_k`, as if the noise were `loading` `[..., K]`."""
         factor = self._total_factor if loading is None else loaded_factor(self.total, loading)
         return solve(factor, self.signal)
 
+    @entry_point
     def whiten(self, matrices: Tensor, loading: Tensor | None = None) -> Tensor:
         """`Q_k^-1/2 X_k` up to a rotation, as if the noise were `loading` `[..., K]`."""
         if loading is None:
             return whiten(self._unwanted_factor, matrices)
         return whiten(loaded_factor(self.interference, loading), matrices)
 
+    @entry_point
     def quietest(self, antennas: Sequence[int]) -> Tensor:
         """The orthonormal directions `[..., K, n, d]` with the least interference, best first."""
         covariance, dtype = self.interference, self.signal.dtype
         exists = first(antennas, covariance.shape[-1], covariance.device)
         total = self.powers[1].detach().unsqueeze(-1)
         # Subtracting from a ceiling puts the quietest first and the padded antennas, at zero, last.
-        ceiling = torch.where(total > 0, 2 * total, 1) * exists
-        vectors = hermitian_modes(ceiling.diag_embed() - covariance, dtype)[1]
+        ceiling = torch.where(total > 0, 2 * total, 1)
+        vectors = hermitian_modes((ceiling * exists).diag_embed() - covariance, dtype, ceiling)[1]
         return (vectors[..., : self.signal.shape[-1]] * exists.unsqueeze(-1)).to(dtype)

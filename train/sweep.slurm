@@ -10,4 +10,4 @@
 #SBATCH --requeue
 
 source .venv/bin/activate
-srun torchia sweep "$@" --chunk_size 65536
+srun --kill-on-bad-exit torchia sweep "$@" --chunk_size 65536

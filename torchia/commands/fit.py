@@ -1,9 +1,12 @@
 """Train an unfolded precoder with Lightning."""
 
 import json
+import os
 import warnings
+from pathlib import Path
+from typing import Any
 
-from torchia.configs import find_config, read_config
+from torchia.configs import find_config, read_config, require_small
 from torchia.devices import choose_device
 
 
@@ -18,10 +21,12 @@ def main(argv: list[str]) -> None:
 
 
 def _fit(argv: list[str]) -> None:
+    from lightning.fabric.plugins.environments import ClusterEnvironment
     from lightning.pytorch.callbacks import ModelCheckpoint
     from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
     from torchia.experiments import ChannelDataModule, UnfoldingModule
+    from torchia.experiments.launch import under_slurm
     from torchia.io.checkpoints import read_checkpoint
 
     class Fit(LightningCLI):
@@ -36,6 +41,15 @@ def _fit(argv: list[str]) -> None:
                 choose_device("cuda")
             elif self.config.trainer.accelerator == "auto":  # Lightning could pick Apple's GPU,
                 self.config.trainer.accelerator = choose_device("auto").type  # which lacks float64
+
+        def instantiate_trainer(self, **overrides: Any) -> Any:
+            given = self.config_init.trainer
+            plugins = given.plugins if isinstance(given.plugins, list) else [given.plugins]
+            plugins = [plugin for plugin in plugins if plugin is not None]
+            if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+                overrides |= under_slurm(given.accelerator, given.devices, given.num_nodes)
+                overrides["plugins"] += plugins
+            return super().instantiate_trainer(**overrides)
 
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's
@@ -59,14 +73,28 @@ def _fit(argv: list[str]) -> None:
 def _with_configs_read(argv: list[str]) -> list[str]:
     """Hand over each config's content, so that it is found and decoded as a sweep's is."""
     words = [part for w in argv for part in (w.split("=", 1) if w.startswith("--config=") else [w])]
-    return [
-        _content(word) if previous in ("-c", "--config") else word
-        for previous, word in zip(["", *words], words, strict=False)
-    ]
+    for i, word in enumerate(words):
+        if i and words[i - 1] in ("-c", "--config"):
+            words[i] = _content(word)
+        else:
+            _require_small_values(word.partition("=")[2] if word.startswith("--") else word)
+    return words
 
 
 def _content(config: str) -> str:
     content = read_config(find_config(config))
     if "solvers" in content:
         raise ValueError(f"--config must be for training, but {config} is for torchia sweep")
+    _require_small_values(content)
     return json.dumps(content, default=str)
+
+
+def _require_small_values(value: Any, depth: int = 0) -> None:
+    """Lightning's parser reads any text as YAML again, and any path as a config of its own."""
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            _require_small_values(item, depth)
+    elif isinstance(value, str):
+        require_small(value, f"the value {value[:20]!r}...")
+        if value.endswith((".yaml", ".yml")) and os.path.isfile(value) and depth < 3:
+            _require_small_values(read_config(Path(value)), depth + 1)

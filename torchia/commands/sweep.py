@@ -29,7 +29,7 @@ def main(argv: list[str]) -> None:
     arguments = parser.parse_args(own)
     configs = [find_config(name) for name in arguments.configs]
 
-    from torchia.experiments.sweeping import launched_fabric, sweep
+    from torchia.experiments import launched_fabric, sweep
 
     sys.path.append(os.getcwd())  # where a user's own solver classes are
     fabric = launched_fabric(arguments.device, whole_number("--devices", arguments.devices, 1))

@@ -13,6 +13,7 @@ from torchia.experiments.seeds import stream
 from torchia.io.channels import ChannelFile
 from torchia.io.variables import MAX_BYTES
 from torchia.link_budget import warn_of_absurd_snr
+from torchia.memory import require_memory
 from torchia.network import Network
 
 _TRAINING, _VALIDATION = range(2)
@@ -101,6 +102,7 @@ class ChannelDataModule(LightningDataModule):
 
         self.stored: Tensor | None = None
         if file is None:
+            require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
             H = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes)).read(
@@ -113,6 +115,7 @@ class ChannelDataModule(LightningDataModule):
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
             split = len(channels) - min(validation_size, max(len(channels) // 5, 1))
             self.stored, self.held_out = channels[:split], channels[split:]
+        require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
         self.settings = {
             "channels": str(file or f"ricean, alpha {alpha}, kappa {kappa}"),
             "shape": str(list(self.held_out.shape[1:])),
@@ -125,8 +128,8 @@ class ChannelDataModule(LightningDataModule):
         """Batch `index` of the epoch that began at that `step`."""
         generator = stream(self.seed, _TRAINING, step, index, rank)
         low, high = self.snr_db
-        snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator)
-        seed = int(torch.randint(2**62, (), generator=generator))
+        snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
         return Batch(self._draw(self.batch_size, generator), snr_db, self.serving, seed)
 
     def train_dataloader(self) -> "_Epoch":
@@ -141,14 +144,15 @@ class ChannelDataModule(LightningDataModule):
         """One batch per SNR. It is small, so every rank scores all of it."""
         count = len(self.held_out)
         batches = [
-            Batch(self.held_out, torch.full((count,), x), self.serving)
+            Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
             for x in self.validation_snr_db
         ]
         return _Epoch(batches.__iter__, len(batches))
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
         def pick(values: Tensor, *shape: int) -> Tensor:
-            return values[torch.randint(len(values), (count, *shape), generator=generator)]
+            places = torch.randint(len(values), (count, *shape), generator=generator, device="cpu")
+            return values[places]
 
         if self.stored is not None:
             return pick(self.stored)

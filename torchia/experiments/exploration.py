@@ -32,7 +32,7 @@ def explored(
 
     def perturb(module: nn.Module, arguments: Any, settings: Tensor) -> Tensor:
         first, second = settings.chunk(2)
-        noise = torch.randn(first.shape, generator=generator).to(settings)
+        noise = torch.randn(first.shape, generator=generator, device=generator.device).to(settings)
         scores.append((noise * (first + second)).flatten(1).sum(1) / 2)
         return settings.detach() + _NOISE * torch.cat([noise, -noise])
 

@@ -13,14 +13,14 @@ from torch import Tensor
 
 from torchia.channels import ricean_channels
 from torchia.experiments.seeds import stream
-from torchia.experiments.sweep_config import Point, SweepConfig
+from torchia.experiments.sweep_config import BLOCK, Point, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.linalg import abs2, unit_columns
 from torchia.link_budget import warn_of_absurd_snr
+from torchia.memory import require_memory
 from torchia.network import Network
-from torchia.problem import first
+from torchia.problem import direct_mask, first
 
-BLOCK = 128
 _CHANNELS, _ERRORS, _STARTS = range(3)
 
 
@@ -33,6 +33,12 @@ class SweepChannels:
             raise ValueError(
                 f"count must be from 1 to the file's {len(self.file)} networks, got {self.count}"
             )
+        config.require_few_pieces(self.count)
+        for size in config.grid.get("size", []):
+            users, nr, nt = map(int, size.split("x"))
+            transmitters = users if config.serving is None else max(config.serving) + 1
+            what = f"grid.size {size}, of which {BLOCK} networks are drawn at a time,"
+            require_memory(what, 16 * BLOCK * users * transmitters * nr * nt)
         if self.file is not None:
             sample = Network.of(self.file.read(self.file.chunks()[0]), serving=config.serving)
             warn_of_absurd_snr(sample, min(config.grid["snr_db"]), max(config.grid["snr_db"]))
@@ -40,12 +46,8 @@ class SweepChannels:
     def truth(self, point: Point, rows: slice) -> Network:
         if self.file is not None:
             network = Network.of(self.file.read(rows), serving=self.config.serving)
-            links = torch.eye(network.channels.shape[-3], dtype=torch.bool)
-            amplitudes = torch.where(
-                links[list(network.topology.serving)],
-                1,
-                torch.tensor(point.alpha, dtype=torch.float64),
-            )
+            direct = direct_mask(network.topology.serving, len(network.tx_antennas), network.device)
+            amplitudes = torch.where(direct, 1, network.noise.new_tensor(point.alpha))
             channels = (network.channels * amplitudes[..., None, None]).to(self.dtype)
             return dataclasses.replace(network, channels=channels)
         users, nr, nt = map(int, str(point.size).split("x"))
@@ -73,7 +75,9 @@ class SweepChannels:
 
     def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
         def draw(generator: torch.Generator) -> Tensor:
-            return torch.randn(BLOCK, *shape, dtype=torch.complex64, generator=generator)
+            return torch.randn(
+                BLOCK, *shape, dtype=torch.complex64, generator=generator, device="cpu"
+            )
 
         return self._drawn(purpose, rows, draw).to(self.dtype)
 

@@ -3,6 +3,7 @@
 import dataclasses
 import difflib
 import itertools
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -11,6 +12,8 @@ from typing import Any, NamedTuple
 from torchia.arguments import flag, non_negative, one_of, real_number, whole_number
 from torchia.problem import checked_serving
 
+BLOCK = 128  # channels that are drawn together
+_MOST_PIECES = 10**6  # each is a file
 FIGURES = ("rate", "convergence", "regime_map", "time")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
@@ -84,6 +87,19 @@ class SweepConfig:
         axes = (self.grid.get(name, [None]) for name in Point._fields)
         return [Point(*values) for values in itertools.product(*axes)]
 
+    @property
+    def piece_size(self) -> int:
+        return -(-self.chunk_size // BLOCK) * BLOCK
+
+    def require_few_pieces(self, count: int) -> None:
+        points, parts = math.prod(map(len, self.grid.values())), -(-count // self.piece_size)
+        if points * len(self.solvers) * parts > _MOST_PIECES:
+            raise ValueError(
+                f"a sweep must have at most {_MOST_PIECES:,} pieces, but has {points:,} grid "
+                f"points x {len(self.solvers)} solver(s) x {parts:,} chunk(s) of count; "
+                "shrink the grid or raise chunk_size"
+            )
+
     def differences(self, other: "SweepConfig") -> list[str]:
         """The keys in which `other` would give other results. The solvers' order counts."""
         return [
@@ -156,6 +172,7 @@ def _grid(given: Any, from_file: bool) -> dict[str, list[Any]]:
     grid = {}
     for name, listed in {**defaults, **given}.items():
         values = listed if isinstance(listed, list | tuple | range) else [listed]
+        whole_number(f"the length of grid.{name}", len(values), 0, _MOST_PIECES)
         grid[name] = [_grid_value(name, value) for value in values]
         if not values or len(set(grid[name])) < len(values):
             raise ValueError(f"grid.{name} must list distinct values, got {listed!r}")

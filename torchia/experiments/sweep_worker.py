@@ -6,30 +6,50 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchia import kernels
 from torchia.experiments.run_folder import Piece
-from torchia.experiments.sweep_channels import BLOCK, SweepChannels
-from torchia.experiments.sweep_config import SweepConfig
+from torchia.experiments.sweep_channels import SweepChannels
+from torchia.experiments.sweep_config import BLOCK, SweepConfig
 from torchia.io.checkpoints import load_precoder
 from torchia.metrics import user_rates
+from torchia.network import Network
 from torchia.outcome import joined_histories
 from torchia.solution import Solution
 from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.registry import build
+
+_MOST_ENTRIES = 2**27  # of the channels that are held at once, unless they are one block
 
 
 class Worker:
     """Computes pieces on one device."""
 
     def __init__(self, config: SweepConfig, device: torch.device) -> None:
+        self.channels = SweepChannels(config)
         self.config, self.device, self.points = config, device, config.points
         self.entries = list(config.solvers.values())
         self.solvers = [self._solver(label, entry) for label, entry in config.solvers.items()]
-        self.channels = SweepChannels(config)
+        self.blocks: dict[tuple[str | None, int], int] = {}  # channels at once, by size and solver
         # One channel of each size finds mistakes before anything is written, and keeps compilation
         # out of the timings.
-        for point in {point.size: i for i, point in enumerate(self.points)}.values():
+        for size, point in {point.size: i for i, point in enumerate(self.points)}.items():
+            sample = self.channels.truth(self.points[point], slice(0, 1))
             for solver in range(len(self.solvers)):
-                self.solve(Piece(point, solver, 0, 1))
+                self.blocks[size, solver] = self._block(self.solvers[solver], sample)
+                self._solve(Piece(point, solver, 0, 1))
+
+    def _block(self, solver: nn.Module, sample: Network) -> int:
+        """Settle the solver's back end for the whole sweep, and so how many channels it gets."""
+        is_fused, is_cpu = False, self.device.type == "cpu"
+        if isinstance(solver, IterativeSolver):
+            network = Network.of(sample.channels.to(self.device), serving=self.config.serving)
+            count = len(self.points) * self.channels.count
+            is_fused = solver.usable_fused_step(network, count=count) is not None
+            if not (is_fused or is_cpu or kernels.obstacle(network)):
+                solver.backend = "torch"  # or a kernel could be compiled while the clock runs
+        if is_cpu and not is_fused:  # PyTorch's rounding varies with the batch
+            return BLOCK
+        return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
 
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
         options = {key: value for key, value in entry.items() if key not in ("solver", "init")}
@@ -48,15 +68,10 @@ class Worker:
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""
-        solver = self.solvers[piece.solver]
-        sample = self.channels.truth(self.points[piece.point], slice(0, 1))
-        is_fused = isinstance(solver, IterativeSolver) and solver.usable_fused_step(sample, False)
-        if is_fused or self.device.type != "cpu":
-            return self._solve(piece)
-        # PyTorch's rounding varies with the batch, so it always gets the same blocks.
+        block = self.blocks[self.points[piece.point].size, piece.solver]
         parts = [
-            self._solve(piece._replace(start=start, stop=min(start + BLOCK, piece.stop)))
-            for start in range(piece.start, piece.stop, BLOCK)
+            self._solve(piece._replace(start=start, stop=min(start + block, piece.stop)))
+            for start in range(piece.start, piece.stop, block)
         ]
         joined = {name: [part[name] for part in parts] for name in parts[0]}
         return {

@@ -1,23 +1,19 @@
 """Run solvers over a grid of settings, in resumable pieces shared among processes."""
 
-import math
 import os
 from collections.abc import Mapping
-from datetime import timedelta
 from pathlib import Path
 from typing import Any
 
 import torch
 from lightning.fabric import Fabric
-from lightning.fabric.strategies import DDPStrategy
 from tqdm import tqdm
 
 from torchia.configs import find_config, read_config
-from torchia.devices import choose_device
 from torchia.experiments import tables
 from torchia.experiments.figures import plot
+from torchia.experiments.launch import launched_fabric
 from torchia.experiments.run_folder import Piece, RunFolder
-from torchia.experiments.sweep_channels import BLOCK
 from torchia.experiments.sweep_config import SweepConfig, overridden
 from torchia.experiments.sweep_worker import Worker
 
@@ -44,6 +40,7 @@ def sweep(
     checked = SweepConfig.of(raw)
     output = Path(checked.output or Path("runs", name))
     fabric = fabric or launched_fabric()
+    _require_one_sweep(fabric, checked, output)
     worker = Worker(checked, fabric.device)
 
     plan: list[Piece] | OSError | ValueError = []
@@ -52,7 +49,7 @@ def sweep(
             count, file = worker.channels.count, worker.channels.file
             sources = [] if file is None else file.sources
             run = RunFolder.claim(output, checked, count, fabric.device.type, sources)
-            plan = run.missing(math.ceil(checked.chunk_size / BLOCK) * BLOCK)
+            plan = run.missing(checked.piece_size)
         except (OSError, ValueError) as error:  # every process must hear of it, or they would hang
             plan = error
     plan = fabric.broadcast(plan)
@@ -60,8 +57,8 @@ def sweep(
         raise plan
 
     # Dealt in a fixed shuffle: in plain order, one process could get all of the slowest solver.
-    order = torch.randperm(len(plan), generator=torch.Generator().manual_seed(0)).tolist()
-    mine = [plan[i] for i in order[fabric.global_rank :: fabric.world_size]]
+    order = torch.randperm(len(plan), generator=torch.Generator().manual_seed(0), device="cpu")
+    mine = [plan[i] for i in order[fabric.global_rank :: fabric.world_size].tolist()]
     run, total = RunFolder(output), sum(piece.stop - piece.start for piece in mine)
     quiet = not (fabric.is_global_zero and total)
     with tqdm(
@@ -83,28 +80,13 @@ def sweep(
     return output
 
 
-def launched_fabric(device: str = "auto", devices: int | None = None) -> Fabric:
-    """One process per task of `torchrun` or Slurm; otherwise `devices` of them, by default one."""
-    chosen, environment = choose_device(device), os.environ
-    per_node, nodes = devices or 1, 1
-    if "TORCHELASTIC_RUN_ID" in environment:
-        per_node = int(environment["LOCAL_WORLD_SIZE"])
-        nodes = int(environment["WORLD_SIZE"]) // per_node
-    elif int(environment.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        nodes = int(environment["SLURM_NNODES"])
-        per_node = int(environment["SLURM_NTASKS"]) // nodes
-    if chosen.type == "cuda" and per_node > torch.cuda.device_count():
-        raise ValueError(
-            f"devices must be at most {torch.cuda.device_count()} GPUs, got {per_node}"
-        )
-    # Processes meet only at the end, where a fast one may have long to wait. No tensors are sent.
-    strategy = DDPStrategy(process_group_backend="gloo", timeout=timedelta(days=30))
-    fabric = Fabric(
-        accelerator=chosen.type,
-        devices=per_node if chosen.index is None else [chosen.index],
-        num_nodes=nodes,
-        strategy=strategy if per_node * nodes > 1 else "auto",
-    )
-    if per_node * nodes > 1:
-        fabric.launch()
-    return fabric
+def _require_one_sweep(fabric: Fabric, config: SweepConfig, output: Path) -> None:
+    """Processes that were given different sweeps would fill one folder with a mixture."""
+    if fabric.world_size > 1:
+        asked: list[Any] = [None] * fabric.world_size
+        torch.distributed.all_gather_object(asked, (config, output))
+        if any(other != (config, output) for other in asked):
+            raise ValueError(
+                "the tasks of one launch share one sweep, but were given different ones; "
+                "start each with its own srun --ntasks 1"
+            )

@@ -21,6 +21,7 @@ from torchia.linalg import abs2
 from torchia.signals import direct_links
 from torchia.solvers.registry import SOLVERS, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
+from torchia.transforms import entry_point
 
 _WARM_UP = 0.05  # of the run
 
@@ -54,6 +55,15 @@ class UnfoldingModule(LightningModule):
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
         self._exact_rates: dict[int, Tensor] = {}  # by batch: the validation set is fixed
 
+    def setup(self, stage: str) -> None:
+        if self.trainer.precision == "16-true":  # Adam's averages and the budgets leave its range
+            raise ValueError("the trainer's precision must be 32-true or 64-true, got 16-true")
+        if self.trainer.strategy.root_device.type == "mps":
+            raise ValueError(
+                "the trainer's accelerator must be cpu or cuda, since mps has no float64"
+            )
+
+    @entry_point
     def training_step(self, batch: Batch, index: int) -> Tensor:
         def objective(channels: Tensor, power: Tensor) -> Tensor:
             return self.precoder(channels, power, serving=batch.serving).sum_rate
@@ -66,6 +76,7 @@ class UnfoldingModule(LightningModule):
         offered = (abs2(direct_links(links)).sum((-2, -1)) * batch.power).log1p().sum(-1)
         return -(sum_rate * math.log(2) / offered.clamp_min(1e-12)).mean()
 
+    @entry_point
     def validation_step(self, batch: Batch, index: int) -> None:
         with self._learned_values() as learned:
             solution = self.precoder(batch.channels, batch.power, serving=batch.serving)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from importlib import import_module
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping, joined_histories
-from torchia.precision import strongest_link
+from torchia.precision import link_gains
 from torchia.problem import Problem
 from torchia.signals import Transmission
 
@@ -18,8 +19,9 @@ from torchia.signals import Transmission
 _MAX_ENTRIES = 2**21
 _MAX_OPERATIONS = 2**26
 
-# Above this link-to-noise ratio, rounding in single precision would swamp the stopping test.
-_SINGLE_PRECISION_RANGE = 1e7
+# Link-to-noise ratios for single precision. Above them rounding would swamp the stopping test, and
+# below them the squares in a direct link's filters would underflow.
+_SINGLE_PRECISION_RANGE = (1e-8, 1e7)
 
 LAUNCHERS = {"cpu": "torchia.kernels.launcher", "cuda": "torchia.kernels.cuda_launcher"}
 
@@ -60,6 +62,22 @@ def obstacle(network: Network) -> str | None:
     return None
 
 
+def needs_double(channels: Tensor) -> Tensor:
+    """Which `[B]` of the normalised networks a kernel solves in double precision in any case."""
+    gains, (lowest, highest) = link_gains(channels), _SINGLE_PRECISION_RANGE
+    direct = gains.diagonal(dim1=1, dim2=2)
+    return (gains.amax((1, 2)) > highest) | ((direct > 0) & (direct < lowest)).any(-1)
+
+
+def cuda_kernel_path(step: str, device: torch.device, dtype: torch.dtype) -> Path:
+    """Where that GPU kernel is kept, which can be asked without importing Numba."""
+    from torchia.kernels.cache import kernel_path, version
+
+    capability = torch.cuda.get_device_capability(device) if device.type == "cuda" else None
+    packages = ("numba-cuda", "cuda-bindings", "cuda-toolkit")
+    return kernel_path(step, "cuda", capability, dtype, *map(version, packages))
+
+
 def iterate(
     step: FusedStep,
     problem: Problem,
@@ -88,7 +106,7 @@ def iterate(
 
     if channels.dtype == torch.complex128:
         return solve(problem, start, stopping)
-    promoted = strongest_link(channels) > _SINGLE_PRECISION_RANGE
+    promoted = needs_double(channels)
     if not promoted.any():
         return solve(problem, start, stopping)
     groups = [(~promoted, torch.complex64), (promoted, torch.complex128)]

@@ -1,6 +1,5 @@
 """The loop of the fused path on CUDA: one thread per channel, a few iterations per launch."""
 
-import functools
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -23,11 +22,6 @@ class Status(NamedTuple):
     sum_rates: Array  # after the previous iteration
     history: Array  # [most iterations, B], or [0, B] to record none
     stream_limits: Array  # [K, B], for the SVD start
-
-
-@functools.cache
-def kernel(name: str) -> Any:
-    return cuda.jit(driver(name))
 
 
 def driver(name: str) -> Any:

@@ -4,6 +4,7 @@ Every array has the channels on its last axis, so that the threads of a warp loa
 """
 
 import math
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,7 +14,8 @@ from numba import config, cuda
 from torch import Tensor
 
 from torchia.kernels import FusedStep, operations
-from torchia.kernels.cuda_driver import CONVERGED, RUNNING, Status, kernel
+from torchia.kernels.cuda_compiler import compiled
+from torchia.kernels.cuda_driver import CONVERGED, RUNNING, Status
 from torchia.kernels.workspace import Workspace, allocate
 from torchia.linalg import phase_fixes, unit_columns
 from torchia.outcome import Outcome, Progress, Stopping
@@ -44,6 +46,7 @@ def launch(
         work, status = prepared(step, problem.take(rows), begin, given, limits[rows], recorded)
         _run(step, work, status, stopping.tolerance, not isinstance(start, Transmission), progress)
         parts.append(_results(work, status))
+        del work  # or it would live on beside the next
     *fields, history = (torch.cat(column) for column in zip(*parts, strict=True))
     results: list[Any] = [*fields, history.T if stopping.history else None]
     return Outcome(*results)
@@ -104,12 +107,18 @@ def _run(
     progress: Progress,
 ) -> None:
     users, _, nr, nt, count = work.channels.shape
+    if not count:
+        return
     rounds = max(_OPERATIONS_PER_LAUNCH // operations(users, nr, nt), 1)
     with _on_stream_of(work.channels) as stream:
         arguments = (shared(work), shared(status), step.options, float(tolerance), from_svd, rounds)
+        kernel = compiled(step.name, work.channels.device, work.channels.dtype, arguments)
+        with warnings.catch_warnings():  # the size of a batch is the user's business
+            warnings.filterwarnings("ignore", "(?s).*Grid size")
+            configured = kernel[math.ceil(count / _BLOCK), min(_BLOCK, count), stream]
         running = count
         while running:
-            kernel(step.name)[math.ceil(count / _BLOCK), min(_BLOCK, count), stream](*arguments)
+            configured(*arguments)
             before, running = running, int((status.verdicts == RUNNING).sum())
             progress(before - running)
 

@@ -8,7 +8,7 @@ import torch
 from torchia.kernels import FusedStep
 from torchia.kernels.driver import Job
 from torchia.kernels.threads import run_job
-from torchia.outcome import Outcome, Progress, Stopping
+from torchia.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.problem import Problem
 from torchia.signals import Transmission
 
@@ -34,7 +34,7 @@ def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) ->
     if not step.regroup:
         run_job(step, job, given, progress)
         return
-    run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, lambda _: None)
+    run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
     # A thread's loops run to the largest stream counts among its lanes, and most streams that go
     # have gone by now. So the rest runs in an order that puts equal counts side by side.
     rows = np.flatnonzero(~job.converged & (job.iterations < job.limits))
@@ -59,6 +59,13 @@ def _job(
     weights, settings = step.per_channel(problem)
     from_svd = not isinstance(start, Transmission)
     limits = stopping.limit_of_each(channels).numpy().copy()
+    recorded = int(limits.max(initial=0)) if stopping.history else 0
+    try:  # iteration first, so that pages beyond the longest run are never touched
+        history = np.zeros((recorded, batch), real)
+    except (MemoryError, ValueError):
+        raise MemoryError(
+            f"history=True has no memory for max_iterations={recorded} of {batch} network(s)"
+        ) from None
     return Job(
         channels=links,
         queue=np.arange(batch),
@@ -75,6 +82,5 @@ def _job(
         rates=np.empty((batch, users), real),
         iterations=np.zeros(batch, np.int64),
         converged=np.zeros(batch, bool),
-        # Iteration first, so that pages beyond the longest run are never touched.
-        history=np.zeros((limits.max(initial=0) if stopping.history else 0, batch), real),
+        history=history,
     )

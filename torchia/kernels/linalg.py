@@ -184,11 +184,12 @@ def _rotate(A: Array, p: int, q: int, cosine: Number, sine: Number) -> None:
 
 
 @kernel_function
-def singular_modes(M: Array, G: Array, gains: Array, dynamic_range: float) -> None:
+def singular_modes(M: Array, G: Array, gains: Array, dynamic_range: float, tie: float) -> None:
     """With `M = W Lambda F^H`, set `G = G F` and `gains = Lambda^2`, strongest first.
 
     One-sided Jacobi rotates pairs of columns until they are orthogonal, which destroys `M`. A gain
-    that is only rounding error beside the largest becomes zero.
+    that is only rounding error beside the largest becomes zero. Columns that are orthogonal and
+    equally long to within `tie` stay as they are, and get the very same gain.
     """
     count, eps = M.shape[1], epsilon(M)
     total = 0.0
@@ -205,6 +206,7 @@ def singular_modes(M: Array, G: Array, gains: Array, dynamic_range: float) -> No
                 overlap = inner(M[:, p], M[:, q]) * scale
                 size = abs2(overlap)
                 turn = unsettled & (size > (4 * eps * eps) * fma(a, b, eps * eps))
+                turn &= fma(a - b, a - b, size) > (tie * tie) * (a * b)
                 if not any_lane(turn):
                     continue
                 half_gap = 0.5 * (b - a)
@@ -221,6 +223,10 @@ def singular_modes(M: Array, G: Array, gains: Array, dynamic_range: float) -> No
         unsettled = moved
         if not any_lane(unsettled):
             break
+    for p in range(count - 1):
+        for q in range(p + 1, count):
+            a, b = gains[p], gains[q]
+            gains[q] = where((b > a * (1 - tie)) & (b < a * (1 + tie)), a, b)
     _sort_columns(G, gains)
     for j in range(1, count):
         gains[j] = where(gains[j] > gains[0] * (1 / dynamic_range), gains[j], 0)

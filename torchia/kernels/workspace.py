@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from torchia.kernels.lanes import Array
-from torchia.precision import DEPENDENCE, DYNAMIC_RANGE
+from torchia.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
 
 
 class Workspace(NamedTuple):
@@ -26,8 +26,9 @@ class Workspace(NamedTuple):
     previous: Array  # [K, 2 Nt, d]: for steps with momentum
     noise: Array  # [n, n]: that amplitude on the diagonal
     fresh: Array  # [1]: 1 in the lanes that have just been given a new channel
-    dynamic_range: float  # these two are `torchia.precision`'s, for the user's precision
+    dynamic_range: float  # these three are `torchia.precision`'s, for the user's precision
     dependence: float
+    tie: float
     # Scratch
     sent: Array  # [K, n, d]
     heard: Array  # [n + D, K d]
@@ -74,6 +75,7 @@ def allocate(
         fresh=zeros(float, 1),
         dynamic_range=DYNAMIC_RANGE[given],
         dependence=DEPENDENCE[given],
+        tie=TIE[given],
         sent=zeros(complex, users, n, d),
         heard=zeros(complex, n + shared, max(users * d, n)),
         heard_copy=zeros(complex, n + shared, max(users * d, n)),

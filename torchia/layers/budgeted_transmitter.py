@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchia.linalg import abs2, gram, hermitian_modes, loaded_factor, solve, whiten
+from torchia.derivatives import Root, Tensors
+from torchia.linalg import abs2, gram, hermitian_modes, loaded_factor, solve
 from torchia.precision import DYNAMIC_RANGE
 from torchia.problem import Problem, Topology
 from torchia.signals import Reception, reverse_links
@@ -38,18 +39,44 @@ def budgeted_beamformers(
     wanted = echo.signal @ targets
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
     trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    least = trace / DYNAMIC_RANGE[dtype] + 1e-100
+    least = trace / DYNAMIC_RANGE[dtype] + 1e-200
     mu = _multiplier(covariance.detach(), wanted.detach(), least, topology)
-    factor = loaded_factor(covariance, mu)
+    binding = mu > least
+    (moving,) = _Multiplier(topology)(mu, covariance, wanted)
+    factor = loaded_factor(covariance, torch.where(binding, moving, mu))
     beamformers = solve(factor, wanted)
 
-    # One more Newton step changes next to nothing, but it carries the derivative of `mu`.
-    excess = _power(beamformers, topology) - 1
-    slope = 2 * _power(whiten(factor, beamformers), topology)
-    binding = mu > least
-    change = excess * binding / torch.where(binding, slope, 1)
-    beamformers = beamformers - change[..., None, None] * solve(factor, beamformers)
-    return within_budget(beamformers, topology).to(dtype)
+    # Small eigenvalues are less exact than the factor, so the last Newton step is taken with that.
+    factor, found = factor.detach(), beamformers.detach()
+    damped, slope = _sensitivity(factor, found, topology)
+    change = (_power(found, topology) - 1) * binding / slope
+    return within_budget(beamformers - change[..., None, None] * damped, topology).to(dtype)
+
+
+def _sensitivity(factor: Tensor, beamformers: Tensor, topology: Topology) -> tuple[Tensor, Tensor]:
+    """How fast the beamformers and their power fall as `mu` rises; the latter is never zero."""
+    damped = solve(factor, beamformers)
+    slope = 2 * topology.per_transmitter((beamformers.conj() * damped).real.sum((-2, -1)))
+    return damped, torch.where(slope > 0, slope, 1)
+
+
+class _Multiplier(Root):
+    """The `mu` at which `W = (covariance + mu I)^-1 wanted` keeps the power that it has."""
+
+    def __init__(self, topology: Topology) -> None:
+        self.topology = topology
+
+    def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
+        covariance, wanted = parameters
+        factor = loaded_factor(covariance, root)
+        beamformers = solve(factor, wanted)
+        damped, slope = _sensitivity(factor, beamformers, self.topology)
+        scaled = damped / slope[..., None, None]
+        product = scaled @ beamformers.mH
+        return -(product + product.mH), 2 * scaled
+
+    def pooled(self, changes: Tensor) -> Tensor:
+        return self.topology.per_transmitter(changes)
 
 
 def within_budget(beamformers: Tensor, topology: Topology) -> Tensor:

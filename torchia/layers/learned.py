@@ -9,13 +9,15 @@ from torch import Tensor, nn
 from torch.nn.functional import linear
 
 from torchia.arguments import real_number
+from torchia.layers.real_module import RealModule
 from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
 from torchia.signals import Reception
+from torchia.transforms import entry_point
 
 _HIDDEN = 16
 
 
-class Conditioner(nn.Module):
+class Conditioner(RealModule):
     """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
 
     `abrupt` marks a number that decides which streams are dropped, for training to treat apart.
@@ -25,7 +27,9 @@ class Conditioner(nn.Module):
         super().__init__()
         self.abrupt = abrupt
         # A fixed draw: building a network neither needs nor disturbs the global random state.
-        draw = torch.randn(_HIDDEN, features + 1, generator=torch.Generator().manual_seed(0))
+        generator = torch.Generator().manual_seed(0)
+        draw = torch.randn(_HIDDEN, features + 1, generator=generator, device="cpu")
+        draw = draw.to(torch.get_default_device())
         self.hidden_weight = nn.Parameter(draw[:, 1:] / features**0.5)
         self.hidden_bias = nn.Parameter(draw[:, 0] / 2)
         self.output_weight = nn.Parameter(torch.zeros(_HIDDEN + features))
@@ -37,7 +41,7 @@ class Conditioner(nn.Module):
         hidden = linear(features, self.hidden_weight.double(), self.hidden_bias.double()).tanh()
         # Adam moves every weight equally fast, and together they would swamp the bias.
         weighted = torch.cat([hidden, features], -1) @ self.output_weight.double() / 4
-        return weighted + self.output_bias
+        return weighted + self.output_bias.double()
 
 
 def link_features(reception: Reception) -> Tensor:
@@ -65,6 +69,7 @@ class LearnedLoading(Learned):
         super().__init__()
         self.exponent = Conditioner(6, abrupt)
 
+    @entry_point
     def forward(self, reception: Reception) -> Tensor:
         exponent = self.exponent(link_features(reception)).tanh()
         loading = (exponent * (reception.powers[0] / 4).log1p()).exp()
@@ -79,6 +84,7 @@ class LearnedRelaxation(Learned):
         super().__init__()
         self.amount = Conditioner(6)
 
+    @entry_point
     def forward(self, reception: Reception) -> Tensor:
         return 3 * self.amount(link_features(reception))
 
@@ -91,6 +97,7 @@ class LearnedTemperature(Learned):
         self.initial = real_number("temperature", initial, MIN_TEMPERATURE)
         self.log_factor = Conditioner(2, abrupt=True)
 
+    @entry_point
     def forward(self, gains: Tensor) -> Tensor:
         features = torch.stack([gains.sum(-1).log1p() / 4, gains.log1p().sum(-1) / 10], -1) - 1
         return self.initial * (3 * self.log_factor(features).tanh()).exp()

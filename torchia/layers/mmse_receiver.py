@@ -3,6 +3,7 @@
 from torch import Tensor, nn
 
 from torchia.signals import Reception
+from torchia.transforms import entry_point
 
 
 class MMSEReceiver(nn.Module):
@@ -17,6 +18,7 @@ class MMSEReceiver(nn.Module):
         super().__init__()
         self.loading = loading
 
+    @entry_point
     def forward(self, reception: Reception) -> Tensor:
         """Return `U` `[..., K, Nr, d]`: unit columns, zero where a stream is off."""
         return reception.mmse_filters(None if self.loading is None else self.loading(reception))

@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torchia.arguments import flag
 from torchia.linalg import Modes, phase_fixes, singular_modes, unit_columns
 from torchia.signals import Reception, direct_links
+from torchia.transforms import entry_point
 
 
 class PrewhitenedSVD(nn.Module):
@@ -20,6 +21,7 @@ class PrewhitenedSVD(nn.Module):
         self.myopic = flag("myopic", myopic)
         self.loading = loading
 
+    @entry_point
     def forward(self, channels: Tensor, directions: Tensor, reception: Reception) -> Modes:
         """Return `V` `[..., K, Nt, d]` and the gains `[..., K, d]`, strongest first.
 

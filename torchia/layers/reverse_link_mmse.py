@@ -5,6 +5,7 @@ from torch import Tensor, nn
 from torchia.arguments import flag
 from torchia.linalg import orthonormal_columns, shares, unit_columns
 from torchia.signals import Reception, Transmission, reverse_links, scale_columns
+from torchia.transforms import entry_point
 
 
 class ReverseLinkMMSE(nn.Module):
@@ -29,6 +30,7 @@ class ReverseLinkMMSE(nn.Module):
         self.loading = loading
         self.relaxation = relaxation
 
+    @entry_point
     def forward(self, channels: Tensor, receivers: Tensor, previous: Transmission) -> Tensor:
         """Return `G` `[..., K, Nt, d]`, each column scaled by its gate.
 

@@ -5,15 +5,18 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from torchia.arguments import real_number
+from torchia.derivatives import Root, Tensors
+from torchia.layers.real_module import RealModule
 from torchia.layers.waterfilling import Allocation, relative_floors, water_level
 from torchia.linalg import shares
+from torchia.transforms import entry_point
 
 MIN_TEMPERATURE = 1e-30
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 5
 _NEGLIGIBLE = 1e-14  # a share of the budget that counts as none
 
 
-class SoftplusWaterfilling(nn.Module):
+class SoftplusWaterfilling(RealModule):
     """`p_i = t softplus(z_i / t)`, with `z_i = level - 1 / gain_i` and powers that add up to 1.
 
     The gate `sigmoid(z_i / t)` says how far a stream lives on. As the temperature `t` goes to 0,
@@ -40,29 +43,44 @@ class SoftplusWaterfilling(nn.Module):
             real_number("temperature", value, MIN_TEMPERATURE)
         self.temperature = temperature
 
+    @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
         floors, usable = relative_floors(gains)
         t = self._temperature(gains)
-        with torch.no_grad():
-            level = water_level(floors)
-            for _ in range(_NEWTON_STEPS):
-                level = _newton_step(level, floors, t)
-        # At the root, the derivative of a Newton step is that of the root itself.
-        level = _newton_step(level, floors, t)
-        heights = (level - floors) / t
+        (level,) = _Level()(_level(floors.detach(), t.detach()), floors, t)
+        heights = (level.unsqueeze(-1) - floors) / t
         powers = t * softplus(heights, threshold=40)
         live = usable & (powers > _NEGLIGIBLE)
         return Allocation.of(gains, shares(powers * live), heights.sigmoid() * live)
 
-    def _temperature(self, gains: Tensor) -> Tensor | float:
+    def _temperature(self, gains: Tensor) -> Tensor:
+        """`[..., 1]`."""
         t = self.temperature(gains) if isinstance(self.temperature, nn.Module) else self.temperature
+        t = t.double() if isinstance(t, Tensor) else gains.new_full((), t, dtype=torch.float64)
         # Training can push a bare parameter below zero; it then acts as the hard limit.
-        return t.double().clamp_min(MIN_TEMPERATURE).unsqueeze(-1) if isinstance(t, Tensor) else t
+        return t.to(gains.device).clamp_min(MIN_TEMPERATURE).expand(gains.shape[:-1]).unsqueeze(-1)
 
 
-def _newton_step(level: Tensor, floors: Tensor, t: Tensor | float) -> Tensor:
-    """On `log(sum p) = 0`, which is nearly linear in the level at any temperature."""
-    heights = (level - floors) / t
-    total = (t * softplus(heights, threshold=40)).sum(-1, keepdim=True)
-    return level - total.log() * total / heights.sigmoid().sum(-1, keepdim=True)
+def _level(floors: Tensor, t: Tensor) -> Tensor:
+    """Newton's method on `log(sum p) = 0`, which is nearly linear in the level at any `t`."""
+    level = water_level(floors)
+    for _ in range(_NEWTON_STEPS):
+        heights = (level - floors) / t
+        total = (t * softplus(heights, threshold=40)).sum(-1, keepdim=True)
+        level = level - total.log() * total / heights.sigmoid().sum(-1, keepdim=True)
+    return level.squeeze(-1)
+
+
+class _Level(Root):
+    """The root of `sum_i t softplus((level - floor_i) / t) = 1`."""
+
+    def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
+        floors, t = parameters
+        heights = (root.unsqueeze(-1) - floors) / t
+        gates = heights.sigmoid()
+        slope = gates.sum(-1, keepdim=True)
+        # `softplus(h) - h sigmoid(h)` is even in `h`, and on the negative side nothing cancels.
+        low = torch.where(heights > 0, -heights, heights)
+        entropy = softplus(low) - low * low.sigmoid()
+        return gates / slope, -entropy.sum(-1, keepdim=True) / slope

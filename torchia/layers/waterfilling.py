@@ -5,6 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from torchia.transforms import entry_point, is_differentiated
+
 
 class Allocation(NamedTuple):
     """How a transmitter spends its budget.
@@ -24,9 +26,10 @@ class Allocation(NamedTuple):
     def of(cls, gains: Tensor, powers: Tensor, gates: Tensor) -> "Allocation":
         """For float64 `powers` that fall by `gates` for each unit that `1 / gain` rises."""
         sensitivity = None
-        if gains.requires_grad:
+        if is_differentiated(gains):
             slopes = gates / (powers * gains.double().square())
-            sensitivity = torch.where(powers > 0, slopes, 0).detach()
+            moves = (powers > 0) & (gains > torch.finfo(gains.dtype).eps)
+            sensitivity = torch.where(moves, slopes, 0).detach()
         return cls(powers.to(gains.dtype), gates.to(gains.dtype), sensitivity)
 
 
@@ -38,6 +41,7 @@ class Waterfilling(nn.Module):
         tensor([0.7500, 0.2500, 0.0000])
     """
 
+    @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
         floors, usable = relative_floors(gains)
@@ -53,7 +57,9 @@ def relative_floors(gains: Tensor) -> tuple[Tensor, Tensor]:
     wide = gains.double()
     usable = wide > 1e-100
     floors = torch.where(usable, wide, 1e-100).reciprocal()
-    return floors - floors.detach().amin(-1, keepdim=True), usable
+    # Where rounding alone would outweigh the budget, floors are level or far apart, and stay so.
+    floors = torch.where(wide > torch.finfo(gains.dtype).eps, floors, floors.detach())
+    return floors - floors.amin(-1, keepdim=True), usable
 
 
 def water_level(floors: Tensor) -> Tensor:

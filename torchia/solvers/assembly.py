@@ -1,9 +1,12 @@
 """Join the outcomes of a batch's chunks into one `Solution` in the user's units."""
 
+import dataclasses
 from collections.abc import Iterable
 
 from torch import Tensor
 
+from torchia import transforms
+from torchia.derivatives import tripwire
 from torchia.network import Network
 from torchia.outcome import Outcome, joined_histories
 from torchia.problem import weight_scale, weighted_sum
@@ -39,14 +42,26 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     )
 
 
+def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> Solution:
+    """Autograd marks these fields as constants. `torch.func` would give zeros, so it is refused."""
+    if not (transforms.is_functional() and transforms.needs_gradient(solution.sum_rate)):
+        return solution
+    fields = {}
+    for name in names:
+        if (values := getattr(solution, name)) is not None:
+            message = f"{transforms.caller()} has no gradient of {name}; detach it, or {instead}"
+            fields[name] = values + tripwire(message, solution.sum_rate)
+    return dataclasses.replace(solution, **fields)
+
+
 def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str, Tensor]:
     budgets = network.take(network.power, rows)
     weights = None if network.weights is None else network.take(network.weights, rows)
-    powers = (outcome.powers * budgets.unsqueeze(-1)).to(outcome.powers.dtype)
+    powers = outcome.powers * budgets.unsqueeze(-1)  # in double, where no budget underflows
     return {
         "precoders": outcome.precoders,
-        "powers": powers,
-        "beamformers": scale_columns(outcome.precoders, powers),
+        "powers": powers.to(outcome.powers.dtype),
+        "beamformers": scale_columns(outcome.precoders, powers).to(outcome.precoders.dtype),
         "receivers": outcome.receivers,
         "rates": outcome.rates,
         "sum_rate": weighted_sum(outcome.rates, weights),

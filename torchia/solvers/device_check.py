@@ -1,35 +1,60 @@
-"""Before a kernel is trusted on a GPU, it has to reproduce the torch path there."""
+"""Whether a GPU kernel is worth compiling, and whether it reproduces the torch path there."""
 
 import warnings
+from collections import Counter
 from typing import TYPE_CHECKING
 
 import torch
 
+from torchia import kernels
 from torchia.channels import ricean_channels
 from torchia.network import Network
 from torchia.outcome import Stopping, no_progress
+from torchia.transforms import constant
 
 if TYPE_CHECKING:
     from torchia.solvers.iterative import IterativeSolver
 
 CHECKED_DEVICES = {"cuda"}
+# A kernel is compiled once a process has asked for this many iterations of 3-user 4x4 networks, or
+# as much other work. A tiny batch counts as `_LEAST_BATCH`, since its launches cost the same.
+WORTH_COMPILING, _LEAST_BATCH = 10**6, 256
 _TOLERANCES = {torch.complex64: 1e-2, torch.complex128: 1e-7}  # bit/s/Hz
-_failures: dict[tuple[torch.device, torch.dtype, str], str | None] = {}
+_asked: Counter[str] = Counter()
+_failures: dict[tuple[str, torch.device, torch.dtype], str | None] = {}
 _warned: set[tuple[torch.device, str]] = set()
 
 
-def failure(solver: "IterativeSolver", network: Network, warn: bool) -> str | None:
-    """Why the solver's kernel cannot be used on that device, or `None`. It is tried only once."""
-    step = solver.fused_step()
-    assert step is not None
-    key = (network.device, network.dtype, step.name)
-    if key not in _failures:
-        _failures[key] = _try(solver, network.device, network.dtype)
-    reason = _failures[key]
-    if reason and warn and (network.device, reason) not in _warned:
-        _warned.add((network.device, reason))
-        warnings.warn(f"using the slower torch path on {network.device}: {reason}", stacklevel=2)
-    return reason
+def obstacle(solver: "IterativeSolver", network: Network, count: int) -> str | None:
+    """Why `count` networks like these are not for the solver's kernel on their device, if so."""
+    step, device, is_optional = solver.fused_step(), network.device, solver.backend == "auto"
+    if step is None or device.type not in CHECKED_DEVICES:
+        return None
+    needed = [(step.name, device, dtype) for dtype in _precisions(network)]
+    is_ready = all(x in _failures or kernels.cuda_kernel_path(*x).exists() for x in needed)
+    if is_optional and not is_ready:
+        size = kernels.operations(network.users, *network.channels.shape[-2:])
+        batch = max(count * size // kernels.operations(3, 4, 4), _LEAST_BATCH)
+        _asked[step.name] += batch * solver.max_iterations
+        if _asked[step.name] < WORTH_COMPILING:
+            return "so little work is done sooner than a kernel compiles"
+    for kernel in needed:
+        if kernel not in _failures:
+            _failures[kernel] = constant(_try, solver.kernel_twin(), *kernel[1:])
+        if reason := _failures[kernel]:
+            if is_optional and (device, reason) not in _warned:
+                _warned.add((device, reason))
+                warnings.warn(f"using the slower torch path on {device}: {reason}", stacklevel=2)
+            return reason
+    return None
+
+
+@torch.no_grad()
+def _precisions(network: Network) -> list[torch.dtype]:
+    is_mixed = network.dtype == torch.complex64 and any(
+        kernels.needs_double(network.normalized(rows).channels).any() for rows in network.chunks()
+    )
+    return [torch.complex64, torch.complex128] if is_mixed else [network.dtype]
 
 
 @torch.no_grad()
@@ -43,7 +68,7 @@ def _try(solver: "IterativeSolver", device: torch.device, dtype: torch.dtype) ->
         )
         error = (fused - plain).abs().max().item()
     except ImportError as missing:
-        return f"the kernel needs the extra [cuda] of torchia ({missing})"
+        return f"the kernel needs the extra [cuda] of torchia, or [cuda12] ({missing})"
     except Exception as fault:  # drivers and compilers fail in their own ways
         return f"the kernel failed with {type(fault).__name__}: {str(fault).strip()[:300]}"
     if not error <= _TOLERANCES[dtype]:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Sequence
 
 from torchia.arguments import flag, per_node
-from torchia.feasibility import is_infeasible
+from torchia.feasibility import alignable_streams, is_infeasible
 from torchia.network import Network
 from torchia.problem import Topology
 from torchia.solvers.iterative import IterativeSolver
@@ -16,8 +16,8 @@ class FixedStreamsSolver(IterativeSolver):
     """A solver that is told how many streams each user sends.
 
     Args:
-        streams: one count for all users, or one per user. By default `(Nr + Nt) // (K + 1)` and at
-            least 1, which is the most that can be aligned when all users are alike.
+        streams: one count for all users, or one per user. By default `(Nr + Nt) // (K + 1)`,
+            lowered until it can be aligned, but at least 1.
         max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
         check_feasibility: warn if that many streams cannot be aligned.
     """
@@ -42,8 +42,7 @@ class FixedStreamsSolver(IterativeSolver):
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
         users, full = len(topology.serving), topology.full_streams
         if self.streams is None:
-            links = zip(topology.rx_antennas, topology.tx_antennas, strict=True)
-            return tuple(max(min((nr + nt) // (users + 1), nr, nt), 1) for nr, nt in links)
+            return alignable_streams(topology.rx_antennas, topology.tx_antennas)
         streams = per_node("streams", self.streams, users)
         if any(wanted > most for wanted, most in zip(streams, full, strict=True)):
             raise ValueError(

@@ -4,10 +4,10 @@ import functools
 from collections.abc import Iterator
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
-from torchia import kernels
-from torchia.arguments import ArrayLike, flag, is_validated, one_of, real_number, whole_number
+from torchia import kernels, transforms
+from torchia.arguments import ArrayLike, flag, one_of, real_number, whole_number
 from torchia.linalg import phase_fixes
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping, no_progress
@@ -15,9 +15,9 @@ from torchia.problem import Problem, Topology
 from torchia.signals import Reception, Transmission
 from torchia.solution import Solution
 from torchia.solvers import device_check
-from torchia.solvers.assembly import assemble
-from torchia.solvers.gradient_guard import SAFE_ITERATIONS, guarded
-from torchia.solvers.loop import iterate
+from torchia.solvers.assembly import assemble, without_gradient
+from torchia.solvers.gradient_guard import guarded_run
+from torchia.solvers.loop import Step, iterate
 from torchia.solvers.start import Init, Start, checked_start, svd_start
 
 
@@ -48,7 +48,7 @@ class IterativeSolver(nn.Module):
         backward_steps: int | None = None,
     ) -> None:
         super().__init__()
-        self.max_iterations = whole_number("max_iterations", max_iterations, 1)
+        self.max_iterations = whole_number("max_iterations", max_iterations, 1, 2**63 - 1)
         self.tolerance = real_number("tolerance", tolerance, 0)
         self.history = flag("history", history)
         self.backend = one_of("backend", backend, ("auto", "torch", "fused"))
@@ -84,6 +84,7 @@ class IterativeSolver(nn.Module):
             precoders=outcome.precoders * phases, receivers=outcome.receivers * phases
         )
 
+    @transforms.entry_point
     def forward(
         self,
         H: ArrayLike,
@@ -110,7 +111,17 @@ class IterativeSolver(nn.Module):
             progress: called now and then with how many more channels have finished.
         """
         network, start = self.prepare(H, power, noise, init, generator, serving, weights)
-        return assemble(network, self._solve_chunks(network, start, progress or no_progress))
+        inputs = self.inputs(network, start)
+        # Forward mode keeps nothing in memory, so it has no need to cut a run short.
+        is_differentiated = transforms.is_differentiated(*inputs)
+        is_truncated = is_differentiated and not transforms.has_tangent(*inputs)
+        truncated = self.backward_steps if is_truncated else None
+        unrolled = is_differentiated and not truncated
+        outcomes = self._solve_chunks(network, start, truncated, unrolled, progress or no_progress)
+        solution = assemble(network, outcomes)
+        if truncated:
+            return without_gradient(solution, ["history"], "leave backward_steps unset")
+        return solution
 
     def prepare(
         self,
@@ -132,18 +143,32 @@ class IterativeSolver(nn.Module):
         network = Network.of(H, power, noise, serving, weights)
         start = checked_start(init, network, generator, self.fills_budgets)
         self.check(network, start)
+        if self.tolerance and transforms.is_recording():
+            transforms.refuse(
+                "cannot be traced or exported while the data decide when it stops; "
+                "set tolerance=0 and a small max_iterations"
+            )
+        if self.tolerance and transforms.is_mapped(*self.inputs(network, start)):
+            transforms.refuse(
+                "cannot run under vmap while the data decide when it stops; "
+                "give H a batch axis instead, or set tolerance=0"
+            )
         return network, start
 
+    def inputs(self, network: Network, start: Start | None) -> list[Tensor | None]:
+        """Every tensor that a call depends on."""
+        given = () if start is None else start[:2]
+        return [*network.tensors, *given, *self.parameters(), *self.buffers()]
+
     def _solve_chunks(
-        self, network: Network, start: Start | None, progress: Progress
+        self,
+        network: Network,
+        start: Start | None,
+        truncated: int | None,
+        unrolled: bool,
+        progress: Progress,
     ) -> Iterator[tuple[slice, Outcome]]:
-        tensors = [*self.parameters(), *(() if start is None else start[:2])]
-        needs_gradient = network.needs_gradient or (
-            torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors)
-        )
-        truncated = self.backward_steps if needs_gradient else None
-        unrolled = needs_gradient and not truncated
-        fused_step = self.usable_fused_step(network, unrolled)
+        fused_step = self.usable_fused_step(network, start, unrolled)
         streams = self.stream_limits(network.topology)
         stopping = Stopping(self.max_iterations, self.tolerance, self.history)
         if unrolled:  # the graph keeps everything, so chunks would save nothing
@@ -152,18 +177,24 @@ class IterativeSolver(nn.Module):
             chunks = network.chunks(2**19)
         else:
             chunks = network.chunks()
+        kept = truncated or (1 if self.tolerance else self.max_iterations)
+        kept = min(kept, self.max_iterations) if truncated or unrolled else 0
+        network.require_memory(chunks, fused_step is not None, kept, max(streams))
         for rows in chunks:
             problem = network.normalized(rows)
             state = None if start is None else start.transmission(network, rows, streams)
-            run = functools.partial(self.run, fused_step, problem, state)
             if truncated:
                 with torch.no_grad():
+                    fixed, start_state = transforms.detached((problem, state))
+                    run = functools.partial(self.run, fused_step, fixed, start_state)
                     outcome = run(stopping, progress)
-                    skipped = (outcome.iterations - truncated).clamp_min(0)
+                    skipped: Tensor | int = max(self.max_iterations - truncated, 0)
+                    if self.tolerance:
+                        skipped = (outcome.iterations - truncated).clamp_min(0)
                     earlier = run(Stopping(skipped, 0, False), no_progress)
-                yield rows, self._replay(problem, state, earlier, outcome)
+                yield rows, self._replay(problem, state, earlier, outcome, truncated)
             else:
-                yield rows, run(stopping, progress)
+                yield rows, self.run(fused_step, problem, state, stopping, progress)
 
     def run(
         self,
@@ -177,47 +208,66 @@ class IterativeSolver(nn.Module):
         streams = self.stream_limits(problem.topology)
         if fused_step is not None:
             start = streams if state is None else state
-            return kernels.iterate(fused_step, problem, start, stopping, progress)
+            return transforms.constant(
+                kernels.iterate, fused_step, problem, start, stopping, progress
+            )
         state = svd_start(problem, streams) if state is None else state
-        is_long = torch.is_grad_enabled() and self.max_iterations > SAFE_ITERATIONS
-        step = guarded(self.step, is_validated(problem.channels)) if is_long else self.step
-        return self.finish(
-            problem, iterate(step, problem, self.begin(problem, state), stopping, progress)
-        )
+        inputs = (problem.channels, problem.weights, *state[:2], *self.parameters())
+
+        def run(step: Step, problem: Problem, state: Transmission) -> Outcome:
+            return iterate(step, problem, self.begin(problem, state), stopping, progress)
+
+        if not transforms.is_differentiated(*inputs):
+            return self.finish(problem, run(self.step, problem, state))
+        return self.finish(problem, guarded_run(run, self.step, problem, state))
 
     def _replay(
-        self, problem: Problem, start: Transmission | None, earlier: Outcome, final: Outcome
+        self,
+        problem: Problem,
+        start: Transmission | None,
+        earlier: Outcome,
+        final: Outcome,
+        steps: int,
     ) -> Outcome:
         """Run each channel's iterations from `earlier` to `final` again, this time with a graph."""
         if start is None:
             start = svd_start(problem, self.stream_limits(problem.topology))
         is_short = earlier.iterations == 0  # these reach back to the start, which has a gradient
         state = start.where(is_short, Transmission.of(earlier.precoders, earlier.powers))
-        remaining = Stopping(final.iterations - earlier.iterations, 0, False)
+        counts = final.iterations - earlier.iterations
+        remaining = Stopping(
+            counts if self.tolerance else min(steps, self.max_iterations), 0, False
+        )
         return self.run(None, problem, state, remaining, no_progress)._replace(
             iterations=final.iterations, converged=final.converged, history=final.history
         )
 
-    def usable_fused_step(self, network: Network, unrolled: bool) -> kernels.FusedStep | None:
-        """The kernel step that `backend` chooses for `network`, or `None` for the torch path."""
+    def usable_fused_step(
+        self, network: Network, start: Start | None = None, unrolled: bool = False, count: int = 0
+    ) -> kernels.FusedStep | None:
+        """The kernel step that `backend` chooses for `network`, or `None` for the torch path.
+
+        `count` says how many such networks are to come, if more than these.
+        """
         if self.backend == "torch":
             return None
         fused_step = self.fused_step()
         if fused_step is None:
             obstacle: str | None = "there is no kernel for this solver or its replaced layers"
+        elif transforms.is_recording() or transforms.is_mapped(*self.inputs(network, start)):
+            obstacle = "a kernel cannot be traced, exported or run under vmap"
+        elif transforms.has_tangent(*self.inputs(network, start)):
+            obstacle = "a kernel has no forward mode"
         elif unrolled:
             obstacle = "an input requires a gradient, and backward_steps is not set"
         else:
-            obstacle = kernels.obstacle(network) or self._failed_check(network)
+            count = count or network.batch_shape.numel()
+            obstacle = kernels.obstacle(network) or device_check.obstacle(self, network, count)
         if obstacle and self.backend == "fused":
-            raise ValueError(f"backend='fused' cannot be used: {obstacle}; use backend='auto'")
+            raise ValueError(
+                f"{type(self).__name__} cannot use backend='fused': {obstacle}; use backend='auto'"
+            )
         return None if obstacle else fused_step
-
-    def _failed_check(self, network: Network) -> str | None:
-        """A GPU kernel has to agree with the torch path on a tiny batch before it is trusted."""
-        if network.device.type not in device_check.CHECKED_DEVICES:
-            return None
-        return device_check.failure(self.kernel_twin(), network, warn=self.backend == "auto")
 
     def kernel_twin(self) -> "IterativeSolver":
         """A solver whose torch path computes what this one's kernel does."""

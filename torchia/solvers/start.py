@@ -16,11 +16,12 @@ from torchia.arguments import (
     require_entries,
     require_finite,
 )
-from torchia.linalg import abs2, singular_modes, unit_columns
+from torchia.linalg import abs2, link_modes, unit_columns
 from torchia.network import Network
 from torchia.problem import Problem, first
 from torchia.signals import Transmission, direct_links
 from torchia.solution import Solution
+from torchia.transforms import of_fixed_shape
 
 Init = str | ArrayLike | Solution
 
@@ -39,7 +40,7 @@ class Start(NamedTuple):
         """The start of some rows of the batch, with at most so many `streams` per user."""
         width = min(max(streams), self.powers.shape[-1])
         precoders = unit_columns(network.take(self.precoders, rows)[..., :width].to(network.dtype))
-        budgets = network.take(network.power, rows).detach().unsqueeze(-1)
+        budgets = network.take(network.power, rows).unsqueeze(-1)
         allowed = first(streams, width, network.device) & (budgets > 0)
         powers = network.take(self.powers, rows)[..., :width].double() * allowed
         if self.fills_budgets:
@@ -53,7 +54,7 @@ class Start(NamedTuple):
 
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     """The right singular vectors of each direct link, up to its rank, at equal power."""
-    vectors, gains, _ = singular_modes(direct_links(problem.channels))
+    vectors, gains = link_modes(direct_links(problem.channels))
     width = max(streams)
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
     return Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
@@ -92,7 +93,7 @@ def _random_start(network: Network, generator: torch.Generator | None) -> Start:
 
 
 def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) -> Start:
-    precoders = as_tensor("init", vectors).to(network.device)
+    precoders = of_fixed_shape(as_tensor("init", vectors)).to(network.device)
     *_, nr, nt = network.channels.shape
     if precoders.shape[-3:-1] != (network.users, nt) or not 0 < precoders.shape[-1] <= min(nr, nt):
         raise ValueError(

@@ -8,13 +8,22 @@ from torch import Tensor
 
 from torchia.arguments import is_validated
 from torchia.layers import Waterfilling
-from torchia.linalg import orthonormal_columns, settle_ties, singular_modes, unit_columns
+from torchia.linalg import (
+    abs2,
+    eigenpairs,
+    orthonormal_columns,
+    settle_ties,
+    singular_modes,
+    unit_columns,
+)
 from torchia.network import Network
 from torchia.outcome import Outcome
+from torchia.precision import TIE
 from torchia.problem import Problem, Topology
-from torchia.signals import Reception, Transmission
+from torchia.signals import Reception, Transmission, direct_links
 from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.start import Start
+from torchia.transforms import detached, has_tangent, needs_gradient, seen
 
 _MAX_ANTENNAS = 12  # 924 subsets
 
@@ -57,17 +66,19 @@ class SubspaceIAPrecoder(IterativeSolver):
         size = vectors.shape[-1]
         best = torch.zeros((len(vectors), size // 2), dtype=torch.int64, device=vectors.device)
         best_rate = torch.full((len(vectors), 1), -math.inf, device=vectors.device)
+        fixed_problem, fixed_vectors = detached((problem, vectors))
         with torch.no_grad():
             for subset in itertools.combinations(range(size), size // 2):
                 chosen = torch.stack([torch.full_like(best[:, 0], i) for i in subset], -1)
-                candidate = self._within(problem, vectors, chosen)
-                rate = Reception.of(problem.channels, candidate.beamformers).rates().sum(-1, True)
+                candidate = self._within(fixed_problem, fixed_vectors, chosen)
+                heard = Reception.of(fixed_problem.channels, candidate.beamformers)
+                rate = heard.rates().sum(-1, True)
                 best, best_rate = (
                     torch.where(rate > best_rate, chosen, best),
                     rate.maximum(best_rate),
                 )
         state = self._within(problem, vectors, best)
-        if is_validated(state.powers) and not state.powers.sum((1, 2)).all():
+        if is_validated(state.powers) and not seen(state.powers.sum((1, 2))).all():
             raise ValueError(
                 "H must be generic for SubspaceIAPrecoder, but aligning its interference leaves no "
                 "signal, as with diagonal links"
@@ -79,6 +90,12 @@ class SubspaceIAPrecoder(IterativeSolver):
         bases = orthonormal_columns(unit_columns(chosen)).to(problem.channels.dtype)
         heard = Reception.of(problem.channels, bases)
         modes = singular_modes(heard.quietest(problem.topology.rx_antennas).mH @ heard.signal)
+        best, whole = modes.gains[..., 0], abs2(direct_links(problem.channels)).sum((-2, -1))
+        if _must_be_generic(best) and seen(best < TIE[bases.dtype] ** 2 * whole).any():
+            raise ValueError(
+                "H must be generic for a gradient of SubspaceIAPrecoder, but aligning the "
+                "interference also aligns a user's signal, as when two receivers hear the same"
+            )
         allocation = self.waterfilling(modes.gains)
         precoders = unit_columns(bases @ settle_ties(modes, allocation.sensitivity))
         return Transmission.of(precoders, allocation.powers)
@@ -87,23 +104,28 @@ class SubspaceIAPrecoder(IterativeSolver):
         return super().finish(problem, outcome)._replace(converged=outcome.iterations > 0)
 
 
+def _must_be_generic(values: Tensor) -> bool:
+    return (needs_gradient(values) or has_tangent(values)) and is_validated(values)
+
+
 def _aligned_vectors(H: Tensor) -> Tensor:
     """`[B, 3, M, M]`: for each eigenvector, the direction that it implies for each user."""
 
     def through(k: int, source: int, target: int) -> Tensor:
         """Maps `source`'s direction to that of `target` which coincides with it at receiver `k`."""
-        if is_validated(H) and not (torch.linalg.cond(H[:, k, target].detach()) < 1e7).all():
+        if is_validated(H) and not (torch.linalg.cond(seen(H[:, k, target]).detach()) < 1e7).all():
             raise ValueError(
                 "H must have invertible cross links and every user some power for "
                 f"SubspaceIAPrecoder, but the link from {target} to {k} is singular"
             )
-        return torch.linalg.solve(H[:, k, target], H[:, k, source])
+        # PyTorch's `solve` has a wrong second derivative in reverse over forward mode.
+        return torch.linalg.inv_ex(H[:, k, target]).inverse @ H[:, k, source]
 
     to_second, to_third = through(2, 0, 1), through(1, 0, 2)
-    values, vectors = torch.linalg.eig(through(2, 1, 0) @ through(0, 2, 1) @ to_third)
-    if vectors.requires_grad and is_validated(values):
+    values, vectors = eigenpairs(through(2, 1, 0) @ through(0, 2, 1) @ to_third)
+    if _must_be_generic(vectors):
         close = (values[:, :, None] - values[:, None, :]).abs() <= 1e-9 * values.abs()[:, None, :]
-        if (close.sum(-1) > 1).any():
+        if seen(close.sum(-1) > 1).any():
             raise ValueError(
                 "H must be generic for a gradient of SubspaceIAPrecoder, but its cross links have "
                 "repeated eigenvalues, so that the aligned subspaces are not unique"

@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchia import transforms
 from torchia.arguments import ArrayLike, random_device, whole_number
+from torchia.derivatives import FirstOrderOnly
 from torchia.kernels import FusedStep
 from torchia.linalg import safe_sqrt, unit_columns
+from torchia.memory import require_memory
 from torchia.metrics import sum_rate
 from torchia.network import Network
 from torchia.outcome import Outcome, Progress, Stopping, no_progress
@@ -20,12 +23,13 @@ from torchia.problem import Problem, first, weighted_sum
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers.accelerated import AcceleratedWMMSE
-from torchia.solvers.assembly import assemble
+from torchia.solvers.assembly import assemble, without_gradient
 from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.start import Init, Start
 
 _SEARCH = 60  # iterations that every start gets
 _RAMP = 5 / 6  # of the search
+_CONSTANT_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "history")
 _Candidate = tuple[AcceleratedWMMSE, Transmission | None]
 
 
@@ -64,6 +68,7 @@ class SumRatePrecoder(IterativeSolver):
     def kernel_twin(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
 
+    @transforms.entry_point
     def forward(
         self,
         H: ArrayLike,
@@ -77,28 +82,32 @@ class SumRatePrecoder(IterativeSolver):
         progress: Progress | None = None,
     ) -> Solution:
         """As `IterativeSolver.forward`. An `init` other than `"svd"` becomes the first start."""
-        objective: dict[str, Any] = {"serving": serving, "weights": weights}
         if generator is None:
             generator = torch.Generator().manual_seed(0)
-        network, start = self.prepare(H, power, noise, init, generator, **objective)
+        network, start = self.prepare(H, power, noise, init, generator, serving, weights)
+        if transforms.has_tangent(*network.tensors):
+            transforms.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
+        fixed = network.detached()
         with torch.no_grad():
-            outcomes = self._search_chunks(network, start, generator, progress or no_progress)
-            solution = assemble(network, outcomes)
-        if not network.needs_gradient:
+            search = (fixed, transforms.detached(start), generator, progress or no_progress)
+            solution = assemble(fixed, self._search_chunks(*search))
+        if not transforms.is_differentiated(*network.tensors):
             return solution
-        amplitude = safe_sqrt(network.power)  # the beamformers keep their share of the budget
-        scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
-        beamformers = solution.beamformers * scale.to(solution.powers.dtype)[..., None, None]
-        rate = sum_rate(H, beamformers, noise, **objective)
-        return dataclasses.replace(solution, sum_rate=solution.sum_rate + (rate - rate.detach()))
+        rate = _envelope(network, solution.beamformers)
+        solution = dataclasses.replace(
+            solution, sum_rate=solution.sum_rate + (rate - rate.detach())
+        )
+        return without_gradient(solution, _CONSTANT_FIELDS, "use sum_rate or WMMSEPrecoder")
 
     def _search_chunks(
         self, network: Network, start: Start | None, generator: torch.Generator, progress: Progress
     ) -> Iterator[tuple[slice, Outcome]]:
-        is_fused = self.usable_fused_step(network, unrolled=False) is not None
+        is_fused = self.usable_fused_step(network, start) is not None
         search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
         remaining = self.max_iterations - _SEARCH
-        draws = functools.cache(lambda: _random_draws(network, self.starts, generator))
+        draws = functools.cache(
+            lambda: transforms.constant(_random_draws, network, self.starts, generator)
+        )
 
         def climb(
             candidate: _Candidate, stopping: Stopping, progress: Progress = no_progress
@@ -107,6 +116,7 @@ class SumRatePrecoder(IterativeSolver):
             step = solver.fused_step() if is_fused else None
             return _widened(solver.run(step, problem, state, stopping, progress), problem)
 
+        network.require_memory(network.chunks(), is_fused)
         for rows in network.chunks():
             problem = network.normalized(rows)
             streams = network.topology.full_streams
@@ -156,11 +166,24 @@ class SumRatePrecoder(IterativeSolver):
         return f"starts={self.starts}, {super().extra_repr()}"
 
 
+def _envelope(network: Network, beamformers: Tensor) -> Tensor:
+    """The sum rate of beamformers that keep their directions and their share of the budget."""
+    guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
+    channels, power, noise, *weights = guard(*(x for x in network.tensors if x is not None))
+    amplitude = safe_sqrt(power)
+    scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
+    sent = beamformers * scale.to(beamformers.dtype)[..., None, None]
+    serving = network.topology.serving
+    return sum_rate(channels, sent, noise, serving=serving, weights=weights[0] if weights else None)
+
+
 def _random_draws(
     network: Network, count: int, generator: torch.Generator
 ) -> tuple[Tensor, Tensor]:
     """Unit columns, and depths from 0 to 1 (infinite for no stream), shared by the whole batch."""
     nt, streams, device = network.channels.shape[-1], network.topology.full_streams, network.device
+    size = count * (500 + 24 * network.users * (nt + 1) * max(streams))
+    require_memory(f"starts={count}", size, device)
     source: dict[str, Any] = {"generator": generator, "device": random_device(generator)}
     drawn = torch.stack(
         [

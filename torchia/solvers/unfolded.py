@@ -14,6 +14,7 @@ from torchia.signals import Reception, Transmission
 from torchia.solvers.iterative import IterativeSolver
 
 _WEIGHTS = Path(__file__).parents[1] / "weights"
+_MOST_LAYERS = 10_000  # building more would take minutes
 
 
 class UnfoldedPrecoder(IterativeSolver):
@@ -33,6 +34,8 @@ class UnfoldedPrecoder(IterativeSolver):
         options: dict[str, Any],
     ) -> None:
         layers, shared = whole_number("layers", layers, 1), flag("shared", shared)
+        if layers > _MOST_LAYERS and not shared:
+            raise ValueError(f"layers must be at most {_MOST_LAYERS} unless shared, got {layers}")
         super().__init__(layers, tolerance=0, history=True, backend="torch")
         self.stages = nn.ModuleList(stage() for _ in range(1 if shared else layers))
         self.takes_serving = bool(self.stages[0].takes_serving)
@@ -55,7 +58,7 @@ class UnfoldedPrecoder(IterativeSolver):
 
     def load_pretrained(self) -> "UnfoldedPrecoder":
         """Take the weights that ship with torchia."""
-        stored = torch.load(_WEIGHTS / f"{self.recipe['solver']}.pt", weights_only=True)
+        stored = torch.load(_WEIGHTS / f"{self.recipe['solver']}.pt", "cpu", weights_only=True)
         for name, value in stored["torchia"]["recipe"].items():
             if self.recipe[name] != value:
                 raise ValueError(f"pretrained=True needs {name}={value}, got {self.recipe[name]}")

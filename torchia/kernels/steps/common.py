@@ -123,7 +123,7 @@ def svd_start(work: Workspace, stream_limits: Array) -> None:
         else:
             linalg.assign(G, 1.0, work.identity[:d, :d])
         linalg.multiply(link, G, work.heard)
-        linalg.singular_modes(work.heard[:nr, :d], G, gains, work.dynamic_range)
+        linalg.singular_modes(work.heard[:nr, :d], G, gains, work.dynamic_range, work.tie)
         counts[k] = 0
         for j in range(work.powers.shape[1]):
             live = where(gains[j] > 0, 1 if j < stream_limits[k] else 0, 0)

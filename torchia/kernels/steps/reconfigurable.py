@@ -37,6 +37,6 @@ def step(work: Workspace, options: tuple[bool, bool]) -> None:
         linalg.multiply(work.channels[k, k], G, effective)
         if not myopic:
             linalg.solve_lower(work.whiteners[k], effective)
-        linalg.singular_modes(effective, G, work.gains, work.dynamic_range)
+        linalg.singular_modes(effective, G, work.gains, work.dynamic_range, work.tie)
         linalg.normalize_columns(G)
         waterfill(work.gains[:d], work.powers[k])

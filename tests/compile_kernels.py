@@ -1,0 +1,15 @@
+"""Fill the cache with every kernel of one precision: python tests/compile_kernels.py complex64"""
+
+import sys
+
+import torch
+
+import torchia
+from torchia.solvers.registry import SOLVERS
+
+if __name__ == "__main__":
+    device = "cuda" if torch.cuda.is_available() else "cpu"
+    H = torchia.ricean_channels(1, dtype=getattr(torch, sys.argv[1]), device=device)
+    for kind in SOLVERS.values():
+        if kind().fused_step():
+            kind(max_iterations=1, backend="fused")(H)
