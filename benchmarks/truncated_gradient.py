@@ -17,6 +17,14 @@ def gradient(power: float, **options: int) -> torch.Tensor:
     return torch.view_as_real(leaf.grad).flatten(1)
 
 
+def was_cut(unrolled: torch.Tensor, power: float, orthonormalize: bool) -> torch.Tensor:
+    """Where the solver gave the gradient with its beamformers held fixed instead."""
+    leaf = H.clone().requires_grad_()
+    solver = torchia.ReconfigurablePrecoder(backend="torch", orthonormalize=orthonormalize)
+    torchia.sum_rate(leaf, solver(leaf, power).beamformers.detach()).sum().backward()
+    return (torch.view_as_real(leaf.grad).flatten(1) - unrolled).norm(dim=1) < 1e-9
+
+
 STEPS = (1, 5, 20, 100)
 print("| SNR | orthonormalize | Exploded |", " | ".join(f"n = {n}" for n in STEPS), "|")
 print("|---" * (3 + len(STEPS)) + "|")
@@ -32,6 +40,7 @@ for snr_db, orthonormalize in [
     unrolled = gradient(power, orthonormalize=orthonormalize)
     truncated = [gradient(power, orthonormalize=orthonormalize, backward_steps=n) for n in STEPS]
     tame = unrolled.norm(dim=1) < 100 * truncated[0].norm(dim=1)
+    tame &= ~was_cut(unrolled, power, orthonormalize)
     errors = [((g - unrolled).norm(dim=1) / unrolled.norm(dim=1))[tame].median() for g in truncated]
     cells = " | ".join(f"{error:.3f}" for error in errors)
     print(

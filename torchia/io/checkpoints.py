@@ -38,7 +38,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
 def load_precoder(
     path: str | os.PathLike[str], into: UnfoldedPrecoder | None = None
 ) -> UnfoldedPrecoder:
-    """The trained network in a checkpoint of `torchia fit`. No code in the file is run.
+    """The trained network in a checkpoint of `torchia fit`, read with `weights_only=True`.
 
     Args:
         path: the checkpoint.

@@ -1,4 +1,4 @@
-"""Open a file of any supported format. No code in it is run."""
+"""Open a file of any supported format. Pickled objects in it are never built."""
 
 import dataclasses
 import os
