@@ -127,7 +127,7 @@ def separate(work: Workspace, k: int, stacked: Array) -> None:
     whitened = work.heard[:nr, : work.streams[k]]
     linalg.multiply(work.channels[k, k], stacked[:nt], whitened)
     linalg.solve_lower(work.whiteners[k], whitened)
-    linalg.singular_modes(whitened, stacked, work.gains, work.dynamic_range, work.tie)
+    linalg.singular_modes(whitened, stacked, work.gains, work.dynamic_range, 0.0)
     for j in range(work.streams[k]):
         power = linalg.energy(stacked[:nt, j])
         live = power > 1 / work.dynamic_range
