@@ -8,8 +8,8 @@ import numba
 import numpy as np
 import torch
 
-from torchia.kernels.lane_arrays import as_lanes, lane_zeros
-from torchia.kernels.lanes import fma, lane_count
+from torchia.kernels.lanes.arrays import as_lanes, lane_zeros
+from torchia.kernels.lanes.numbers import fma, lane_count
 
 
 class Registers(NamedTuple):

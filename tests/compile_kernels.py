@@ -11,5 +11,5 @@ if __name__ == "__main__":
     device = "cuda" if torch.cuda.is_available() else "cpu"
     H = torchia.ricean_channels(1, dtype=getattr(torch, sys.argv[1]), device=device)
     for kind in SOLVERS.values():
-        if kind().fused_step():
+        if kind().algorithm().fused_step():
             kind(max_iterations=1, backend="fused")(H)

@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, settings
 from on_device import reroute
 
 from torchia import linalg
-from torchia.solvers import loop
+from torchia.engine import loop
 
 SHARED_CHANNELS = Path(__file__).parents[2] / "shared" / "channels"
 
@@ -37,7 +37,7 @@ def device(request, monkeypatch):
     if name == "cpu" or request.node.get_closest_marker("own_device"):
         return torch.device("cpu")
     if name == "gpu-code":
-        monkeypatch.setattr(linalg, "LAPACK_DEVICES", set())
+        monkeypatch.setattr(linalg.basic, "LAPACK_DEVICES", set())
         monkeypatch.setattr(loop, "CHECK_PERIODS", {})
         name = "cpu"
     reroute(monkeypatch, name)

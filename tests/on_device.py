@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from torchia import layers
-from torchia.solvers.iterative import IterativeSolver
+from torchia.engine.call import Solver
 
 MODULES = (
-    IterativeSolver,
+    Solver,
     layers.MMSEReceiver,
     layers.ReverseLinkMMSE,
     layers.PrewhitenedSVD,

@@ -11,8 +11,8 @@ import torch
 from support import assert_close, assert_same_solution, channels, run_python
 
 from torchia.cli import main
-from torchia.configs import bundled_configs, read_config
 from torchia.experiments import ChannelDataModule, load_results, sweep
+from torchia.io.configs import bundled_configs, read_config
 from torchia.solvers.registry import NAMES, PRETRAINED, build
 
 pytestmark = pytest.mark.own_device

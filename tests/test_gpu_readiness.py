@@ -10,10 +10,12 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchia
-from torchia import elementwise, kernels, layers, linalg
+from torchia import layers, linalg
 from torchia.cli import main
+from torchia.engine import device_check, loop
 from torchia.experiments import ChannelDataModule, launched_fabric, load_results, sweep
-from torchia.solvers import device_check, loop
+from torchia.kernels import dispatch
+from torchia.linalg import elementwise
 from torchia.solvers.registry import NAMES, PRETRAINED, SOLVERS, build
 
 pytestmark = pytest.mark.own_device
@@ -133,7 +135,7 @@ class CountLooks(TorchDispatchMode):
 
 
 def test_validation_can_be_switched_off(monkeypatch):
-    monkeypatch.setattr(linalg, "LAPACK_DEVICES", set())
+    monkeypatch.setattr(linalg.basic, "LAPACK_DEVICES", set())
     H, ones, network = channels(), torch.ones(3), torchia.ReconfigurablePrecoder.unfolded(2)
     with CountLooks() as checked:
         expected = network(H, ones, ones)
@@ -193,7 +195,7 @@ def untried_device(monkeypatch):
     monkeypatch.setattr(device_check, "_failures", {})
     monkeypatch.setattr(device_check, "_warned", set())
     monkeypatch.setattr(device_check, "WORTH_COMPILING", 0)
-    from torchia.kernels import launcher
+    from torchia.kernels.cpu import launcher
 
     return launcher
 
@@ -233,7 +235,7 @@ def test_a_faulty_kernel_warns_once_or_raises(fault, reason, untried_device, mon
 
     monkeypatch.setattr(untried_device, "launch", faulty)
     if fault == "missing":
-        monkeypatch.setitem(sys.modules, kernels.LAUNCHERS["cpu"], None)
+        monkeypatch.setitem(sys.modules, dispatch.LAUNCHERS["cpu"], None)
     H, solver = channels(), torchia.ReconfigurablePrecoder
     with pytest.warns(UserWarning, match=reason):
         found = solver(3)(H)

@@ -17,7 +17,8 @@ from support import FIELDS, assert_close, assert_same_solution, channels, run_py
 
 import torchia
 from torchia import ReconfigurablePrecoder
-from torchia.kernels import cache, lanes
+from torchia.kernels import cache
+from torchia.kernels.lanes import numbers as lanes
 
 pytestmark = pytest.mark.own_device
 FUSED = ReconfigurablePrecoder(backend="fused")
@@ -96,7 +97,7 @@ def test_vector_width_follows_the_cpu(features, size):
 
 SOLVE = """
 import torch, torchia
-from torchia.kernels import lanes
+from torchia.kernels.lanes import numbers as lanes
 H = torchia.ricean_channels(21, generator=torch.Generator().manual_seed(0), dtype=torch.complex128)
 print(lanes.VECTOR_BYTES, *torchia.ReconfigurablePrecoder(8, 0)(H, 10.0).sum_rate.tolist())
 """

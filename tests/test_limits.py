@@ -9,9 +9,9 @@ import torch
 from support import channels, run_python
 
 import torchia
-from torchia import memory
-from torchia.configs import parse_yaml
-from torchia.network import Network
+from torchia.io.configs import parse_yaml
+from torchia.problem.network import Network
+from torchia.system import memory
 
 pytestmark = pytest.mark.own_device
 BOMB = "[&a0 [1,1,1,1,1,1,1,1,1], " + ", ".join(

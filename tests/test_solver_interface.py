@@ -10,7 +10,7 @@ from support import FIELDS, assert_close, assert_same_solution, channels, seeded
 
 import torchia
 from torchia import ReconfigurablePrecoder, layers
-from torchia.network import Network
+from torchia.problem.network import Network
 
 
 def test_shapes_and_precision_follow_the_input(backend, dtype):

@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchia
 from torchia.cli import main
 from torchia.experiments import load_results, plot, sweep
-from torchia.experiments.run_folder import RunFolder
+from torchia.experiments.sweeps.run_folder import RunFolder
 
 pytestmark = pytest.mark.own_device
 CONFIG = {

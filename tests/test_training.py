@@ -15,7 +15,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import torchia
 from torchia.cli import main
 from torchia.experiments import ChannelDataModule, UnfoldingModule
-from torchia.experiments.exploration import explored
+from torchia.experiments.training.exploration import explored
 from torchia.layers.learned import Conditioner
 
 pytestmark = pytest.mark.own_device

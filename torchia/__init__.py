@@ -1,11 +1,11 @@
 """Differentiable precoders for K-user MIMO interference networks."""
 
 from torchia import layers
-from torchia.arguments import skip_validation
-from torchia.channels import ricean_channels
-from torchia.feasibility import alignment_feasibility
+from torchia.channels.ricean import ricean_channels
 from torchia.io import load_channels, load_precoder, load_solution, save_solution
 from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_rates
+from torchia.problem.arguments import skip_validation
+from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder

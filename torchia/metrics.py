@@ -5,7 +5,9 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torchia.arguments import (
+from torchia.linalg import abs2, orthonormal_columns, unit_columns
+from torchia.linalg.precision import require_resolvable
+from torchia.problem.arguments import (
     ArrayLike,
     as_tensor,
     broadcast,
@@ -13,13 +15,11 @@ from torchia.arguments import (
     is_validated,
     require_finite,
 )
-from torchia.linalg import abs2, orthonormal_columns, unit_columns
-from torchia.memory import require_memory
-from torchia.network import Network
-from torchia.precision import require_resolvable
+from torchia.problem.network import Network
 from torchia.signals import Reception
 from torchia.solution import Solution
-from torchia.transforms import entry_point, of_fixed_shape, seen
+from torchia.system.memory import require_memory
+from torchia.system.transforms import entry_point, of_fixed_shape, seen
 
 
 @entry_point

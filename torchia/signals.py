@@ -20,9 +20,9 @@ from torchia.linalg import (
     unit_columns,
     whiten,
 )
-from torchia.precision import DYNAMIC_RANGE
-from torchia.problem import first
-from torchia.transforms import entry_point
+from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.topology import first
+from torchia.system.transforms import entry_point
 
 
 def direct_links(channels: Tensor) -> Tensor:

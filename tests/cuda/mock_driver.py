@@ -18,9 +18,9 @@ from cuda.core._kernel_arg_handler import ParamHolder
 from numba.cuda import codegen, dispatcher
 from numba.cuda.cudadrv import devices, driver
 
-from torchia import kernels
-from torchia.kernels import cuda_launcher
-from torchia.solvers import device_check
+from torchia.engine import device_check
+from torchia.kernels import dispatch
+from torchia.kernels.cuda import launcher as cuda_launcher
 
 ARCHITECTURES = ("sm_80", "sm_90")
 _REGISTER = "llvm.nvvm.read.ptx.sreg."
@@ -128,7 +128,7 @@ def install(monkeypatch, capability=(8, 0)):
         (device_check, "_asked", Counter()),
     ]:
         monkeypatch.setattr(owner, name, value)
-    monkeypatch.setitem(kernels.LAUNCHERS, "cpu", kernels.LAUNCHERS["cuda"])
+    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
     return loaded
 
 

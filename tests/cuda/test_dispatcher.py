@@ -10,8 +10,9 @@ import pytest
 import torch
 from support import assert_close, channels, run_python, seeded
 
-from torchia.kernels import cuda_compiler, cuda_launcher
-from torchia.solvers import device_check
+from torchia.engine import device_check
+from torchia.kernels.cuda import compiler as cuda_compiler
+from torchia.kernels.cuda import launcher as cuda_launcher
 from torchia.solvers.registry import build
 
 pytestmark = [
@@ -85,11 +86,11 @@ def test_a_small_job_does_not_wait_and_another_process_finds_the_kernel(
 def test_one_workspace_lives_at_a_time(monkeypatch):
     allocate, earlier = cuda_launcher.workspace, []
 
-    def watched(problem, start, given, count):
+    def watched(step, problem, start, given, count):
         assert not any(reference() is not None for reference in earlier)
-        work = allocate(problem, start, given, count)
+        work, scratch = allocate(step, problem, start, given, count)
         earlier.extend([weakref.ref(work.channels.untyped_storage())] * (count > 1))
-        return work
+        return work, scratch
 
     monkeypatch.setattr(cuda_launcher, "workspace", watched)
     monkeypatch.setattr(cuda_launcher, "_WORKSPACE_BYTES", 100_000)

@@ -13,8 +13,8 @@ from support import (
     seeded,
 )
 
-from torchia import kernels
-from torchia.solvers import device_check
+from torchia.engine import device_check
+from torchia.kernels import dispatch
 from torchia.solvers.registry import build
 
 pytestmark = [
@@ -34,9 +34,9 @@ REFERENCES = {
 
 @pytest.fixture(autouse=True)
 def cuda_launcher(monkeypatch):
-    from torchia.kernels import cuda_launcher
+    from torchia.kernels.cuda import launcher as cuda_launcher
 
-    monkeypatch.setitem(kernels.LAUNCHERS, "cpu", kernels.LAUNCHERS["cuda"])
+    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
     monkeypatch.setattr(device_check, "CHECKED_DEVICES", {"cpu"})
     return cuda_launcher
 

@@ -7,10 +7,10 @@ from importlib import metadata
 import torch
 from jsonargparse import ArgumentParser, Namespace
 
-from torchia.arguments import whole_number
-from torchia.channels import ricean_channels
-from torchia.devices import choose_device
+from torchia.channels.ricean import ricean_channels
+from torchia.problem.arguments import whole_number
 from torchia.solvers.registry import build
+from torchia.system.devices import choose_device
 from torchia.version import __version__
 
 _SOLVERS = ("reconfigurable", "max_sinr", "wmmse", "sum_rate")

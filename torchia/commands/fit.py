@@ -6,8 +6,8 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from torchia.configs import find_config, read_config, require_small
-from torchia.devices import choose_device
+from torchia.io.configs import find_config, read_config, require_small
+from torchia.system.devices import choose_device
 
 
 def main(argv: list[str]) -> None:

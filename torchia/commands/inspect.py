@@ -7,8 +7,8 @@ from torchia.commands.options import add_file_options, add_option, channel_file,
 from torchia.io.formats import open_variables
 from torchia.io.listing import listing, suggestions
 from torchia.io.variables import Cell, Variable
-from torchia.link_budget import decibels, mean_gains
-from torchia.network import Network
+from torchia.problem.link_budget import decibels, mean_gains
+from torchia.problem.network import Network
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -9,13 +9,13 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchia.commands.options import add_file_options, add_option, channel_file, numbers, serving_of
-from torchia.devices import choose_device
 from torchia.io.checkpoints import load_precoder
 from torchia.io.solutions import checked_destination, save_solution
-from torchia.link_budget import decibels, warn_of_absurd_snr
-from torchia.network import Network
+from torchia.problem.link_budget import decibels, warn_of_absurd_snr
+from torchia.problem.network import Network
 from torchia.solution import Solution
 from torchia.solvers.registry import NAMES, build
+from torchia.system.devices import choose_device
 
 _SOLVER_OPTIONS = ("max_iterations", "tolerance", "backend", "starts", "myopic", "orthonormalize")
 _REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged")

@@ -6,8 +6,8 @@ from typing import Any
 
 from jsonargparse import ArgumentParser
 
-from torchia.arguments import whole_number
-from torchia.configs import bundled_configs, find_config, parse_yaml
+from torchia.io.configs import bundled_configs, find_config, parse_yaml
+from torchia.problem.arguments import whole_number
 
 _OWN_OPTIONS = ("--device", "--devices", "--help")
 _PATH_KEYS = ("output", "channels.file")  # text, whatever it looks like

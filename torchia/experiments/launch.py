@@ -18,9 +18,9 @@ from lightning.fabric.plugins.environments import (
 )
 from lightning.fabric.strategies import DDPStrategy
 
-from torchia.arguments import whole_number
-from torchia.devices import choose_device
-from torchia.memory import require_memory
+from torchia.problem.arguments import whole_number
+from torchia.system.devices import choose_device
+from torchia.system.memory import require_memory
 
 _PROCESS_BYTES = 2 * 10**8  # of one that has imported torch and Lightning
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers a batch script or `salloc`'s shell from here

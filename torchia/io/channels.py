@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchia.arguments import complex_dtype, entry_name, flag, real_number
 from torchia.io.choosing import chosen_variable, unnamed_parts
 from torchia.io.formats import open_variables
 from torchia.io.layouts import NAMED_LAYOUTS, PARTS, Layout
 from torchia.io.listing import advice, default_layout
 from torchia.io.variables import MAX_BYTES, Cell, Variable, require_within
+from torchia.problem.arguments import complex_dtype, entry_name, flag, real_number
 
 Channels = Tensor | list[list[Tensor]]
 

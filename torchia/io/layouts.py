@@ -8,8 +8,8 @@ from collections.abc import Mapping, Sequence
 import einops
 import numpy as np
 
-from torchia.arguments import whole_number
 from torchia.io.variables import Box, Variable
+from torchia.problem.arguments import whole_number
 
 LINK_AXES = ("rx", "tx", "nr", "nt")
 PARTS = "complex"  # an axis of size 2: the real and the imaginary part

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.atomic import replacing
 from torchia.io.formats import open_variables
 from torchia.io.variables import MAX_BYTES, Variable, require_within
 from torchia.solution import Solution
+from torchia.system.atomic import replacing
 
 FORMAT_VERSION = 1
 _NDIMS = {  # beyond the batch

@@ -17,9 +17,10 @@ from pathlib import Path
 from typing import Any
 
 import platformdirs
+import torch
 from filelock import FileLock
 
-from torchia.atomic import replacing
+from torchia.system.atomic import replacing
 
 _log = logging.getLogger("torchia")
 _PATIENCE = 300  # seconds to wait for another process's compilation, before doing it here too
@@ -30,6 +31,13 @@ def kernel_path(step: str, *target: object) -> Path:
     folder = os.environ.get("TORCHIA_CACHE_DIR") or platformdirs.user_cache_dir("torchia")
     setting = repr((_toolchain(), _source_digest(Path(__file__).parent), target))
     return Path(folder, f"{step}-{hashlib.sha256(setting.encode()).hexdigest()[:24]}.kernel")
+
+
+def cuda_kernel_path(step: str, device: torch.device, dtype: torch.dtype) -> Path:
+    """Where that GPU kernel is kept, which can be asked without importing Numba."""
+    capability = torch.cuda.get_device_capability(device) if device.type == "cuda" else None
+    packages = ("numba-cuda", "cuda-bindings", "cuda-toolkit")
+    return kernel_path(step, "cuda", capability, dtype, *map(version, packages))
 
 
 def stored(path: Path, description: str, compile_: Callable[[], bytes]) -> Any:

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchia.derivatives import Root, Tensors
 from torchia.linalg import abs2, gram, hermitian_modes, loaded_factor, solve
-from torchia.precision import DYNAMIC_RANGE
-from torchia.problem import Problem, Topology
+from torchia.linalg.derivatives import Root, Tensors
+from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.normalized import Problem
+from torchia.problem.topology import Topology
 from torchia.signals import Reception, reverse_links
 
 _NEWTON_STEPS = 12

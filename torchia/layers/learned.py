@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
-from torchia.arguments import real_number
 from torchia.layers.real_module import RealModule
 from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
+from torchia.problem.arguments import real_number
 from torchia.signals import Reception
-from torchia.transforms import entry_point
+from torchia.system.transforms import entry_point
 
 _HIDDEN = 16
 

@@ -2,10 +2,10 @@
 
 from torch import Tensor, nn
 
-from torchia.arguments import flag
 from torchia.linalg import Modes, phase_fixes, singular_modes, unit_columns
+from torchia.problem.arguments import flag
 from torchia.signals import Reception, direct_links
-from torchia.transforms import entry_point
+from torchia.system.transforms import entry_point
 
 
 class PrewhitenedSVD(nn.Module):

@@ -2,10 +2,10 @@
 
 from torch import Tensor, nn
 
-from torchia.arguments import flag
 from torchia.linalg import orthonormal_columns, shares, unit_columns
+from torchia.problem.arguments import flag
 from torchia.signals import Reception, Transmission, reverse_links, scale_columns
-from torchia.transforms import entry_point
+from torchia.system.transforms import entry_point
 
 
 class ReverseLinkMMSE(nn.Module):

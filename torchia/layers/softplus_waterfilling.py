@@ -4,12 +4,12 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torchia.arguments import real_number
-from torchia.derivatives import Root, Tensors
 from torchia.layers.real_module import RealModule
 from torchia.layers.waterfilling import Allocation, relative_floors, water_level
 from torchia.linalg import shares
-from torchia.transforms import entry_point
+from torchia.linalg.derivatives import Root, Tensors
+from torchia.problem.arguments import real_number
+from torchia.system.transforms import entry_point
 
 MIN_TEMPERATURE = 1e-30
 _NEWTON_STEPS = 5

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchia.transforms import entry_point, is_differentiated
+from torchia.system.transforms import entry_point, is_differentiated
 
 
 class Allocation(NamedTuple):

@@ -3,10 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchia.kernels import FusedStep
+from torchia.kernels.step import FusedStep
 from torchia.layers.budgeted_transmitter import within_budget
 from torchia.linalg import abs2
-from torchia.problem import Problem, Topology, weighted_sum
+from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
 from torchia.solvers.wmmse import WMMSEPrecoder, wmmse_update
 

@@ -1,15 +1,14 @@
 """What the alignment solvers share: a number of streams per user that is fixed beforehand."""
 
-import copy
 import warnings
 from collections.abc import Sequence
 
-from torchia.arguments import flag, per_node
-from torchia.feasibility import alignable_streams, is_infeasible
-from torchia.network import Network
-from torchia.problem import Topology
-from torchia.solvers.iterative import IterativeSolver
-from torchia.solvers.start import Start
+from torchia.engine.iterative import IterativeSolver
+from torchia.engine.start import Start
+from torchia.problem.arguments import flag, per_node
+from torchia.problem.feasibility import alignable_streams, is_infeasible
+from torchia.problem.network import Network
+from torchia.problem.topology import Topology
 
 
 class FixedStreamsSolver(IterativeSolver):
@@ -50,11 +49,6 @@ class FixedStreamsSolver(IterativeSolver):
             )
         return streams
 
-    def kernel_twin(self) -> IterativeSolver:
-        twin = copy.copy(self)
-        twin.streams = None  # this solver's counts need not fit the network of the check
-        return twin
-
     def check(self, network: Network, start: Start | None) -> None:
         _, rx_antennas, tx_antennas = network.topology
         streams = self.stream_limits(network.topology)
@@ -67,7 +61,7 @@ class FixedStreamsSolver(IterativeSolver):
             warnings.warn(
                 f"streams={list(streams)} is infeasible for interference alignment with these "
                 "antennas, so the sum rate will saturate; check_feasibility=False silences this",
-                stacklevel=5,
+                stacklevel=6,
             )
 
     def extra_repr(self) -> str:

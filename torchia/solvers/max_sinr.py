@@ -1,8 +1,8 @@
 """The Max-SINR algorithm of Gomadam, Cadambe and Jafar."""
 
-from torchia.kernels import FusedStep
+from torchia.kernels.step import FusedStep
 from torchia.layers import MMSEReceiver, ReverseLinkMMSE
-from torchia.problem import Problem
+from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.fixed_streams import FixedStreamsSolver
 

@@ -1,6 +1,6 @@
 """The leakage-minimising algorithm of Gomadam, Cadambe and Jafar."""
 
-from torchia.problem import Problem
+from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission, reverse_links, scale_columns
 from torchia.solvers.fixed_streams import FixedStreamsSolver
 

@@ -3,7 +3,7 @@
 import torch
 
 from torchia.layers.budgeted_transmitter import budgeted_beamformers
-from torchia.problem import Problem
+from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.fixed_streams import FixedStreamsSolver
 

@@ -5,8 +5,8 @@ from typing import Any
 
 from torch import nn
 
-from torchia.arguments import flag
-from torchia.kernels import FusedStep
+from torchia.engine.iterative import IterativeSolver
+from torchia.kernels.step import FusedStep
 from torchia.layers import (
     LearnedLoading,
     LearnedRelaxation,
@@ -18,9 +18,9 @@ from torchia.layers import (
     Waterfilling,
 )
 from torchia.linalg import settle_ties
-from torchia.problem import Problem
+from torchia.problem.arguments import flag
+from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
-from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.unfolded import UnfoldedPrecoder
 
 

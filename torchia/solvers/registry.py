@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import nn
 
-from torchia.arguments import one_of
+from torchia.problem.arguments import one_of
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder

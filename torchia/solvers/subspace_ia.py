@@ -6,7 +6,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchia.arguments import is_validated
+from torchia.engine.iterative import IterativeSolver
+from torchia.engine.start import Start
 from torchia.layers import Waterfilling
 from torchia.linalg import (
     abs2,
@@ -16,14 +17,14 @@ from torchia.linalg import (
     singular_modes,
     unit_columns,
 )
-from torchia.network import Network
-from torchia.outcome import Outcome
-from torchia.precision import TIE
-from torchia.problem import Problem, Topology
+from torchia.linalg.precision import TIE
+from torchia.problem.arguments import is_validated
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
+from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission, direct_links
-from torchia.solvers.iterative import IterativeSolver
-from torchia.solvers.start import Start
-from torchia.transforms import detached, has_tangent, needs_gradient, seen
+from torchia.system.transforms import detached, has_tangent, needs_gradient, seen
 
 _MAX_ANTENNAS = 12  # 924 subsets
 

@@ -10,22 +10,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchia import transforms
-from torchia.arguments import ArrayLike, random_device, whole_number
-from torchia.derivatives import FirstOrderOnly
-from torchia.kernels import FusedStep
+from torchia.engine import backend
+from torchia.engine.assembly import assemble, without_gradient
+from torchia.engine.call import Solver
+from torchia.engine.start import Start
 from torchia.linalg import safe_sqrt, unit_columns
-from torchia.memory import require_memory
+from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.metrics import sum_rate
-from torchia.network import Network
-from torchia.outcome import Outcome, Progress, Stopping, no_progress
-from torchia.problem import Problem, first, weighted_sum
+from torchia.problem.arguments import random_device, whole_number
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
+from torchia.problem.topology import first
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers.accelerated import AcceleratedWMMSE
-from torchia.solvers.assembly import assemble, without_gradient
-from torchia.solvers.iterative import IterativeSolver
-from torchia.solvers.start import Init, Start
+from torchia.system import transforms
+from torchia.system.memory import require_memory
 
 _SEARCH = 60  # iterations that every start gets
 _RAMP = 5 / 6  # of the search
@@ -33,7 +34,7 @@ _CONSTANT_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", 
 _Candidate = tuple[AcceleratedWMMSE, Transmission | None]
 
 
-class SumRatePrecoder(IterativeSolver):
+class SumRatePrecoder(Solver):
     """Maximises the weighted sum rate in any interference regime. Users may share a transmitter.
 
     Each start climbs for 60 iterations of WMMSE with momentum, and the best goes on until it
@@ -44,12 +45,14 @@ class SumRatePrecoder(IterativeSolver):
 
     Args:
         starts: how many; single-antenna networks gain from 32 or so. Those after the third are
-            random, from the call's `generator` or else from a fixed seed.
+            random, from the call's `generator` or else from a fixed seed. An `init` other than
+            `"svd"` becomes the first.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 
     takes_serving = True
     fills_budgets = False
+    seed = 0
 
     def __init__(
         self,
@@ -62,34 +65,21 @@ class SumRatePrecoder(IterativeSolver):
         super().__init__(max_iterations, tolerance, history, backend)
         self.starts = whole_number("starts", starts, 1)
 
-    def fused_step(self) -> FusedStep:
-        return self.kernel_twin().fused_step()
-
-    def kernel_twin(self) -> AcceleratedWMMSE:
+    def algorithm(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
 
-    @transforms.entry_point
-    def forward(
+    def solve(
         self,
-        H: ArrayLike,
-        power: ArrayLike = 1.0,
-        noise: ArrayLike = 1.0,
-        init: Init = "svd",
-        generator: torch.Generator | None = None,
-        *,
-        serving: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        progress: Progress | None = None,
+        network: Network,
+        start: Start | None,
+        generator: torch.Generator | None,
+        progress: Progress,
     ) -> Solution:
-        """As `IterativeSolver.forward`. An `init` other than `"svd"` becomes the first start."""
-        if generator is None:
-            generator = torch.Generator().manual_seed(0)
-        network, start = self.prepare(H, power, noise, init, generator, serving, weights)
         if transforms.has_tangent(*network.tensors):
             transforms.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
         fixed = network.detached()
         with torch.no_grad():
-            search = (fixed, transforms.detached(start), generator, progress or no_progress)
+            search = (fixed, transforms.detached(start), generator, progress)
             solution = assemble(fixed, self._search_chunks(*search))
         if not transforms.is_differentiated(*network.tensors):
             return solution
@@ -100,9 +90,13 @@ class SumRatePrecoder(IterativeSolver):
         return without_gradient(solution, _CONSTANT_FIELDS, "use sum_rate or WMMSEPrecoder")
 
     def _search_chunks(
-        self, network: Network, start: Start | None, generator: torch.Generator, progress: Progress
+        self,
+        network: Network,
+        start: Start | None,
+        generator: torch.Generator | None,
+        progress: Progress,
     ) -> Iterator[tuple[slice, Outcome]]:
-        is_fused = self.usable_fused_step(network, start) is not None
+        is_fused = backend.is_fused(self, network, start)
         search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
         remaining = self.max_iterations - _SEARCH
         draws = functools.cache(
@@ -113,8 +107,9 @@ class SumRatePrecoder(IterativeSolver):
             candidate: _Candidate, stopping: Stopping, progress: Progress = no_progress
         ) -> Outcome:
             solver, state = candidate
-            step = solver.fused_step() if is_fused else None
-            return _widened(solver.run(step, problem, state, stopping, progress), problem)
+            begin = solver.stream_limits(problem.topology) if state is None else state
+            outcome = backend.run(solver, is_fused, problem, begin, stopping, progress)
+            return _widened(outcome, problem)
 
         network.require_memory(network.chunks(), is_fused)
         for rows in network.chunks():
@@ -178,7 +173,7 @@ def _envelope(network: Network, beamformers: Tensor) -> Tensor:
 
 
 def _random_draws(
-    network: Network, count: int, generator: torch.Generator
+    network: Network, count: int, generator: torch.Generator | None
 ) -> tuple[Tensor, Tensor]:
     """Unit columns, and depths from 0 to 1 (infinite for no stream), shared by the whole batch."""
     nt, streams, device = network.channels.shape[-1], network.topology.full_streams, network.device

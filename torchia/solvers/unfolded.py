@@ -7,11 +7,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchia.arguments import flag, whole_number
-from torchia.outcome import Outcome
-from torchia.problem import Problem
+from torchia.engine.iterative import IterativeSolver
+from torchia.problem.arguments import flag, whole_number
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission
-from torchia.solvers.iterative import IterativeSolver
 
 _WEIGHTS = Path(__file__).parents[1] / "weights"
 _MOST_LAYERS = 10_000  # building more would take minutes

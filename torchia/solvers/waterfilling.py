@@ -1,11 +1,12 @@
 """Selfish waterfilling, with or without regard to the interference."""
 
-from torchia.arguments import flag
+from torchia.engine.iterative import IterativeSolver
 from torchia.layers import Waterfilling
 from torchia.linalg import Modes, settle_ties, singular_modes
-from torchia.problem import Problem, first
+from torchia.problem.arguments import flag
+from torchia.problem.normalized import Problem
+from torchia.problem.topology import first
 from torchia.signals import Reception, Transmission, direct_links
-from torchia.solvers.iterative import IterativeSolver
 
 
 class WaterfillingPrecoder(IterativeSolver):

@@ -3,15 +3,15 @@
 import torch
 from torch import Tensor, nn
 
-from torchia.arguments import flag
-from torchia.kernels import FusedStep
+from torchia.engine.iterative import IterativeSolver
+from torchia.kernels.step import FusedStep
 from torchia.layers.budgeted_transmitter import budgeted_beamformers, within_budget
 from torchia.layers.learned import LearnedLoading, LearnedRelaxation
 from torchia.linalg import gram, loaded_factor, phase_fixes, safe_sqrt, singular_modes
-from torchia.outcome import Outcome
-from torchia.problem import Problem
+from torchia.problem.arguments import flag
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission
-from torchia.solvers.iterative import IterativeSolver
 from torchia.solvers.unfolded import UnfoldedPrecoder
 
 

@@ -1,1 +1,4 @@
-"""One algorithm a file, each with `step(work, options)`. `common.receive` runs before it."""
+"""One algorithm a file, each with `scratch(zeros, sizes)` and `step(work, scratch, options)`.
+
+`common.receive` runs before each step.
+"""

@@ -1,11 +1,17 @@
 """WMMSE with momentum and a falling noise level, as in `torchia.solvers.accelerated`."""
 
-from torchia.kernels import linalg
-from torchia.kernels.lanes import Number, fma, kernel_function, sqrt, where
+from collections.abc import Callable
+
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.numbers import Array, Number, fma, kernel_function, sqrt, where
 from torchia.kernels.steps import common, wmmse
-from torchia.kernels.workspace import Workspace
+from torchia.kernels.steps.workspace import Sizes, Workspace
 
 _NOISE, _SHRINK, _RUN, _OBJECTIVE = range(4)  # of `work.settings`
+
+
+def scratch(zeros: Callable[..., Array], sizes: Sizes) -> wmmse.Scratch:
+    return wmmse.scratch(zeros, sizes, rows=2 * sizes.nt)
 
 
 @kernel_function
@@ -20,28 +26,28 @@ def _momentum(work: Workspace) -> Number:
 
 
 @kernel_function
-def step(work: Workspace, options: tuple[()]) -> None:
+def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
     users, _, _, nt = work.channels.shape
     momentum = _momentum(work)
-    wmmse.update(work)
-    # `work.previous` holds the extrapolated beamformers above the plain ones.
+    wmmse.update(work, scratch)
+    # `scratch.stacked` holds the extrapolated beamformers above the plain ones.
     for k in range(users):
         for j in range(work.streams[k]):
             for i in range(nt):
                 plain = work.precoders[k, i, j]
-                change = where(work.powers[k, j] > 0, plain - work.previous[k, nt + i, j], 0)
-                work.previous[k, i, j] = fma(momentum, change, plain)
-                work.previous[k, nt + i, j] = plain
+                change = where(work.powers[k, j] > 0, plain - scratch.stacked[k, nt + i, j], 0)
+                scratch.stacked[k, i, j] = fma(momentum, change, plain)
+                scratch.stacked[k, nt + i, j] = plain
     for first in range(users):
         if not common.is_first_of_transmitter(work, first):
             continue
         power = 0.0
         for k in range(first, users):
             if work.serving[k] == work.serving[first]:
-                power += linalg.total_energy(work.previous[k, :nt, : work.streams[k]])
+                power += linalg.total_energy(scratch.stacked[k, :nt, : work.streams[k]])
         for k in range(first, users):
             if work.serving[k] == work.serving[first]:
-                stacked = work.previous[k, :, : work.streams[k]]
+                stacked = scratch.stacked[k, :, : work.streams[k]]
                 linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
                 wmmse.separate(work, k, stacked)
     noise = work.settings[_NOISE] * work.settings[_SHRINK]

@@ -1,9 +1,22 @@
 """The pieces that the algorithms share."""
 
-from torchia.kernels import linalg
-from torchia.kernels.lane_arrays import transposed
-from torchia.kernels.lanes import Array, any_lane, kernel_function, sqrt, where
-from torchia.kernels.workspace import Workspace
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.arrays import transposed
+from torchia.kernels.lanes.numbers import Array, any_lane, kernel_function, sqrt, where
+from torchia.kernels.steps.workspace import Sizes, Workspace
+
+
+class ReverseLink(NamedTuple):
+    """The scratch of `reverse_link_mmse`."""
+
+    whitener: Array  # [Nt + d, Nt]
+
+    @classmethod
+    def of(cls, zeros: Callable[..., Array], sizes: Sizes) -> "ReverseLink":
+        return cls(zeros(complex, sizes.nt + sizes.d, sizes.nt))
 
 
 @kernel_function
@@ -89,7 +102,7 @@ def receive(work: Workspace) -> None:
 
 
 @kernel_function
-def reverse_link_mmse(work: Workspace) -> None:
+def reverse_link_mmse(work: Workspace, scratch: ReverseLink) -> None:
     """Replace the precoders by `unit((I + sum_l H_lk^H U_l U_l^H H_lk / d_l)^-1 H_kk^H U_k)`."""
     users = work.channels.shape[0]
     for k in range(users):
@@ -103,7 +116,7 @@ def reverse_link_mmse(work: Workspace) -> None:
     reciprocal = transposed(work.channels)
     for k in range(users):
         G = work.precoders[k, :, : work.streams[k]]
-        estimator(work, reciprocal[k], k, work.reverse_whitener, G)
+        estimator(work, reciprocal[k], k, scratch.whitener, G)
         linalg.assign_conjugate(G, 1.0, G)
         linalg.normalize_columns(G)
 

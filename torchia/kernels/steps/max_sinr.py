@@ -1,14 +1,16 @@
 """Max-SINR: MMSE filters in both directions, at equal power."""
 
-from torchia.kernels import linalg
-from torchia.kernels.lanes import kernel_function, where
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.numbers import kernel_function, where
 from torchia.kernels.steps import common
-from torchia.kernels.workspace import Workspace
+from torchia.kernels.steps.workspace import Workspace
+
+scratch = common.ReverseLink.of
 
 
 @kernel_function
-def step(work: Workspace, options: tuple[()]) -> None:
-    common.reverse_link_mmse(work)
+def step(work: Workspace, scratch: common.ReverseLink, options: tuple[()]) -> None:
+    common.reverse_link_mmse(work, scratch)
     for k in range(work.channels.shape[0]):
         live = 0.0
         for j in range(work.streams[k]):

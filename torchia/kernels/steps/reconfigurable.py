@@ -1,9 +1,11 @@
 """The reconfigurable algorithm, step for step as in `torchia.layers`."""
 
-from torchia.kernels import linalg
-from torchia.kernels.lanes import Array, kernel_function, where
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.numbers import Array, kernel_function, where
 from torchia.kernels.steps import common
-from torchia.kernels.workspace import Workspace
+from torchia.kernels.steps.workspace import Workspace
+
+scratch = common.ReverseLink.of
 
 
 @kernel_function
@@ -25,10 +27,10 @@ def waterfill(gains: Array, powers: Array) -> None:
 
 
 @kernel_function
-def step(work: Workspace, options: tuple[bool, bool]) -> None:
+def step(work: Workspace, scratch: common.ReverseLink, options: tuple[bool, bool]) -> None:
     myopic, orthonormalize = options
     users, _, nr, _ = work.channels.shape
-    common.reverse_link_mmse(work)
+    common.reverse_link_mmse(work, scratch)
     for k in range(users):
         d = work.streams[k]
         G, effective = work.precoders[k, :, :d], work.heard[:nr, :d]

@@ -4,9 +4,12 @@ Here `C_k^H C_k` is user `k`'s weight matrix `w_k (I + S_k^H Q_k^-1 S_k)`, and `
 As on any reverse link in the kernel, everything is conjugated until the end.
 """
 
-from torchia.kernels import linalg
-from torchia.kernels.lane_arrays import transposed
-from torchia.kernels.lanes import (
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.arrays import transposed
+from torchia.kernels.lanes.numbers import (
     Array,
     Number,
     any_lane,
@@ -17,18 +20,35 @@ from torchia.kernels.lanes import (
     where,
 )
 from torchia.kernels.steps import common
-from torchia.kernels.workspace import Workspace
+from torchia.kernels.steps.workspace import Sizes, Workspace
 
 _MAX_NEWTON_STEPS = 40
 
 
+class Scratch(NamedTuple):
+    heard_copy: Array  # like `Workspace.heard`
+    weight_roots: Array  # [K, d, d]
+    loading: Array  # [Nt + D, Nt], zero off the diagonal
+    stacked: Array  # [K, rows, d], for steps that build on this one
+
+
+def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0) -> Scratch:
+    (users, _, nt, d, shared), n = sizes, max(sizes.nr, sizes.nt)
+    return Scratch(
+        heard_copy=zeros(complex, n + shared, max(users * d, n)),
+        weight_roots=zeros(complex, users, d, d),
+        loading=zeros(complex, nt + shared, nt),
+        stacked=zeros(complex, users, max(rows, 1), d),
+    )
+
+
 @kernel_function
-def _weigh(work: Workspace, k: int) -> None:
+def _weigh(work: Workspace, scratch: Scratch, k: int) -> None:
     """Replace user `k`'s beamformers in `work.sent` by `conj(R_k)`, and keep `conj(C_k^H)`."""
     _, _, nr, nt = work.channels.shape
     d = work.streams[k]
-    whitened, adjoint = work.heard[:nr, :d], work.heard_copy[:d, :nr]
-    root = work.weight_roots[k, :d, :d]
+    whitened, adjoint = work.heard[:nr, :d], scratch.heard_copy[:d, :nr]
+    root = scratch.weight_roots[k, :d, :d]
     linalg.multiply(work.channels[k, k], work.sent[k, :nt, :d], whitened)
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.assign_conjugate(adjoint, 1.0, transposed(whitened))
@@ -39,7 +59,7 @@ def _weigh(work: Workspace, k: int) -> None:
 
 
 @kernel_function
-def _set_up(work: Workspace, first: int) -> tuple[int, int]:
+def _set_up(work: Workspace, scratch: Scratch, first: int) -> tuple[int, int]:
     """Stack the least-squares system of `first`'s transmitter above its right-hand sides."""
     users, _, _, nt = work.channels.shape
     width = common.hear(work, transposed(work.channels)[first], -1)
@@ -50,14 +70,16 @@ def _set_up(work: Workspace, first: int) -> tuple[int, int]:
             for i in range(nt + count, nt + count + d):
                 for j in range(width):
                     work.heard[i, j] = 0
-            linalg.assign(work.heard[nt + count :, column:], 1.0, work.weight_roots[k, :d, :d])
+            linalg.assign(work.heard[nt + count :, column:], 1.0, scratch.weight_roots[k, :d, :d])
             count += d
         column += d
     return count, width
 
 
 @kernel_function
-def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> Number:
+def _solve_within_budget(
+    work: Workspace, scratch: Scratch, first: int, V: Array, width: int
+) -> Number:
     """Solve for `V` with the least `mu` at which `|V|^2 <= 1`, and return `|V|^2`.
 
     Newton's method runs on `1 / |V|`, which is nearly linear in `mu`.
@@ -67,14 +89,16 @@ def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> N
     least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
     mu = where(work.multipliers[first] > least, work.multipliers[first], least)
     unsettled, margin = mu > 0, 7e-4 if epsilon(V) > 1e-10 else 9e-8  # squared, near rounding
-    power, guess, whitened = 0.0, mu, work.heard_copy[:nt, :count]
+    power, guess, whitened = 0.0, mu, scratch.heard_copy[:nt, :count]
     for _ in range(_MAX_NEWTON_STEPS):
         mu = where(unsettled, guess, mu)
         root = sqrt(mu)
         for i in range(nt):
-            work.loading[i, i] = root
-        linalg.assign(work.heard_copy, 1.0, system)
-        linalg.absorb(work.loading, work.heard_copy[: nt + count, :width], factor, work.growth)
+            scratch.loading[i, i] = root
+        linalg.assign(scratch.heard_copy, 1.0, system)
+        linalg.absorb(
+            scratch.loading, scratch.heard_copy[: nt + count, :width], factor, work.growth
+        )
         linalg.solve_adjoint(factor, factor[nt:], V)
         power = linalg.total_energy(V)
         linalg.assign(whitened, 1.0, V)
@@ -96,17 +120,17 @@ def _solve_within_budget(work: Workspace, first: int, V: Array, width: int) -> N
 
 
 @kernel_function
-def update(work: Workspace) -> None:
+def update(work: Workspace, scratch: Scratch) -> None:
     """Put the next beamformers, powers included, in `work.precoders`."""
     users = work.channels.shape[0]
     for k in range(users):
-        _weigh(work, k)
+        _weigh(work, scratch, k)
     for first in range(users):
         if not common.is_first_of_transmitter(work, first):
             continue
-        count, width = _set_up(work, first)
+        count, width = _set_up(work, scratch, first)
         V = work.directions[:, :count]
-        power = _solve_within_budget(work, first, V, width)
+        power = _solve_within_budget(work, scratch, first, V, width)
         scale, column = where(power > 1, 1 / sqrt(power), 1), 0
         for k in range(first, users):
             if work.serving[k] == work.serving[first]:
@@ -138,7 +162,7 @@ def separate(work: Workspace, k: int, stacked: Array) -> None:
 
 
 @kernel_function
-def step(work: Workspace, options: tuple[()]) -> None:
-    update(work)
+def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
+    update(work, scratch)
     for k in range(work.channels.shape[0]):
         separate(work, k, work.precoders[k, :, : work.streams[k]])

@@ -1,0 +1,1 @@
+"""One channel model a file."""

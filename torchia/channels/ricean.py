@@ -1,0 +1,111 @@
+"""Channel models."""
+
+import math
+from collections.abc import Sequence
+from numbers import Integral
+
+import torch
+from torch import Tensor
+
+from torchia.problem.arguments import (
+    ArrayLike,
+    broadcast,
+    non_negative,
+    per_node,
+    random_device,
+    whole_number,
+)
+from torchia.problem.topology import checked_serving, direct_mask
+from torchia.system.memory import require_memory
+from torchia.system.transforms import entry_point
+
+
+@entry_point
+def ricean_channels(
+    batch: int | Sequence[int] = (),
+    users: int = 3,
+    rx_antennas: int | Sequence[int] = 4,
+    tx_antennas: int | Sequence[int] = 4,
+    alpha: ArrayLike = 1.0,
+    kappa: ArrayLike = 0.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+    *,
+    serving: Sequence[int] | None = None,
+) -> Tensor | list[list[Tensor]]:
+    """Draw the paper's Ricean interference channels.
+
+    `H_kl = alpha_kl (sqrt(kappa / (kappa + 1)) a(theta_r) a(theta_t)^H + sqrt(1 / (kappa + 1)) N)`,
+    where `N` has independent CN(0, 1) entries, `a` is the response of a half-wavelength uniform
+    linear array, and the angles are uniform and independent per link.
+
+    A seed gives the same scattering and angles for every `alpha`, `kappa`, `dtype` and `device`.
+
+    Args:
+        batch: how many networks, or the batch shape; `()` for one network without a batch axis.
+        users: the number of transmitter-receiver pairs, `K`.
+        rx_antennas, tx_antennas: one count for all, or one per receiver and per transmitter.
+        alpha: the amplitude of the cross links; broadcasts to `[*batch, rx, tx]`. Direct links
+            always have amplitude 1, so their entries are not used.
+        kappa: line-of-sight over scattered power (0 is Rayleigh); broadcasts likewise.
+        generator: the source of randomness; by default torch's global one.
+        dtype: `torch.complex64` or `torch.complex128`.
+        device: where to put the result; by default where it was drawn.
+        serving: each user's transmitter, where users share one; those links are the direct ones.
+
+    Returns:
+        `[*batch, rx, tx, Nr, Nt]`. If antennas are given per node, a nested list `H[k][l]` of
+        `[*batch, Nr_k, Nt_l]`.
+
+    Example:
+        >>> ricean_channels(10, users=3, rx_antennas=2, tx_antennas=4).shape
+        torch.Size([10, 3, 3, 2, 4])
+    """
+    sizes = batch if isinstance(batch, Sequence) else [batch]
+    users = whole_number("users", users, 1)
+    served_by = range(users) if serving is None else checked_serving(serving, users)
+    transmitters = users if serving is None else max(served_by) + 1
+    links = (*(whole_number("batch", size, 0) for size in sizes), users, transmitters)
+    nr = max(per_node("rx_antennas", rx_antennas, None))
+    nt = max(per_node("tx_antennas", tx_antennas, None))
+    source, shape = random_device(generator), (*links, nr, nt)
+    require_memory(
+        f"drawing {math.prod(links[:-2])} network(s) of {users} users with {nr}x{nt} links",
+        16 * math.prod(shape) + users * transmitters,
+        source or torch.get_default_device(),
+    )
+    rx_counts = per_node("rx_antennas", rx_antennas, users)
+    tx_counts = per_node("tx_antennas", tx_antennas, links[-1])
+    if dtype not in (torch.complex64, torch.complex128):
+        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
+    alpha = broadcast("alpha", non_negative("alpha", alpha), links, "[*batch, rx, tx]")
+    kappa = broadcast("kappa", non_negative("kappa", kappa), links, "[*batch, rx, tx]")
+
+    scattered = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
+    turns = torch.rand((2, *links), dtype=torch.float32, generator=generator, device=source)
+    H = scattered.to(device=device, dtype=dtype)
+
+    def per_link(values: Tensor) -> Tensor:
+        return values.to(H.device, dtype.to_real())[..., None, None]
+
+    if kappa.any():
+        arrival, departure = (2 * math.pi * turns.to(H.device, dtype.to_real())).unbind()
+        line_of_sight = (
+            _array_response(arrival, shape[-2])[..., :, None]
+            * _array_response(departure, shape[-1])[..., None, :].conj()
+        )
+        H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
+    direct = direct_mask(served_by, transmitters, alpha.device)
+    H = H * per_link(torch.where(direct, 1, alpha))
+
+    if isinstance(rx_antennas, Integral) and isinstance(tx_antennas, Integral):
+        return H
+    return [
+        [H[..., k, l, :nr, :nt] for l, nt in enumerate(tx_counts)] for k, nr in enumerate(rx_counts)
+    ]
+
+
+def _array_response(angles: Tensor, antennas: int) -> Tensor:
+    positions = torch.arange(antennas, device=angles.device)
+    return torch.exp(1j * math.pi * positions * angles.sin().unsqueeze(-1))

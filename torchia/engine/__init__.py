@@ -1,0 +1,1 @@
+"""What all solvers share: the call, the loop, starts, gradients and the choice of back end."""

@@ -1,0 +1,39 @@
+"""What an algorithm has to say about itself, for either back end to run it."""
+
+from torch import nn
+
+from torchia.kernels.step import FusedStep
+from torchia.linalg import phase_fixes
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
+from torchia.problem.topology import Topology
+from torchia.signals import Reception, Transmission
+
+
+class Algorithm(nn.Module):
+    """Only `step` is required."""
+
+    def step(
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        """One iteration; `reception` is what is heard of `state`."""
+        raise NotImplementedError
+
+    def fused_step(self) -> FusedStep | None:
+        """The kernel's counterpart of `step`, if it has one."""
+        return None
+
+    def stream_limits(self, topology: Topology) -> tuple[int, ...]:
+        """The most streams that each user may start with."""
+        return topology.full_streams
+
+    def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        """A first touch on the torch path, to set up what `step` remembers."""
+        return state
+
+    def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
+        """A last touch on the torch path: give the streams the phases that the kernel does."""
+        phases = phase_fixes(outcome.precoders)
+        return outcome._replace(
+            precoders=outcome.precoders * phases, receivers=outcome.receivers * phases
+        )

@@ -1,0 +1,71 @@
+"""Join the outcomes of a batch's chunks into one `Solution` in the user's units."""
+
+import dataclasses
+from collections.abc import Iterable
+
+from torch import Tensor
+
+from torchia.linalg.derivatives import tripwire
+from torchia.problem.network import Network
+from torchia.problem.normalized import weight_scale, weighted_sum
+from torchia.problem.outcome import Outcome, joined_histories
+from torchia.signals import scale_columns
+from torchia.solution import Solution
+from torchia.system import transforms
+
+
+def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Solution:
+    """Consume `outcomes` one at a time, so that only one chunk's working memory is ever held."""
+    total = network.batch_shape.numel()
+    whole: dict[str, Tensor] = {}
+    histories: list[Tensor] = []
+    for rows, outcome in outcomes:
+        for name, part in _in_user_units(outcome, network, rows).items():
+            if len(part) == total:
+                whole[name] = part.contiguous()
+                continue
+            if name not in whole:
+                whole[name] = part.new_empty((total, *part.shape[1:]))
+            whole[name][rows] = part
+        if outcome.history is not None:
+            scale = (
+                1 if network.weights is None else weight_scale(network.take(network.weights, rows))
+            )
+            histories.append((outcome.history * scale).to(outcome.history.dtype))
+
+    def batched(values: Tensor) -> Tensor:
+        return values.reshape((*network.batch_shape, *values.shape[1:]))
+
+    return Solution(
+        **{name: batched(values) for name, values in whole.items()},
+        history=batched(joined_histories(histories)) if histories else None,
+    )
+
+
+def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> Solution:
+    """Autograd marks these fields as constants. `torch.func` would give zeros, so it is refused."""
+    if not (transforms.is_functional() and transforms.needs_gradient(solution.sum_rate)):
+        return solution
+    fields = {}
+    for name in names:
+        if (values := getattr(solution, name)) is not None:
+            message = f"{transforms.caller()} has no gradient of {name}; detach it, or {instead}"
+            fields[name] = values + tripwire(message, solution.sum_rate)
+    return dataclasses.replace(solution, **fields)
+
+
+def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str, Tensor]:
+    budgets = network.take(network.power, rows)
+    weights = None if network.weights is None else network.take(network.weights, rows)
+    powers = outcome.powers * budgets.unsqueeze(-1)  # in double, where no budget underflows
+    return {
+        "precoders": outcome.precoders,
+        "powers": powers.to(outcome.powers.dtype),
+        "beamformers": scale_columns(outcome.precoders, powers).to(outcome.precoders.dtype),
+        "receivers": outcome.receivers,
+        "rates": outcome.rates,
+        "sum_rate": weighted_sum(outcome.rates, weights),
+        "streams": (outcome.powers > 0).sum(-1),
+        "iterations": outcome.iterations,
+        "converged": outcome.converged,
+    }

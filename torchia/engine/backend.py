@@ -1,0 +1,73 @@
+"""The one choice between a kernel and the torch path, and running a chunk on either."""
+
+import functools
+
+from torchia.engine import device_check
+from torchia.engine.algorithm import Algorithm
+from torchia.engine.call import Solver, inputs_of
+from torchia.engine.gradient_guard import guarded_run
+from torchia.engine.loop import Step, iterate
+from torchia.engine.start import Start, svd_start
+from torchia.kernels import dispatch
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome, Progress, Stopping
+from torchia.signals import Transmission
+from torchia.system import transforms
+
+
+def is_fused(
+    solver: Solver,
+    network: Network,
+    start: Start | None = None,
+    unrolled: bool = False,
+    count: int = 0,
+) -> bool:
+    """Whether the solver's `backend` takes the kernel for `network`.
+
+    `count` says how many such networks are to come, if more than these.
+    """
+    if solver.backend == "torch":
+        return False
+    algorithm, inputs = solver.algorithm(), inputs_of(solver, network, start)
+    if (step := algorithm.fused_step()) is None:
+        obstacle: str | None = "there is no kernel for this solver or its replaced layers"
+    elif transforms.is_recording() or transforms.is_mapped(*inputs):
+        obstacle = "a kernel cannot be traced, exported or run under vmap"
+    elif transforms.has_tangent(*inputs):
+        obstacle = "a kernel has no forward mode"
+    elif unrolled:
+        obstacle = "an input requires a gradient, and backward_steps is not set"
+    else:
+        work = (count or network.batch_shape.numel(), solver.max_iterations)
+        obstacle = dispatch.obstacle(network) or device_check.obstacle(
+            step, functools.partial(run, algorithm), network, *work, solver.backend == "auto"
+        )
+    if obstacle and solver.backend == "fused":
+        raise ValueError(
+            f"{type(solver).__name__} cannot use backend='fused': {obstacle}; use backend='auto'"
+        )
+    return not obstacle
+
+
+def run(
+    algorithm: Algorithm,
+    fused: bool,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
+    stopping: Stopping,
+    progress: Progress,
+) -> Outcome:
+    """Solve one chunk. `start` is a state, or each user's number of streams for the SVD start."""
+    if fused:
+        arguments = (algorithm.fused_step(), problem, start, stopping, progress)
+        return transforms.constant(dispatch.iterate, *arguments)
+    state = start if isinstance(start, Transmission) else svd_start(problem, start)
+
+    def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
+        return iterate(step, problem, algorithm.begin(problem, state), stopping, progress)
+
+    inputs = (problem.channels, problem.weights, *state[:2], *algorithm.parameters())
+    if transforms.is_differentiated(*inputs):
+        return algorithm.finish(problem, guarded_run(loop, algorithm.step, problem, state))
+    return algorithm.finish(problem, loop(algorithm.step, problem, state))

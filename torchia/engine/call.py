@@ -1,0 +1,105 @@
+"""What every solver is called with, and the options that all of them have."""
+
+import torch
+from torch import Tensor, nn
+
+from torchia.engine.algorithm import Algorithm
+from torchia.engine.start import Init, Start, checked_start
+from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
+from torchia.problem.network import Network
+from torchia.problem.outcome import Progress, no_progress
+from torchia.solution import Solution
+from torchia.system import transforms
+
+
+class Solver(nn.Module):
+    """Checks a call, and hands it to `solve`. `IterativeSolver` describes the options."""
+
+    takes_serving = False  # whether it handles shared transmitters and weights
+    fills_budgets = True  # whether every transmitter always spends its whole budget
+    seed: int | None = None  # of its draws if the call has no generator; by default torch's own
+
+    def __init__(self, max_iterations: int, tolerance: float, history: bool, backend: str) -> None:
+        super().__init__()
+        self.max_iterations = whole_number("max_iterations", max_iterations, 1, 2**63 - 1)
+        self.tolerance = real_number("tolerance", tolerance, 0)
+        self.history = flag("history", history)
+        self.backend = one_of("backend", backend, ("auto", "torch", "fused"))
+
+    def algorithm(self) -> Algorithm:
+        """What it iterates, by which its back end is chosen."""
+        raise NotImplementedError
+
+    def check(self, network: Network, start: Start | None) -> None:
+        """Refuse, or warn of, a network or a start that does not suit this solver."""
+
+    def solve(
+        self,
+        network: Network,
+        start: Start | None,
+        generator: torch.Generator | None,
+        progress: Progress,
+    ) -> Solution:
+        """The solution of a checked call. No `start` means the SVD."""
+        raise NotImplementedError
+
+    @transforms.entry_point
+    def forward(
+        self,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        init: Init = "svd",
+        generator: torch.Generator | None = None,
+        *,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        progress: Progress | None = None,
+    ) -> Solution:
+        """Design precoders for a batch of networks.
+
+        Args:
+            H: `[*batch, rx, tx, Nr, Nt]`, where `H[..., k, l, :, :]` goes from transmitter `l` to
+                receiver `k`; or a nested list `H[k][l]` of `[*batch, Nr_k, Nt_l]`.
+            power: each transmitter's budget, linear; broadcasts to `[*batch, tx]`.
+            noise: each receiver's noise variance, linear; broadcasts to `[*batch, rx]`.
+            init: `"svd"`, `"random"`, unit columns `[*batch, K, Nt, d]` or an earlier `Solution`.
+            generator: the source of `init="random"`.
+            serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
+            weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
+            progress: called now and then with how many more channels have finished.
+        """
+        for name, value in (("serving", serving), ("weights", weights)):
+            if value is not None and not self.takes_serving:
+                raise ValueError(
+                    f"{type(self).__name__} is defined only for the plain sum rate of "
+                    f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
+                )
+        if generator is None and self.seed is not None:
+            generator = torch.Generator().manual_seed(self.seed)
+        network = Network.of(H, power, noise, serving, weights)
+        start = checked_start(init, network, generator, self.fills_budgets)
+        self.check(network, start)
+        if self.tolerance and transforms.is_recording():
+            transforms.refuse(
+                "cannot be traced or exported while the data decide when it stops; "
+                "set tolerance=0 and a small max_iterations"
+            )
+        if self.tolerance and transforms.is_mapped(*inputs_of(self, network, start)):
+            transforms.refuse(
+                "cannot run under vmap while the data decide when it stops; "
+                "give H a batch axis instead, or set tolerance=0"
+            )
+        return self.solve(network, start, generator, progress or no_progress)
+
+    def extra_repr(self) -> str:
+        return (
+            f"max_iterations={self.max_iterations}, tolerance={self.tolerance}, "
+            f"backend={self.backend!r}"
+        )
+
+
+def inputs_of(solver: nn.Module, network: Network, start: Start | None) -> list[Tensor | None]:
+    """Every tensor that a call depends on."""
+    given = () if start is None else start[:2]
+    return [*network.tensors, *given, *solver.parameters(), *solver.buffers()]

@@ -1,0 +1,1 @@
+"""Solvers over a grid of settings, in resumable pieces."""

@@ -1,0 +1,89 @@
+"""The channels, their estimates and the random starts of a sweep.
+
+Random numbers are drawn in fixed blocks of channels, each from a stream of its own. So channel `i`
+is the same however the work is cut up, and at every SNR, alpha, kappa and estimation error.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.channels.ricean import ricean_channels
+from torchia.experiments.seeds import stream
+from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
+from torchia.io.channels import ChannelFile
+from torchia.linalg import abs2, unit_columns
+from torchia.problem.link_budget import warn_of_absurd_snr
+from torchia.problem.network import Network
+from torchia.problem.topology import direct_mask, first
+from torchia.system.memory import require_memory
+
+_CHANNELS, _ERRORS, _STARTS = range(3)
+
+
+class SweepChannels:
+    def __init__(self, config: SweepConfig) -> None:
+        self.config, self.dtype = config, getattr(torch, config.precision)
+        self.file = None if config.channels is None else ChannelFile(**config.channels)
+        self.count = config.count or len(self.file or ())
+        if self.file is not None and not 0 < self.count <= len(self.file):
+            raise ValueError(
+                f"count must be from 1 to the file's {len(self.file)} networks, got {self.count}"
+            )
+        config.require_few_pieces(self.count)
+        for size in config.grid.get("size", []):
+            users, nr, nt = map(int, size.split("x"))
+            transmitters = users if config.serving is None else max(config.serving) + 1
+            what = f"grid.size {size}, of which {BLOCK} networks are drawn at a time,"
+            require_memory(what, 16 * BLOCK * users * transmitters * nr * nt)
+        if self.file is not None:
+            sample = Network.of(self.file.read(self.file.chunks()[0]), serving=config.serving)
+            warn_of_absurd_snr(sample, min(config.grid["snr_db"]), max(config.grid["snr_db"]))
+
+    def truth(self, point: Point, rows: slice) -> Network:
+        if self.file is not None:
+            network = Network.of(self.file.read(rows), serving=self.config.serving)
+            direct = direct_mask(network.topology.serving, len(network.tx_antennas), network.device)
+            amplitudes = torch.where(direct, 1, network.noise.new_tensor(point.alpha))
+            channels = (network.channels * amplitudes[..., None, None]).to(self.dtype)
+            return dataclasses.replace(network, channels=channels)
+        users, nr, nt = map(int, str(point.size).split("x"))
+
+        def draw(generator: torch.Generator) -> Any:
+            model = (point.alpha, point.kappa or 0.0, generator, self.dtype)
+            return ricean_channels(BLOCK, users, nr, nt, *model, serving=self.config.serving)
+
+        return Network.of(self._drawn(_CHANNELS, rows, draw), serving=self.config.serving)
+
+    def estimate(self, truth: Network, error: float, rows: slice) -> Tensor:
+        """`sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with each link's own mean power."""
+        H = truth.channels
+        if not error:
+            return H
+        exists = truth.antenna_mask()
+        power = abs2(H).sum((-2, -1), keepdim=True) / exists.sum((-2, -1), keepdim=True)
+        noise = self._gaussian(_ERRORS, rows, H.shape[1:]) * exists
+        return (1 - error) ** 0.5 * H + (error * power).sqrt() * noise
+
+    def random_start(self, truth: Network, rows: slice) -> Tensor:
+        nr, nt = truth.channels.shape[-2:]
+        drawn = self._gaussian(_STARTS, rows, (truth.users, nt, min(nr, nt)))
+        return unit_columns(drawn * first(truth.topology.tx_antennas, nt, drawn.device)[..., None])
+
+    def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
+        def draw(generator: torch.Generator) -> Tensor:
+            return torch.randn(
+                BLOCK, *shape, dtype=torch.complex64, generator=generator, device="cpu"
+            )
+
+        return self._drawn(purpose, rows, draw).to(self.dtype)
+
+    def _drawn(
+        self, purpose: int, rows: slice, draw: Callable[[torch.Generator], Tensor]
+    ) -> Tensor:
+        blocks = range(rows.start // BLOCK, (rows.stop - 1) // BLOCK + 1)
+        drawn = torch.cat([draw(stream(self.config.seed, purpose, block)) for block in blocks])
+        return drawn[rows.start - blocks.start * BLOCK :][: rows.stop - rows.start]

@@ -1,0 +1,191 @@
+"""What a sweep config may say. docs/sweeps.md describes each key."""
+
+import dataclasses
+import difflib
+import itertools
+import math
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torchia.problem.arguments import flag, non_negative, one_of, real_number, whole_number
+from torchia.problem.topology import checked_serving
+
+BLOCK = 128  # channels that are drawn together
+_MOST_PIECES = 10**6  # each is a file
+FIGURES = ("rate", "convergence", "regime_map", "time")
+_RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
+_ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
+_FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
+_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure")
+
+
+class Point(NamedTuple):
+    """One combination of the grid's values. A file has its own size and fading."""
+
+    size: str | None
+    kappa: float | None
+    alpha: float
+    estimation_error: float
+    snr_db: float
+
+
+@dataclass(frozen=True)
+class SweepConfig:
+    solvers: dict[str, dict[str, Any]]
+    grid: dict[str, list[Any]]
+    channels: dict[str, Any] | None = None
+    count: int | None = None
+    serving: list[int] | None = None
+    weights: list[float] | None = None
+    init: str = "svd"
+    precision: str = "complex64"
+    history: bool = False
+    seed: int = 0
+    figure: str = "rate"
+    chunk_size: int = 4096
+    output: str | None = None
+
+    @classmethod
+    def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
+        """Check `raw` and fill in the defaults."""
+        if "model" in raw and "solvers" not in raw:
+            raise ValueError("the config must be for a sweep, but this one is for torchia fit")
+        raw = _with_snr_from_dbm(raw)
+        _require_known("", raw, [field.name for field in dataclasses.fields(cls)])
+        config = cls(**{"solvers": None, "grid": {}, **raw})
+        if config.channels is not None:
+            _require_known("channels.", config.channels, _FILE_KEYS)
+            if not isinstance(config.channels.get("file"), str):
+                raise ValueError(
+                    f"channels.file must be a path, got {config.channels.get('file')!r}"
+                )
+        count = 100 if config.count is None and config.channels is None else config.count
+        serving, weights = config.serving, config.weights
+        if not isinstance(serving, list | tuple | None):
+            raise ValueError(f"serving must list each receiver's transmitter, got {serving!r}")
+        figure = one_of("figure", config.figure, FIGURES)
+        return cls(
+            solvers=_solvers(config.solvers),
+            grid=_grid(config.grid, from_file=config.channels is not None),
+            channels=config.channels,
+            count=None if count is None else whole_number("count", count, 1),
+            serving=None if serving is None else list(checked_serving(serving, len(serving))),
+            weights=None if weights is None else non_negative("weights", weights).tolist(),
+            init=one_of("init", config.init, ("svd", "random")),
+            precision=one_of("precision", config.precision, ("complex64", "complex128")),
+            history=flag("history", config.history) or figure == "convergence",
+            seed=whole_number("seed", config.seed, 0),
+            figure=figure,
+            chunk_size=whole_number("chunk_size", config.chunk_size, 1),
+            output=None if config.output is None else str(config.output),
+        )
+
+    @property
+    def points(self) -> list[Point]:
+        axes = (self.grid.get(name, [None]) for name in Point._fields)
+        return [Point(*values) for values in itertools.product(*axes)]
+
+    @property
+    def piece_size(self) -> int:
+        return -(-self.chunk_size // BLOCK) * BLOCK
+
+    def require_few_pieces(self, count: int) -> None:
+        points, parts = math.prod(map(len, self.grid.values())), -(-count // self.piece_size)
+        if points * len(self.solvers) * parts > _MOST_PIECES:
+            raise ValueError(
+                f"a sweep must have at most {_MOST_PIECES:,} pieces, but has {points:,} grid "
+                f"points x {len(self.solvers)} solver(s) x {parts:,} chunk(s) of count; "
+                "shrink the grid or raise chunk_size"
+            )
+
+    def differences(self, other: "SweepConfig") -> list[str]:
+        """The keys in which `other` would give other results. The solvers' order counts."""
+        return [
+            name
+            for name, value in vars(self).items()
+            if name not in _NO_EFFECT_ON_RESULTS
+            and (value != vars(other)[name] or (name == "solvers" and [*value] != [*other.solvers]))
+        ]
+
+
+def overridden(raw: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """`raw` with the dotted `key` set. A solver's label may itself hold dots."""
+    known = [str(name) for name in raw if key == str(name) or key.startswith(f"{name}.")]
+    head = max(known, key=len, default=key.split(".")[0])
+    if head == key:
+        return {**raw, key: value}
+    inner = raw.get(head) or {}
+    inner = {"solver": inner} if isinstance(inner, str) else inner
+    if not isinstance(inner, Mapping):
+        raise ValueError(f"unknown key {key!r}: {head} has no keys of its own")
+    return {**raw, head: overridden(inner, key[len(head) + 1 :], value)}
+
+
+def _with_snr_from_dbm(raw: Mapping[str, Any]) -> Mapping[str, Any]:
+    """`grid.power_dbm` and `noise_dbm` are another way to give `grid.snr_db`."""
+    grid = dict(raw["grid"]) if isinstance(raw.get("grid"), Mapping) else {}
+    if "power_dbm" not in grid and "noise_dbm" not in raw:
+        return raw
+    if "power_dbm" not in grid or "noise_dbm" not in raw or grid.get("snr_db") is not None:
+        raise ValueError("grid.power_dbm and noise_dbm go together, in place of grid.snr_db")
+    rest, powers = dict(raw), grid.pop("power_dbm")
+    noise = real_number("noise_dbm", rest.pop("noise_dbm"), -300)
+    powers = powers if isinstance(powers, list | tuple | range) else [powers]
+    grid["snr_db"] = [round(real_number("grid.power_dbm", x, -300) - noise, 9) for x in powers]
+    return rest | {"grid": grid}
+
+
+def _require_known(prefix: str, given: Any, known: Iterable[str]) -> None:
+    if not isinstance(given, Mapping):
+        raise ValueError(f"{prefix.rstrip('.')} must hold keys and values, got {given!r}")
+    for key in given:
+        if key not in known:
+            close = difflib.get_close_matches(str(key), known, 1)
+            hint = f"did you mean {prefix}{close[0]}?" if close else f"known: {', '.join(known)}"
+            raise ValueError(f"unknown key '{prefix}{key}'; {hint}")
+
+
+def _solvers(given: Any) -> dict[str, dict[str, Any]]:
+    if isinstance(given, list) and all(isinstance(name, str) for name in given):
+        given = {name: name for name in given}
+    if not isinstance(given, Mapping) or not any(given.values()):
+        raise ValueError(f"solvers must map labels to solvers, or list their names, got {given!r}")
+    solvers = {}
+    for label, entry in given.items():
+        if entry is None:  # removed by an override
+            continue
+        entry = {"solver": entry} if isinstance(entry, str) else entry
+        if not isinstance(entry, Mapping) or ("solver" in entry) == ("checkpoint" in entry):
+            raise ValueError(f"solvers.{label} must have 'solver' or 'checkpoint', got {entry!r}")
+        if "checkpoint" in entry:
+            _require_known(f"solvers.{label}.", entry, ["checkpoint", "init"])
+        one_of(f"solvers.{label}.init", entry.get("init", "svd"), ("svd", "random"))
+        solvers[str(label)] = dict(entry)
+    return solvers
+
+
+def _grid(given: Any, from_file: bool) -> dict[str, list[Any]]:
+    defaults = _ANY_GRID if from_file else _RICEAN_GRID | _ANY_GRID
+    _require_known("grid.", given, list(defaults))
+    grid = {}
+    for name, listed in {**defaults, **given}.items():
+        values = listed if isinstance(listed, list | tuple | range) else [listed]
+        whole_number(f"the length of grid.{name}", len(values), 0, _MOST_PIECES)
+        grid[name] = [_grid_value(name, value) for value in values]
+        if not values or len(set(grid[name])) < len(values):
+            raise ValueError(f"grid.{name} must list distinct values, got {listed!r}")
+    return grid
+
+
+def _grid_value(name: str, value: Any) -> str | float:
+    if name == "size":
+        if not (isinstance(value, str) and re.fullmatch(r"[1-9]\d*(x[1-9]\d*){2}", value)):
+            raise ValueError(f"grid.size must be users x Nr x Nt, such as 3x4x4, got {value!r}")
+        return value
+    number = real_number(f"grid.{name}", value, -300 if name == "snr_db" else 0)
+    most = {"snr_db": 300, "estimation_error": 1}.get(name, number)
+    if number > most:
+        raise ValueError(f"grid.{name} must be at most {most}, got {value!r}")
+    return number

@@ -1,0 +1,167 @@
+"""A sweep's folder: its config, and its per-channel results in pieces that are whole or absent."""
+
+import contextlib
+import hashlib
+import os
+import platform
+import warnings
+import zipfile
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchia.experiments.sweeps.config import SweepConfig
+from torchia.io.configs import dump_yaml, read_config
+from torchia.problem.arguments import one_of
+from torchia.system.atomic import replacing
+from torchia.version import __version__
+
+FORMAT_VERSION = 1
+_MANIFEST = "run.yaml"
+PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds")
+
+
+class Piece(NamedTuple):
+    """Channels `start` to `stop` of one grid point and one solver, both by their index."""
+
+    point: int
+    solver: int
+    start: int
+    stop: int
+
+    @property
+    def name(self) -> str:
+        return "-".join(map(str, self)) + ".npz"
+
+
+class RunFolder:
+    """An existing run. `RunFolder.claim` makes one."""
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        if not (self.path / _MANIFEST).is_file():
+            raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
+        self.manifest = read_config(self.path / _MANIFEST)
+        if self.manifest.get("format_version") != FORMAT_VERSION:
+            raise ValueError(
+                f"{self.path} has format version {self.manifest.get('format_version')}, and this "
+                f"torchia reads up to {FORMAT_VERSION}; upgrade torchia"
+            )
+        self.config = SweepConfig.of(self.manifest["config"])
+        self.count: int = self.manifest["count"]
+        self.rescan()
+
+    @classmethod
+    def claim(
+        cls, path: Path, config: SweepConfig, count: int, device: str, sources: Sequence[Path] = ()
+    ) -> "RunFolder":
+        """Start a run at `path`, or rejoin the one there if it is the same.
+
+        `sources` are further files that its channels come from.
+        """
+        versions = {name: version(name) for name in ("torch", "numba", "numpy")}
+        manifest: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
+            "device": device,
+            "inputs": _input_hashes(config, sources),
+            "count": count,
+            "config": vars(config) | {"output": None},
+        }
+        path.mkdir(parents=True, exist_ok=True)
+        if not (path / _MANIFEST).exists():
+            if any(not entry.name.startswith(".") for entry in path.iterdir()):
+                raise FileExistsError(f"output must be an empty folder or a run, but {path} is not")
+            with contextlib.suppress(FileExistsError), replacing(path / _MANIFEST, False) as file:
+                file.write(dump_yaml(manifest).encode())
+        run = cls(path)
+        changed = run.config.differences(config)
+        if not changed and run.manifest["inputs"] != manifest["inputs"]:
+            changed = ["the content of its input files"]
+        if changed:
+            raise FileExistsError(
+                f"{path} holds a run that differs in {', '.join(changed)}; choose another output"
+            )
+        setting = [
+            {key: m[key] for key in ("versions", "device")} for m in (run.manifest, manifest)
+        ]
+        if setting[0] != setting[1] and run.missing(count):
+            warnings.warn(
+                f"{path} began with {setting[0]}, and goes on with {setting[1]}", stacklevel=2
+            )
+        (path / "pieces").mkdir(exist_ok=True)
+        return run
+
+    def rescan(self) -> None:
+        self._pieces: dict[tuple[int, int], list[Piece]] = defaultdict(list)
+        for file in self.path.glob("pieces/[0-9]*-*-*-*.npz"):
+            piece = Piece(*map(int, file.stem.split("-")))
+            self._pieces[piece.point, piece.solver].append(piece)
+
+    def missing(self, chunk_size: int) -> list[Piece]:
+        """The pieces still to compute. Those on disk may have been cut to another size."""
+        todo = []
+        for point, solver in np.ndindex(len(self.config.points), len(self.config.solvers)):
+            covered, end = 0, Piece(point, solver, self.count, self.count)
+            for piece in [*sorted(self._pieces[point, solver]), end]:
+                for start in range(covered, piece.start, chunk_size):
+                    todo.append(Piece(point, solver, start, min(start + chunk_size, piece.start)))
+                covered = max(covered, piece.stop)
+        return todo
+
+    def write(self, piece: Piece, results: dict[str, Any]) -> None:
+        with replacing(self.path / "pieces" / piece.name) as file:
+            np.savez(file, **{name: values.numpy() for name, values in results.items()})
+
+    def read(self, point: int, solver: int, name: str) -> Iterator[np.ndarray]:
+        """One result of every channel, in order and a piece at a time."""
+        covered = 0
+        for piece in sorted(self._pieces[point, solver]):
+            if piece.start <= covered < piece.stop:
+                path = self.path / "pieces" / piece.name
+                try:
+                    with path.open("rb") as file, np.load(file) as stored:
+                        values = stored[name][covered - piece.start :]
+                except (ValueError, EOFError, zipfile.BadZipFile) as error:
+                    raise ValueError(f"{path} is damaged; delete it and sweep again") from error
+                yield values
+                covered = piece.stop
+        if covered < self.count:
+            raise ValueError(f"{self.path} is unfinished; run the same sweep again to resume it")
+
+
+def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict[str, np.ndarray]:
+    """One solver's per-channel results at one grid point of a run, each `[channels, ...]`.
+
+    Args:
+        solver: its label in the config.
+        point: the values of the grid's axes that have several, such as `snr_db=20`.
+
+    Returns:
+        `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`.
+    """
+    folder = RunFolder(run)
+    labels, grid = list(folder.config.solvers), folder.config.grid
+    matches = [
+        i for i, p in enumerate(folder.config.points) if point.items() <= p._asdict().items()
+    ]
+    if len(matches) != 1:
+        raise ValueError(f"the point must be exactly one of the grid {grid}, got {point}")
+    index = labels.index(one_of("solver", solver, labels))
+    return {name: np.concatenate([*folder.read(matches[0], index, name)]) for name in PER_CHANNEL}
+
+
+def _input_hashes(config: SweepConfig, sources: Sequence[Path]) -> list[str]:
+    files = [entry.get("checkpoint") for entry in config.solvers.values()]
+    hashes = []
+    for name in filter(None, [(config.channels or {}).get("file"), *files, *sources]):
+        digest = hashlib.sha256()
+        with open(name, "rb") as file:
+            while block := file.read(2**20):
+                digest.update(block)
+        hashes.append(digest.hexdigest())
+    return hashes

@@ -1,0 +1,98 @@
+"""A run's means: `results.csv`, `history.csv` and TensorBoard."""
+
+import csv
+import io
+import itertools
+import math
+import shutil
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from scipy.special import stdtrit
+from torch.utils.tensorboard import SummaryWriter
+
+from torchia.experiments.sweeps.config import Point
+from torchia.experiments.sweeps.run_folder import RunFolder
+from torchia.system.atomic import replacing
+
+Row = dict[str, Any]
+
+
+def summarize(run: RunFolder) -> list[Row]:
+    """A row per grid point and solver. Sums are exact, so the cut into pieces leaves no trace."""
+    return [
+        {"solver": label, **point._asdict(), **_means(run, *cell)}
+        for label, point, cell in _cells(run)
+    ]
+
+
+def mean_histories(run: RunFolder) -> list[Row]:
+    """A row per grid point, solver and iteration. A channel that has stopped keeps its rate."""
+    rows = []
+    for label, point, cell in _cells(run):
+        total = np.zeros(1)
+        for part in run.read(*cell, "history"):
+            sums = part.sum(0, dtype=np.float64)
+            length = max(len(total), len(sums))
+            total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
+        rows += [
+            {"solver": label, **point._asdict(), "iteration": i + 1, "sum_rate": value / run.count}
+            for i, value in enumerate(total.tolist())
+        ]
+    return rows
+
+
+def _cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
+    for i, point in enumerate(run.config.points):
+        for j, label in enumerate(run.config.solvers):
+            yield label, point, (i, j)
+
+
+def _means(run: RunFolder, point: int, solver: int) -> Row:
+    def mean(parts: Iterable[np.ndarray]) -> float:
+        return math.fsum(itertools.chain.from_iterable(x.tolist() for x in parts)) / run.count
+
+    def read(name: str) -> Iterator[np.ndarray]:
+        return (part.astype(np.float64) for part in run.read(point, solver, name))
+
+    rate, margin = mean(read("sum_rate")), None
+    if run.count > 1:  # Student's interval
+        spread = math.sqrt(mean((part - rate) ** 2 for part in read("sum_rate")) / (run.count - 1))
+        margin = float(stdtrit(run.count - 1, 0.975)) * spread
+    return {
+        "channels": run.count,
+        "sum_rate": rate,
+        "ci95_low": None if margin is None else rate - margin,
+        "ci95_high": None if margin is None else rate + margin,
+        "streams": mean(part.mean(-1) for part in read("streams")),
+        "iterations": mean(read("iterations")),
+        "converged": mean(read("converged")),
+        "seconds_per_channel": mean(read("seconds")),
+    }
+
+
+def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
+    def cell(value: Any) -> Any:
+        if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
+            return f"'{value}"  # or a spreadsheet would run it as a formula
+        return format(value, ".9g") if isinstance(value, float) else value
+
+    text = io.StringIO()
+    csv.writer(text).writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
+    with replacing(run.path / name) as file:
+        file.write(text.getvalue().encode())
+
+
+def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
+    """One TensorBoard run per solver. Its steps are whole numbers: the SNR in dB, or in tenths."""
+    folder = run.path / "tensorboard"
+    shutil.rmtree(folder, ignore_errors=True)
+    scale = 1 if all(snr.is_integer() for snr in run.config.grid["snr_db"]) else 10
+    title = "sum_rate_by_snr_db" if scale == 1 else "sum_rate_by_tenths_of_snr_db"
+    for index, label in enumerate(run.config.solvers):
+        name = "".join(c if c.isalnum() or c in "-+" else "_" for c in label)[:60]
+        with SummaryWriter(str(folder / f"{index}_{name}")) as writer:
+            for row in sorted((r for r in rows if r["solver"] == label), key=lambda r: r["snr_db"]):
+                axes = ",".join(f"{a}={row[a]}" for a in Point._fields[:-1] if row[a] is not None)
+                writer.add_scalar(f"{title}/{axes}", row["sum_rate"], round(row["snr_db"] * scale))

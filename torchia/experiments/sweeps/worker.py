@@ -1,0 +1,125 @@
+"""Compute one piece of a sweep: design on the estimate, and score on the truth."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchia.engine import backend
+from torchia.engine.call import Solver
+from torchia.experiments.sweeps.channels import SweepChannels
+from torchia.experiments.sweeps.config import BLOCK, SweepConfig
+from torchia.experiments.sweeps.run_folder import Piece
+from torchia.io.checkpoints import load_precoder
+from torchia.kernels import dispatch
+from torchia.metrics import user_rates
+from torchia.problem.network import Network
+from torchia.problem.outcome import joined_histories
+from torchia.solution import Solution
+from torchia.solvers.registry import build
+
+_MOST_ENTRIES = 2**27  # of the channels that are held at once, unless they are one block
+
+
+class Worker:
+    """Computes pieces on one device."""
+
+    def __init__(self, config: SweepConfig, device: torch.device) -> None:
+        self.channels = SweepChannels(config)
+        self.config, self.device, self.points = config, device, config.points
+        self.entries = list(config.solvers.values())
+        self.solvers = [self._solver(label, entry) for label, entry in config.solvers.items()]
+        self.blocks: dict[tuple[str | None, int], int] = {}  # channels at once, by size and solver
+        # One channel of each size finds mistakes before anything is written, and keeps compilation
+        # out of the timings.
+        for size, point in {point.size: i for i, point in enumerate(self.points)}.items():
+            sample = self.channels.truth(self.points[point], slice(0, 1))
+            for solver in range(len(self.solvers)):
+                self.blocks[size, solver] = self._block(self.solvers[solver], sample)
+                self._solve(Piece(point, solver, 0, 1))
+
+    def _block(self, solver: nn.Module, sample: Network) -> int:
+        """Settle the solver's back end for the whole sweep, and so how many channels it gets."""
+        is_fused, is_cpu = False, self.device.type == "cpu"
+        if isinstance(solver, Solver):
+            network = Network.of(sample.channels.to(self.device), serving=self.config.serving)
+            count = len(self.points) * self.channels.count
+            is_fused = backend.is_fused(solver, network, count=count)
+            if not (is_fused or is_cpu or dispatch.obstacle(network)):
+                solver.backend = "torch"  # or a kernel could be compiled while the clock runs
+        if is_cpu and not is_fused:  # PyTorch's rounding varies with the batch
+            return BLOCK
+        return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
+
+    def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
+        options = {key: value for key, value in entry.items() if key not in ("solver", "init")}
+        try:
+            is_stored = "checkpoint" in entry
+            solver = (
+                load_precoder(entry["checkpoint"])
+                if is_stored
+                else build(entry["solver"], **options)
+            )
+        except ValueError as error:
+            raise ValueError(f"solvers.{label}: {error}") from error
+        if isinstance(solver, Solver):
+            solver.history = self.config.history
+        return solver.to(self.device).eval() if isinstance(solver, nn.Module) else solver
+
+    def solve(self, piece: Piece) -> dict[str, Tensor]:
+        """The per-channel results, which on the CPU do not depend on the size of the piece."""
+        block = self.blocks[self.points[piece.point].size, piece.solver]
+        parts = [
+            self._solve(piece._replace(start=start, stop=min(start + block, piece.stop)))
+            for start in range(piece.start, piece.stop, block)
+        ]
+        joined = {name: [part[name] for part in parts] for name in parts[0]}
+        return {
+            name: (joined_histories if name == "history" else torch.cat)(values)
+            for name, values in joined.items()
+        }
+
+    @torch.no_grad()
+    def _solve(self, piece: Piece) -> dict[str, Tensor]:
+        config, point, rows = self.config, self.points[piece.point], slice(piece.start, piece.stop)
+        truth = self.channels.truth(point, rows)
+        estimate = self.channels.estimate(truth, point.estimation_error, rows).to(self.device)
+        call: dict[str, Any] = {"serving": config.serving, "weights": config.weights}
+        if self.entries[piece.solver].get("init", config.init) == "random":
+            call["init"] = self.channels.random_start(truth, rows).to(self.device)
+        call = {name: value for name, value in call.items() if value is not None}
+
+        began = self._clock()
+        found = self.solvers[piece.solver](
+            truth.as_given(estimate), 10 ** (point.snr_db / 10), **call
+        )
+        seconds = self._clock() - began
+
+        if not isinstance(found, Solution | Tensor):
+            raise TypeError(
+                f"a solver must return a Solution or beamformers, got {type(found).__name__}"
+            )
+        beamformers = found if isinstance(found, Tensor) else found.beamformers
+        rates = user_rates(
+            truth.channels.to(self.device), beamformers, serving=config.serving
+        ).double()
+        sum_rate = (rates * rates.new_tensor(config.weights or 1.0)).sum(-1)
+        once = torch.ones_like(sum_rate, dtype=torch.int64)
+        results = {
+            "sum_rate": sum_rate,
+            "rates": rates,
+            "streams": (beamformers != 0).any(-2).sum(-1).expand_as(rates),
+            "iterations": getattr(found, "iterations", once),
+            "converged": getattr(found, "converged", once.bool()),
+            "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
+        }
+        if config.history:
+            history = getattr(found, "history", None)
+            results["history"] = sum_rate[:, None] if history is None else history
+        return {name: values.cpu() for name, values in results.items()}
+
+    def _clock(self) -> float:
+        if self.device.type == "cuda":
+            torch.cuda.synchronize(self.device)
+        return time.perf_counter()

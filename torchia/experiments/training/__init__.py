@@ -1,0 +1,5 @@
+"""Train a network with Lightning."""
+
+from torchia.experiments.training.module import UnfoldingModule
+
+__all__ = ["UnfoldingModule"]

@@ -1,0 +1,181 @@
+"""Channels to train on."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple
+
+import torch
+from lightning.pytorch import LightningDataModule
+from torch import Tensor
+
+from torchia.channels.ricean import ricean_channels
+from torchia.experiments.seeds import stream
+from torchia.io.channels import ChannelFile
+from torchia.io.variables import MAX_BYTES
+from torchia.problem.arguments import non_negative, real_number, whole_number
+from torchia.problem.link_budget import warn_of_absurd_snr
+from torchia.problem.network import Network
+from torchia.system.memory import require_memory
+
+_TRAINING, _VALIDATION = range(2)
+
+
+class Batch(NamedTuple):
+    """What one step of training or validation works on."""
+
+    channels: Tensor  # [B, K, K, Nr, Nt]
+    snr_db: Tensor  # [B], each budget over the noise
+    serving: tuple[int, ...] | None = None
+    seed: int = 0  # for whatever else the step draws
+
+    @property
+    def power(self) -> Tensor:
+        return 10 ** (self.snr_db.unsqueeze(-1) / 10)
+
+
+class ChannelDataModule(LightningDataModule):
+    """Fresh Ricean channels at every step, or channels from a file, and a fixed validation set.
+
+    A batch depends only on the seed, the step and the rank. So ranks see different data, and a
+    resumed run sees what it would have seen.
+
+    Args:
+        users: transmitter-receiver pairs.
+        rx_antennas: one count for all users, or one per user.
+        tx_antennas: one count for all users, or one per user.
+        alpha: cross-link amplitudes; each network takes one of them at random.
+        kappa: Ricean factors; each network takes one of them at random.
+        serving: each user's transmitter, where users share one.
+        snr_db: each network's SNR is uniform between these two.
+        file: take channels from this file instead. Its last ones are held out for validation.
+        layout: the file's axes, as for `load_channels`.
+        variable: which array of the file.
+        axes: the sizes that the layout needs.
+        power_gains: the file holds `|h|^2`.
+        max_bytes: refuse a larger variable. The file is held in memory.
+        noise_dbm: with it, `snr_db` and `validation_snr_db` are read as budgets in dBm.
+        batch_size: networks per step and rank.
+        steps_per_epoch: steps between validations and checkpoints.
+        validation_size: networks to validate on; at most a fifth of a file.
+        validation_snr_db: the SNRs at which all of them are scored.
+        seed: of all draws.
+    """
+
+    def __init__(
+        self,
+        users: int = 3,
+        rx_antennas: int | list[int] = 4,
+        tx_antennas: int | list[int] = 4,
+        alpha: float | list[float] = 1.0,
+        kappa: float | list[float] = 0.0,
+        serving: list[int] | None = None,
+        snr_db: tuple[float, float] = (-5.0, 40.0),
+        file: str | None = None,
+        layout: str | None = None,
+        variable: str | None = None,
+        axes: dict[str, int] | None = None,
+        power_gains: bool = False,
+        max_bytes: float = MAX_BYTES,
+        noise_dbm: float = 0.0,
+        batch_size: int = 64,
+        steps_per_epoch: int = 100,
+        validation_size: int = 256,
+        validation_snr_db: Sequence[float] = (0.0, 10.0, 20.0, 30.0),
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.sizes = (users, rx_antennas, tx_antennas)
+        self.serving = None if serving is None else tuple(serving)
+        self.alpha, self.kappa = _choices("alpha", alpha), _choices("kappa", kappa)
+        if not (isinstance(snr_db, Sequence) and len(snr_db) == 2 and snr_db[0] <= snr_db[1]):
+            raise ValueError(f"snr_db must be the lowest and the highest SNR, got {snr_db!r}")
+        noise_dbm = real_number("noise_dbm", noise_dbm, -300)
+        self.snr_db = [real_number("snr_db", value, -300) - noise_dbm for value in snr_db]
+        self.validation_snr_db = [
+            real_number("validation_snr_db", x, -300) - noise_dbm for x in validation_snr_db
+        ]
+        if not self.validation_snr_db:
+            raise ValueError("validation_snr_db must list at least one SNR, got none")
+        self.batch_size = whole_number("batch_size", batch_size, 1)
+        self.steps_per_epoch = whole_number("steps_per_epoch", steps_per_epoch, 1)
+        self.seed = whole_number("seed", seed, 0)
+        validation_size = whole_number("validation_size", validation_size, 1)
+
+        self.stored: Tensor | None = None
+        if file is None:
+            require_memory(f"validation_size={validation_size}", 32 * validation_size)
+            self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
+        else:
+            H = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes)).read(
+                slice(None)
+            )
+            network = Network.of(H, serving=serving)
+            warn_of_absurd_snr(network, *self.snr_db)
+            channels = network.channels
+            if len(channels) < 2:
+                raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
+            split = len(channels) - min(validation_size, max(len(channels) // 5, 1))
+            self.stored, self.held_out = channels[:split], channels[split:]
+        require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
+        self.settings = {
+            "channels": str(file or f"ricean, alpha {alpha}, kappa {kappa}"),
+            "shape": str(list(self.held_out.shape[1:])),
+            "snr_db": str(self.snr_db),
+            "batch_size": self.batch_size,
+            "seed": self.seed,
+        }
+
+    def training_batch(self, step: int, index: int, rank: int) -> Batch:
+        """Batch `index` of the epoch that began at that `step`."""
+        generator = stream(self.seed, _TRAINING, step, index, rank)
+        low, high = self.snr_db
+        snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
+        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        return Batch(self._draw(self.batch_size, generator), snr_db, self.serving, seed)
+
+    def train_dataloader(self) -> "_Epoch":
+        def batches() -> Iterator[Batch]:
+            trainer = self.trainer
+            step, rank = (trainer.global_step, trainer.global_rank) if trainer else (0, 0)
+            return (self.training_batch(step, i, rank) for i in range(self.steps_per_epoch))
+
+        return _Epoch(batches, self.steps_per_epoch)
+
+    def val_dataloader(self) -> "_Epoch":
+        """One batch per SNR. It is small, so every rank scores all of it."""
+        count = len(self.held_out)
+        batches = [
+            Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
+            for x in self.validation_snr_db
+        ]
+        return _Epoch(batches.__iter__, len(batches))
+
+    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
+        def pick(values: Tensor, *shape: int) -> Tensor:
+            places = torch.randint(len(values), (count, *shape), generator=generator, device="cpu")
+            return values[places]
+
+        if self.stored is not None:
+            return pick(self.stored)
+        alpha, kappa = pick(self.alpha, 1, 1), pick(self.kappa, 1, 1)
+        H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
+        return Network.of(H, serving=self.serving).channels
+
+
+class _Epoch:
+    """Ready-made batches with a length, which is all that Lightning needs of a data loader."""
+
+    def __init__(self, batches: Callable[[], Iterator[Batch]], length: int) -> None:
+        self.batches, self.length = batches, length
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __iter__(self) -> Iterator[Batch]:
+        yield from self.batches()  # not before the first batch is asked for: a resume comes first
+
+
+def _choices(name: str, values: float | list[float]) -> Tensor:
+    choices = non_negative(name, values).flatten()
+    if not len(choices):
+        raise ValueError(f"{name} must list at least one value, got none")
+    return choices

@@ -1,0 +1,171 @@
+"""The loop of the fused path: keep every lane busy with a channel until none is left."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchia.kernels.lanes.arrays import as_lanes, atomic_add, one_lane
+from torchia.kernels.lanes.numbers import Array, kernel_function
+from torchia.kernels.steps import common
+from torchia.kernels.steps.workspace import Workspace
+
+TAKEN, FINISHED, CANCELLED = range(3)  # the counters that a job's threads share
+IDLE = -1
+
+
+class Job(NamedTuple):
+    """One chunk of the batch, shared by all threads."""
+
+    channels: np.ndarray  # [B, K, K, Nr, Nt], normalised
+    weights: np.ndarray  # [B, K]
+    settings: np.ndarray  # [B, 4], as in the workspace
+    serving: np.ndarray  # [K]
+    stream_limits: np.ndarray  # [K], for the SVD start
+    queue: np.ndarray  # the rows to solve, in order
+    limits: np.ndarray  # [B]
+    tolerance: float
+    from_svd: bool  # otherwise `precoders` and `powers` come in holding the start
+    precoders: np.ndarray  # [B, K, Nt, d]
+    powers: np.ndarray  # [B, K, d]
+    receivers: np.ndarray  # [B, K, Nr, d]
+    rates: np.ndarray  # [B, K]
+    iterations: np.ndarray  # [B], counting on from what they hold
+    converged: np.ndarray  # [B]
+    history: np.ndarray  # [most iterations, B], or [0, B] to record none
+
+
+class Seats(NamedTuple):
+    """What one thread knows of each of its lanes."""
+
+    channel: np.ndarray  # its row in the job, or IDLE
+    iteration: np.ndarray
+    sum_rate: np.ndarray  # after the previous iteration
+
+
+@kernel_function
+def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
+    channels = one_lane(work.channels, lane)
+    precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
+    users, _, nr, nt = channels.shape
+    for i in range(job.settings.shape[1]):
+        one_lane(work.settings, lane)[i] = job.settings[row, i]
+    for k in range(users):
+        one_lane(work.weights, lane)[k] = job.weights[row, k]
+        one_lane(work.multipliers, lane)[k] = 1
+        for l in range(users):
+            for i in range(nr):
+                for j in range(nt):
+                    channels[k, l, i, j] = job.channels[row, k, l, i, j]
+        if not job.from_svd:
+            for j in range(powers.shape[1]):
+                powers[k, j] = job.powers[row, k, j]
+                for i in range(nt):
+                    precoders[k, i, j] = job.precoders[row, k, i, j]
+
+
+@kernel_function
+def _phase_fix(precoder: Array) -> complex:
+    """The rotation that makes the largest entry real and positive."""
+    largest, size = 0j, 0.0
+    for i in range(precoder.shape[0]):
+        entry = precoder[i]
+        if entry.real**2 + entry.imag**2 > size:
+            largest, size = entry, entry.real**2 + entry.imag**2
+    return largest.conjugate() * (1 / np.sqrt(largest.real**2 + largest.imag**2))
+
+
+@kernel_function
+def _unload(job: Job, row: int, work: Workspace, lane: int) -> None:
+    """Store a lane's result, and switch its streams off so that they bound no loop."""
+    precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
+    receivers = one_lane(work.receivers, lane)
+    users, nt, streams = precoders.shape
+    for k in range(users):
+        job.rates[row, k] = one_lane(work.rates, lane)[k]
+        for j in range(streams):
+            rotation = _phase_fix(precoders[k, :, j]) if powers[k, j] > 0 else 0j
+            for i in range(nt):
+                job.precoders[row, k, i, j] = precoders[k, i, j] * rotation
+            size = 0.0
+            for i in range(receivers.shape[1]):
+                size += (
+                    np.float64(receivers[k, i, j].real) ** 2
+                    + np.float64(receivers[k, i, j].imag) ** 2
+                )
+            rotation *= 1 / np.sqrt(size) if size > 0 else 0.0
+            for i in range(receivers.shape[1]):
+                job.receivers[row, k, i, j] = receivers[k, i, j] * rotation
+            job.powers[row, k, j] = powers[k, j]
+            powers[k, j] = 0
+
+
+@kernel_function
+def _refill(job: Job, counters: np.ndarray, work: Workspace, seats: Seats) -> int:
+    """Give idle lanes the next channels, and return how many got one."""
+    count = 0
+    work.fresh[0] = 0
+    for lane in range(len(seats.channel)):
+        if seats.channel[lane] == IDLE:
+            place = atomic_add(counters, TAKEN, 1)
+            if place >= len(job.queue):
+                break
+            row = job.queue[place]
+            _load(job, row, work, lane)
+            one_lane(work.fresh, lane)[0] = 1
+            seats.channel[lane], seats.sum_rate[lane] = row, np.inf
+            seats.iteration[lane] = job.iterations[row]
+            count += 1
+    return count
+
+
+@kernel_function
+def _retire(job: Job, work: Workspace, seats: Seats) -> int:
+    """Take the finished channels out of their lanes, and return how many there were."""
+    count = 0
+    for lane in range(len(seats.channel)):
+        row, iteration = seats.channel[lane], seats.iteration[lane]
+        if row == IDLE:
+            continue
+        rates, sum_rate = one_lane(work.rates, lane), 0.0
+        for k in range(rates.shape[0]):
+            sum_rate += job.weights[row, k] * rates[k]
+        if iteration and len(job.history):
+            job.history[iteration - 1, row] = sum_rate
+        converged = abs(sum_rate - seats.sum_rate[lane]) < job.tolerance
+        seats.iteration[lane], seats.sum_rate[lane] = iteration + 1, sum_rate
+        if converged or iteration >= job.limits[row]:
+            _unload(job, row, work, lane)
+            job.iterations[row], job.converged[row] = iteration, converged
+            seats.channel[lane] = IDLE
+            count += 1
+    return count
+
+
+def driver(step: Callable[[Workspace, Any, Any], None]) -> Callable[..., None]:
+    """The function that each thread runs, for one algorithm's `step`."""
+
+    def run(
+        job: Job, counters: np.ndarray, memory: Workspace, own: Any, seats: Seats, options: Any
+    ) -> None:
+        work, scratch = as_lanes(memory), as_lanes(own)
+        common.prepare(work)
+        busy, more = 0, True
+        while not atomic_add(counters, CANCELLED, 0):
+            if more and busy < len(seats.channel):
+                taken = _refill(job, counters, work, seats)
+                busy += taken
+                more = busy == len(seats.channel)
+                if taken and job.from_svd:
+                    common.svd_start(work, job.stream_limits)
+            if not busy:
+                break
+            common.receive(work)
+            finished = _retire(job, work, seats)
+            if finished:
+                busy -= finished
+                atomic_add(counters, FINISHED, finished)
+            if busy:
+                step(work, scratch, options)
+
+    return run

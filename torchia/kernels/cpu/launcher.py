@@ -1,0 +1,86 @@
+"""From torch's CPU tensors to kernel jobs and back."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchia.kernels.cpu.driver import Job
+from torchia.kernels.cpu.threads import run_job
+from torchia.kernels.step import FusedStep
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
+from torchia.signals import Transmission
+
+_OPENING = 4  # iterations before the channels are sorted
+
+
+def launch(
+    step: FusedStep,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
+    stopping: Stopping,
+    progress: Progress,
+    given: torch.dtype,
+) -> Outcome:
+    job = _job(step, problem, start, stopping)
+    _solve(step, job, given, progress)
+    fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
+    fields.append(torch.from_numpy(job.history) if stopping.history else None)
+    return Outcome(*fields)
+
+
+def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
+    if not step.regroup:
+        run_job(step, job, given, progress)
+        return
+    run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
+    # A thread's loops run to the largest stream counts among its lanes, and most streams that go
+    # have gone by now. So the rest runs in an order that puts equal counts side by side.
+    rows = np.flatnonzero(~job.converged & (job.iterations < job.limits))
+    counts = np.count_nonzero(job.powers[rows], axis=-1)
+    progress(len(job.queue) - len(rows))
+    run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
+
+
+def _job(
+    step: FusedStep, problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
+) -> Job:
+    channels, topology = problem.channels, problem.topology
+    batch, users, _, nr, nt = channels.shape
+    links = np.ascontiguousarray(channels.numpy(force=True))
+    real = links.real.dtype
+    if isinstance(start, Transmission):
+        precoders = start.precoders.numpy(force=True).astype(links.dtype, order="C")
+        powers = start.powers.numpy(force=True).astype(real, order="C")
+    else:
+        precoders = np.zeros((batch, users, nt, max(start)), links.dtype)
+        powers = np.zeros((batch, users, max(start)), real)
+    weights, settings = step.per_channel(problem)
+    from_svd = not isinstance(start, Transmission)
+    limits = stopping.limit_of_each(channels).numpy().copy()
+    recorded = int(limits.max(initial=0)) if stopping.history else 0
+    try:  # iteration first, so that pages beyond the longest run are never touched
+        history = np.zeros((recorded, batch), real)
+    except (MemoryError, ValueError):
+        raise MemoryError(
+            f"history=True has no memory for max_iterations={recorded} of {batch} network(s)"
+        ) from None
+    return Job(
+        channels=links,
+        queue=np.arange(batch),
+        limits=limits,
+        tolerance=float(stopping.tolerance),
+        weights=weights.numpy(force=True).astype(real, order="C"),
+        settings=settings.numpy(force=True).astype(real, order="C"),
+        serving=np.array(topology.serving, np.intp),
+        stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
+        from_svd=from_svd,
+        precoders=precoders,
+        powers=powers,
+        receivers=np.empty((batch, users, nr, powers.shape[-1]), links.dtype),
+        rates=np.empty((batch, users), real),
+        iterations=np.zeros(batch, np.int64),
+        converged=np.zeros(batch, bool),
+        history=history,
+    )

@@ -1,0 +1,1 @@
+"""Kernels on CUDA, one thread per channel."""

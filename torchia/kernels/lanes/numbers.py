@@ -1,0 +1,367 @@
+"""SIMD numbers for Numba. This file and `arrays` hold all of the kernels' LLVM code.
+
+A `Lanes` value is one real or complex number per channel, with the usual operators.
+No operation mixes lanes, other than `any_lane`, and none is reordered, so a channel's result does
+not depend on its neighbours by a single bit.
+
+A CUDA thread has lanes of width 1. Each function also has a plain Python meaning on NumPy's
+numbers, which is what the CUDA simulator runs.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.registry import cpu_target
+from numba.core.typing import signature
+from numba.core.typing.templates import AbstractTemplate, infer_global
+from numba.extending import (
+    lower_builtin,
+    lower_cast,
+    models,
+    overload_attribute,
+    overload_method,
+    register_jitable,
+    register_model,
+)
+
+# For annotations in kernel source, where only Numba knows the real types.
+Number = Any
+Array = Any
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+INT32 = ir.IntType(32)
+# Inlining is left to LLVM: Numba's own would take stores through a temporary view for dead code.
+OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
+
+
+def register_bytes(features: str) -> int:
+    """The width of a vector register, from LLVM's list of CPU features. SSE and NEON have 16."""
+    present = features.split(",")
+    return 64 if "+avx512f" in present else 32 if "+avx" in present else 16
+
+
+TARGET = cpu_target.target_context.codegen().magic_tuple()  # platform, CPU name, features
+VECTOR_BYTES = register_bytes(TARGET[2])
+
+
+def lane_count(dtype: np.dtype) -> int:
+    return VECTOR_BYTES // np.finfo(dtype).dtype.itemsize
+
+
+def kernel_function(function: _Function) -> _Function:
+    """Make `function` callable from kernels. It neither allocates nor raises."""
+    return register_jitable(**OPTIONS)(function)
+
+
+class Lanes(types.Type):
+    """One `scalar` per lane, real or complex; or a mask that came from comparing such numbers."""
+
+    def __init__(self, scalar: Any, width: int, is_mask: bool = False) -> None:
+        self.scalar, self.width, self.is_mask = scalar, width, is_mask
+        self.is_complex = isinstance(scalar, types.Complex)
+        super().__init__(f"Lanes({scalar}, {width}, {is_mask})")
+
+    @property
+    def real(self) -> "Lanes":
+        return Lanes(getattr(self.scalar, "underlying_float", self.scalar), self.width)
+
+    @property
+    def mask(self) -> "Lanes":
+        return Lanes(self.real.scalar, self.width, True)
+
+    @property
+    def element(self) -> ir.Type:
+        floats = ir.FloatType() if self.real.scalar == types.float32 else ir.DoubleType()
+        return ir.IntType(1) if self.is_mask else floats
+
+    @property
+    def vector(self) -> ir.Type:
+        return ir.VectorType(self.element, self.width) if self.width > 1 else self.element
+
+    def unify(self, context: Any, other: Any) -> "Lanes | None":
+        """Let a variable start as a plain number, as in `total = 0.0`.
+
+        Until type inference has found the lanes, functions on lanes must accept plain numbers too.
+        """
+        return _common(self, other)
+
+
+def _common(*operands: Any) -> Lanes | None:
+    """The lanes that can hold all operands, if they are lanes or plain real numbers."""
+    lanes = [operand for operand in operands if isinstance(operand, Lanes)]
+    allowed = Lanes | types.Float | types.Integer | types.Boolean
+    if not lanes or not all(isinstance(operand, allowed) for operand in operands):
+        return None
+    return max(lanes, key=lambda operand: operand.is_complex)
+
+
+@register_model(Lanes)
+class LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: Lanes) -> None:
+        super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 1 + lanes.is_complex))
+
+
+def _parts(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> list[Any]:
+    """The real and, if any, imaginary vector of `value`. A plain number goes to every lane."""
+    if isinstance(given, Lanes):
+        return cgutils.unpack_tuple(builder, value)
+    scalar = context.cast(
+        builder, value, given, types.boolean if lanes.is_mask else lanes.real.scalar
+    )
+    if lanes.width == 1:
+        return [scalar]
+    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, INT32(0))
+    return [builder.shuffle_vector(first, first, ir.VectorType(INT32, lanes.width)(None))]
+
+
+def _widened(parts: list[Any], count: int) -> list[Any]:
+    return parts + [parts[0].type(None)] * (count - len(parts))
+
+
+@lower_cast(types.Boolean, Lanes)
+@lower_cast(types.Number, Lanes)
+@lower_cast(Lanes, Lanes)
+def _cast(context: Any, builder: Any, given: Any, lanes: Lanes, value: Any) -> Any:
+    parts = _parts(context, builder, value, given, lanes)
+    return cgutils.pack_array(builder, _widened(parts, 1 + lanes.is_complex))
+
+
+def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    vector = arguments[0].type
+    element = {"float": "f32", "double": "f64", "i1": "i1"}[str(getattr(vector, "element", vector))]
+    count = f"v{vector.count}" if isinstance(vector, ir.VectorType) else ""
+    declared = ir.FunctionType(result, [argument.type for argument in arguments])
+    full_name = f"llvm.{name}.{count}{element}"
+    function = cgutils.get_or_insert_function(builder.module, declared, full_name)
+    return builder.call(function, arguments)
+
+
+def declare(function: Any, result_of: Callable[..., Any]) -> None:
+    """Tell Numba that `function` returns `result_of(*argument types)`, unless that is `None`."""
+
+    @infer_global(function)
+    class Template(AbstractTemplate):
+        def generic(self, arguments: Any, keywords: Any) -> Any:
+            arguments = [types.unliteral(argument) for argument in arguments]
+            result = result_of(*arguments)
+            return None if result is None else signature(result, *arguments)
+
+
+def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any]:
+    """Define `functions` on lanes by `emit(builder, *parts of each operand) -> parts`.
+
+    `result` names the property of `Lanes` that gives the result's type, if not the operands' own.
+    """
+
+    def register(emit: Any) -> Any:
+        arity = emit.__code__.co_argcount - 1
+
+        def result_of(function: Any, *operands: Any) -> Any:
+            lanes = _common(*operands)
+            if lanes is None and function.__module__ == __name__:
+                return types.float64  # for now: see `Lanes.unify`
+            return getattr(lanes, result) if lanes and result else lanes
+
+        def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+            lanes = _common(*called.args)
+            assert lanes is not None
+            pairs = zip(values, called.args, strict=True)
+            operands = [_parts(context, builder, value, given, lanes) for value, given in pairs]
+            return cgutils.pack_array(builder, emit(builder, *operands))
+
+        for function in functions:
+            declare(function, functools.partial(result_of, function))
+            for pattern in np.ndindex(*[3] * arity):
+                if 0 in pattern:
+                    kinds = [(Lanes, types.Number, types.Boolean)[kind] for kind in pattern]
+                    lower_builtin(function, *kinds)(lower)
+        return emit
+
+    return register
+
+
+def fma(a: Number, b: Number, c: Number) -> Number:
+    return a * b + c
+
+
+def sqrt(a: Number) -> Number:
+    return np.sqrt(a)
+
+
+def abs2(a: Number) -> Number:
+    return a.real * a.real + a.imag * a.imag
+
+
+def exponent(a: Number) -> Number:
+    """`floor(log2(a))`, for positive `a`."""
+    return np.frexp(a)[1] - 1
+
+
+def mantissa(a: Number) -> Number:
+    """`a / 2**exponent(a)`."""
+    return np.frexp(a)[0] * 2
+
+
+def where(mask: Number, a: Number, b: Number) -> Number:
+    """`a` in the lanes of `mask`, and `b` in the others."""
+    return np.take(np.where(mask, a, b), 0)
+
+
+def any_lane(mask: Number) -> bool:
+    """Whether `mask` holds in any lane: the way to skip work that no lane needs."""
+    return bool(mask)
+
+
+def epsilon(values: Number | Array) -> float:
+    return float(np.finfo(values.dtype).eps)
+
+
+def plain(value: Number) -> float:
+    """A real number of a CUDA thread as an ordinary float."""
+    return float(value)
+
+
+def _real(a: Number) -> Number:
+    return a.real
+
+
+def _imag(a: Number) -> Number:
+    return a.imag
+
+
+def _conjugate(a: Number) -> Number:
+    return a.conjugate()
+
+
+def _negative(builder: Any, part: Any) -> Any:
+    is_vector = isinstance(part.type, ir.VectorType)  # CUDA's older LLVM has no `fneg`
+    return builder.fneg(part) if is_vector else builder.fsub(part.type(-0.0), part)
+
+
+@_lanewise(operator.neg)
+def _negate(builder: Any, a: Any) -> Any:
+    return [_negative(builder, part) for part in a]
+
+
+@_lanewise(operator.add, operator.iadd)
+def _add(builder: Any, a: Any, b: Any) -> Any:
+    return [*map(builder.fadd, a, b), *a[len(b) :], *b[len(a) :]]
+
+
+@_lanewise(operator.sub, operator.isub)
+def _subtract(builder: Any, a: Any, b: Any) -> Any:
+    return _add(builder, a, _negate(builder, b))
+
+
+@_lanewise(fma)
+def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
+    """`a * b + c` in fused multiply-adds: four for complex numbers."""
+    total = [*c, None][: max(len(a), len(b), len(c))]
+    for i, j in np.ndindex(len(a), len(b)):
+        left, part = _negative(builder, a[i]) if i and j else a[i], i ^ j
+        if total[part] is None:
+            total[part] = builder.fmul(left, b[j])
+        else:
+            total[part] = _llvm(builder, "fmuladd", left.type, left, b[j], total[part])
+    return total
+
+
+@_lanewise(operator.mul, operator.imul)
+def _multiply(builder: Any, a: Any, b: Any) -> Any:
+    return _multiply_add(builder, a, b, [None])
+
+
+@_lanewise(operator.truediv)
+def _divide(builder: Any, a: Any, b: Any) -> Any:
+    (real_divisor,) = b
+    return [builder.fdiv(part, real_divisor) for part in a]
+
+
+@_lanewise(sqrt)
+def _sqrt(builder: Any, a: Any) -> Any:
+    (real,) = a
+    return [_llvm(builder, "sqrt", real.type, real)]
+
+
+@_lanewise(abs2, result="real")
+def _abs2(builder: Any, a: Any) -> Any:
+    total = [None]
+    for part in a:
+        total = _multiply_add(builder, [part], [part], total)
+    return total
+
+
+_lanewise(_real, result="real")(lambda builder, a: a[:1])
+_lanewise(_imag, result="real")(lambda builder, a: _widened(a, 2)[1:])
+_lanewise(_conjugate)(lambda builder, a: a[:1] + _negate(builder, a[1:]))
+_lanewise(operator.gt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered(">", *a, *b)])
+_lanewise(operator.lt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered("<", *a, *b)])
+_lanewise(operator.and_, operator.iand)(lambda builder, a, b: [builder.and_(*a, *b)])
+_lanewise(operator.or_, operator.ior)(lambda builder, a, b: [builder.or_(*a, *b)])
+overload_attribute(Lanes, "real", jit_options=OPTIONS)(lambda z: lambda z: _real(z))
+overload_attribute(Lanes, "imag", jit_options=OPTIONS)(lambda z: lambda z: _imag(z))
+overload_method(Lanes, "conjugate", jit_options=OPTIONS)(lambda z: lambda z: _conjugate(z))
+
+
+def _bit_fields(builder: Any, vector: Any) -> tuple[Any, Callable[[int], Any], int, int]:
+    """A float vector's bits, a maker of constants like them, its mantissa's length and its bias."""
+    is_single = str(getattr(vector.type, "element", vector.type)) == "float"
+    size, digits, bias = (32, 23, 127) if is_single else (64, 52, 1023)
+    if not isinstance(vector.type, ir.VectorType):
+        return builder.bitcast(vector, ir.IntType(size)), ir.IntType(size), digits, bias
+    integers = ir.VectorType(ir.IntType(size), vector.type.count)
+    return builder.bitcast(vector, integers), lambda n: integers([n] * integers.count), digits, bias
+
+
+@_lanewise(exponent)
+def _exponent(builder: Any, a: Any) -> Any:
+    bits, constant, digits, bias = _bit_fields(builder, *a)
+    unbiased = builder.sub(builder.lshr(bits, constant(digits)), constant(bias))
+    return [builder.sitofp(unbiased, a[0].type)]
+
+
+@_lanewise(mantissa)
+def _mantissa(builder: Any, a: Any) -> Any:
+    bits, constant, digits, bias = _bit_fields(builder, *a)
+    fraction = builder.and_(bits, constant(2**digits - 1))
+    return [builder.bitcast(builder.or_(fraction, constant(bias << digits)), a[0].type)]
+
+
+def defines(function: Any, result_of: Callable[..., Any]) -> Any:
+    """Compile `function` by the decorated lowering, with the result type `result_of(*types)`."""
+    declare(function, result_of)
+    return lower_builtin(function, *[types.Any] * function.__code__.co_argcount)
+
+
+@defines(where, lambda mask, a, b: _common(a, b) or getattr(mask, "real", types.float64))
+def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    lanes, (chosen,) = called.return_type, cgutils.unpack_tuple(builder, values[0])
+    first, second = (
+        _widened(_parts(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
+        for i in (1, 2)
+    )
+    parts = [builder.select(chosen, x, y) for x, y in zip(first, second, strict=True)]
+    return cgutils.pack_array(builder, parts)
+
+
+@defines(any_lane, lambda mask: types.boolean)
+def _any_lane(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    (mask,) = cgutils.unpack_tuple(builder, values[0])
+    is_single = called.args[0].width == 1
+    return mask if is_single else _llvm(builder, "vector.reduce.or", ir.IntType(1), mask)
+
+
+@defines(plain, lambda value: value.scalar if isinstance(value, Lanes) else None)
+def _plain(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return builder.extract_value(values[0], 0)
+
+
+@defines(epsilon, lambda values: types.float64)
+def _epsilon(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    scalar = getattr(called.args[0], "lanes", called.args[0]).scalar
+    return context.get_constant(types.float64, float(np.finfo(str(scalar)).eps))

@@ -1,0 +1,34 @@
+"""How a solver names its kernel. This needs no Numba."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchia.problem.normalized import Problem
+
+
+class FusedStep(NamedTuple):
+    """A step of `torchia.kernels.steps` by name, and the options that it takes.
+
+    `regroup` lets the run pause to sort channels by their stream counts. It suits a step that drops
+    streams early and remembers nothing but the precoders and powers. `settings` gives each
+    channel's first `Workspace.settings` `[B, 4]`.
+    """
+
+    name: str
+    options: tuple[bool, ...]
+    regroup: bool = False
+    settings: Callable[[Problem], Tensor] | None = None
+
+    def per_channel(self, problem: Problem) -> tuple[Tensor, Tensor]:
+        """The weights `[B, K]` and the settings `[B, 4]` that a kernel starts with."""
+        ones = problem.channels.real.new_ones
+        weights = ones(problem.channels.shape[:2]) if problem.weights is None else problem.weights
+        return weights, self.settings(problem) if self.settings else ones(len(weights), 4)
+
+
+def operations(users: int, nr: int, nt: int) -> int:
+    """Roughly how many complex multiply-adds one iteration of one network takes."""
+    streams = min(nr, nt)
+    return users**2 * streams * (nr + nt) ** 2 + 40 * users * streams**2 * (nr + nt)

@@ -1,0 +1,155 @@
+"""Derivatives that are written by hand, and what makes them hold under every transform."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.system import transforms
+
+Tensors = Sequence[Tensor]
+
+
+class Rule:
+    """A function of tensors, with its derivative in both directions.
+
+    `push` and `pull` must be made of differentiable operations on the inputs and the outputs. Then
+    derivatives of every order are right.
+    """
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        raise NotImplementedError
+
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        """The outputs' tangents, from those of the inputs."""
+        raise NotImplementedError
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+        """The inputs' gradients, from those of the outputs."""
+        raise NotImplementedError
+
+    def __call__(self, *inputs: Tensor) -> Tensors:
+        if not transforms.is_differentiated(*inputs):
+            return self.value(*inputs)
+        if torch.compiler.is_exporting():  # it keeps only operations, so they carry the derivative
+            fixed = [x.detach() for x in inputs]
+            outputs = self.value(*fixed)
+            zeros = [x - y if _is_continuous(x) else x for x, y in zip(inputs, fixed, strict=True)]
+            return [x + y for x, y in zip(outputs, self.push(fixed, outputs, zeros), strict=True)]
+        if len(transforms.forward_levels()) > 1:  # PyTorch would take the outer tangent for zero
+            transforms.refuse("cannot take forward mode twice; use torch.func.hessian or jacrev")
+        self.caller = transforms.caller()  # for a refusal in the backward pass
+        return _Apply.apply(self, *inputs)
+
+
+def _is_continuous(values: Tensor) -> bool:
+    return values.is_floating_point() or values.is_complex()
+
+
+class _Apply(torch.autograd.Function):
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(rule: Rule, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(rule.value(*inputs))
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.rule, *tensors = inputs
+        ctx.count = len(tensors)
+        ctx.save_for_backward(*tensors, *output)
+        ctx.save_for_forward(*tensors, *output)
+
+    @staticmethod
+    @transforms.entry_point  # a compiled function may call `backward()`
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
+        saved = ctx.saved_tensors
+        return None, *ctx.rule.pull(saved[: ctx.count], saved[ctx.count :], grads)
+
+    @staticmethod
+    def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:
+        saved = ctx.saved_tensors
+        return tuple(ctx.rule.push(saved[: ctx.count], saved[ctx.count :], tangents))
+
+
+class Root(Rule):
+    """The solution of an equation, differentiated by the implicit function theorem.
+
+    The first input is the solution `[*shape]`, found without a graph. The rest are the equation's
+    parameters, each `[*shape, ...]`.
+    """
+
+    def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
+        """The gradient of each entry of `root` by its own part of each parameter."""
+        raise NotImplementedError
+
+    def pooled(self, changes: Tensor) -> Tensor:
+        """For each entry, the sum of `changes` over those entries that share its equation."""
+        return changes
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return [inputs[0].clone()]
+
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        (root,) = outputs
+        terms = [
+            (partial.conj() * tangent).real.unsqueeze(-1).flatten(root.ndim).sum(-1)
+            for partial, tangent in zip(self.partials(root, *inputs[1:]), tangents[1:], strict=True)
+        ]
+        return [self.pooled(sum(terms[1:], terms[0]))]
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+        grad = self.pooled(grads[0])
+        return None, *(
+            partial * grad.reshape(*grad.shape, *[1] * (partial.ndim - grad.ndim))
+            for partial in self.partials(outputs[0], *inputs[1:])
+        )
+
+
+class Tripwire(Rule):
+    """A zero that depends on `source`. If `armed` anywhere, a derivative through it is refused."""
+
+    def __init__(self, message: str) -> None:
+        self.message = message
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return [inputs[0].real.new_zeros(())]
+
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        self._trip(inputs[1])
+        return [torch.zeros_like(outputs[0])]
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+        self._trip(inputs[1])
+        return None, None
+
+    def _trip(self, armed: Tensor) -> None:
+        if transforms.has_values(armed) and transforms.seen(armed).any():
+            raise NotImplementedError(self.message)
+
+
+def tripwire(message: str, source: Tensor, armed: Tensor | None = None) -> Tensor:
+    """Add it to a result whose derivative by `source` would be wrong, to refuse that instead."""
+    armed = torch.ones((), dtype=torch.bool, device="cpu") if armed is None else armed
+    return Tripwire(message)(source, armed)[0]
+
+
+class FirstOrderOnly(Rule):
+    """The identity, for the inputs of something that is right only to first order."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        return [x.clone() for x in inputs]
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+        if torch.compiler.is_exporting():
+            return grads
+        message = f"{self.caller} has no second derivative: {self.reason}"
+        zero = sum(tripwire(message, x) for x in inputs)
+        return [grad + zero for grad in grads]
+
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        return self.pull(inputs, outputs, tangents)

@@ -1,0 +1,148 @@
+"""Eigenvectors and singular vectors, with derivatives that hold where their values are equal."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.linalg import elementwise
+from torchia.linalg.basic import abs2, gram, has_lapack, unit_columns
+from torchia.linalg.derivatives import Rule, Tensors, tripwire
+from torchia.linalg.precision import DYNAMIC_RANGE, TIE
+from torchia.system.transforms import is_differentiated
+
+
+class Modes(NamedTuple):
+    """The input directions of a channel, strongest first.
+
+    Attributes:
+        vectors: `[..., n, d]`, unit columns.
+        gains: `[..., d]`, squared singular values.
+        ties: `[..., d, d]` zeros, or `None` if no gradient is needed. Where two gains are equal,
+            they carry the gradient of the coupling between those modes; see `settle_ties`.
+    """
+
+    vectors: Tensor
+    gains: Tensor
+    ties: Tensor | None = None
+
+
+def hermitian_modes(
+    hermitian: Tensor, given: torch.dtype = torch.complex128, null: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Falling eigenvalues and their vectors, of a matrix made from data of precision `given`.
+
+    `null` `[..., 1]` is the eigenvalue that stands for a null space, if that is not zero.
+    """
+    null = hermitian.real.new_zeros(()) if null is None else null
+    values, vectors = _Eigh(given)(hermitian, null)
+    return values, vectors
+
+
+def singular_modes(matrices: Tensor, given: torch.dtype | None = None) -> Modes:
+    """Right singular vectors `[..., n, n]` and gains `[..., n]` of `[..., m, n]`.
+
+    A gain that is only rounding error beside the largest comes back as zero. Columns that are
+    orthogonal and equally long up to rounding keep their order, and get the very same gain.
+    Rounding is that of precision `given`, by default the matrices' own.
+    """
+    given = given or matrices.dtype
+    hermitian = _with_exact_ties(gram(matrices.mH), given)
+    gains, vectors = hermitian_modes(hermitian, given)
+    ties = None
+    if is_differentiated(hermitian):
+        basis, distinct = vectors.detach(), 1 - torch.eye(gains.shape[-1], device=gains.device)
+        change = basis.mH @ (hermitian - hermitian.detach()) @ basis
+        ties = change * (_tied(gains.detach(), given) * distinct)
+    gains = gains * (gains > gains[..., :1] / DYNAMIC_RANGE[given])
+    return Modes(vectors.to(matrices.dtype), gains.to(matrices.dtype.to_real()), ties)
+
+
+def link_modes(links: Tensor) -> tuple[Tensor, Tensor]:
+    """The `min(m, n)` strongest `singular_modes` of `[..., m, n]`, from the smaller Gram matrix."""
+    if links.shape[-1] <= links.shape[-2]:
+        return singular_modes(links)[:2]
+    rows = links.mH.to(torch.complex128)
+    left, gains, _ = singular_modes(rows, links.dtype)
+    vectors = unit_columns(rows @ (left * (gains > 0).unsqueeze(-2)))
+    return vectors.to(links.dtype), gains.to(links.dtype.to_real())
+
+
+def _with_exact_ties(hermitian: Tensor, dtype: torch.dtype) -> Tensor:
+    """Otherwise rounding would choose the basis, and iterating would blow its gaps up."""
+    fixed = hermitian.detach()
+    lengths = fixed.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
+    own = torch.eye(fixed.shape[-1], dtype=torch.bool, device=fixed.device)
+    overlap, scale = abs2(fixed), lengths * lengths.mT
+    tied = (overlap + (lengths - lengths.mT).square() < TIE[dtype] ** 2 * scale) | own
+    orthogonal = overlap < (4 * torch.finfo(dtype).eps) ** 2 * scale
+    exact = (lengths * tied).amax(-2).diag_embed()
+    return torch.where(tied | orthogonal, exact + (hermitian - fixed), hermitian)
+
+
+def settle_ties(modes: Modes, sensitivity: Tensor | None) -> Tensor:
+    """`modes.vectors`, with the gradient that keeps `V diag(p(gains)) V^H` right at equal gains.
+
+    As two gains meet, their vectors turn ever faster while their powers differ ever less. Neither
+    factor can be differentiated at the tie, but the product has a limit, set by `sensitivity`
+    `[..., d]`, which is `d log(p) / d gain`.
+    """
+    if modes.ties is None or sensitivity is None:
+        return modes.vectors
+    mixing = modes.ties * (sensitivity.unsqueeze(-2) / 2)
+    return modes.vectors + (modes.vectors.to(mixing.dtype) @ mixing).to(modes.vectors.dtype)
+
+
+def _tied(values: Tensor, dtype: torch.dtype) -> Tensor:
+    """Which pairs `[..., n, n]` of falling eigenvalues are equal, as far as `dtype` can tell."""
+    rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
+    resolution = TIE[dtype] * (rows + columns).abs() / 2
+    return (rows - columns).abs() <= resolution + 1e-15 * rows[..., :1, :]
+
+
+class _Eigh(Rule):
+    """`eigh` in falling order, for losses that ignore each vector's phase.
+
+    The derivative `dF = F (F^H dA F / gap)` leaves out pairs with no gap. Their vectors can be any
+    basis of their span, so there is no rotation among them to differentiate.
+    """
+
+    def __init__(self, given: torch.dtype) -> None:
+        self.given = given
+
+    def value(self, *inputs: Tensor) -> Tensors:
+        negated, vectors = (torch.linalg if has_lapack(inputs[0]) else elementwise).eigh(-inputs[0])
+        return -negated, vectors
+
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        values, vectors = outputs
+        change = vectors.mH @ tangents[0] @ vectors + self._second_order(values, inputs[1])
+        rotation = (change + change.mH) * self._over_twice_the_gaps(values)
+        return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ rotation
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> tuple[Tensor, None]:
+        values, vectors = outputs
+        rotation = vectors.mH @ grads[1]
+        inner = (rotation - rotation.mH) * self._over_twice_the_gaps(values)
+        inner = inner + (grads[0] + self._second_order(values, inputs[1])).diag_embed()
+        return vectors @ inner @ vectors.mH, None
+
+    def _over_twice_the_gaps(self, values: Tensor) -> Tensor:
+        tied = _tied(values, self.given)
+        return ~tied / (2 * torch.where(tied, 1, values.unsqueeze(-2) - values.unsqueeze(-1)))
+
+    def _second_order(self, values: Tensor, null: Tensor) -> Tensor | float:
+        """Zero. It refuses a second derivative at a tie, which would need the coupling left out.
+
+        A null space has no such coupling, since a Gram matrix cannot turn negative.
+        """
+        if not is_differentiated(values) or torch.compiler.is_exporting():
+            return 0.0
+        fixed = values.detach()
+        resolution = fixed[..., :1] / DYNAMIC_RANGE[self.given]
+        is_mode = (fixed.abs() > resolution) & ((fixed - null).abs() > resolution)
+        message = (
+            f"{self.caller} has no second derivative where singular values of a link are equal; "
+            "add a little noise to H"
+        )
+        return tripwire(message, values, (_tied(fixed, self.given).sum(-1) > 1) & is_mode)

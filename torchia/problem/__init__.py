@@ -1,0 +1,1 @@
+"""Checked input: arguments, topology, budgets and the normalised network."""

@@ -1,0 +1,259 @@
+"""What the user passed: checked channels, budgets and noise, in the user's units."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchia.linalg import safe_sqrt
+from torchia.linalg.precision import FAINTEST, link_gains, require_resolvable
+from torchia.problem.arguments import (
+    ArrayLike,
+    as_tensor,
+    broadcast,
+    complex_dtype,
+    is_validated,
+    non_negative,
+    on_device,
+    require_entries,
+    require_finite,
+)
+from torchia.problem.normalized import Problem, weight_scale
+from torchia.problem.topology import Topology, checked_serving, first
+from torchia.system.memory import require_memory
+from torchia.system.transforms import detached, is_recording, of_fixed_shape, seen
+
+_MOST_ENTRIES = 2**25  # of a chunk, unless it is a single network
+
+
+@dataclass(frozen=True)
+class Network:
+    """A batch of interference networks in the user's units. It holds views, not copies.
+
+    Attributes:
+        channels: `[*batch, rx, tx, Nr, Nt]`, zero-padded where antenna counts differ.
+        power: `[*batch, K]`, float64: the budget of each user's transmitter.
+        noise: `[*batch, K]`, float64.
+        weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
+        topology: who serves whom, and the antenna counts before padding.
+        tx_antennas: those counts per transmitter; `topology` has them per user.
+    """
+
+    channels: Tensor
+    power: Tensor
+    noise: Tensor
+    weights: Tensor | None
+    topology: Topology
+    tx_antennas: tuple[int, ...]
+
+    @classmethod
+    def of(
+        cls,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+    ) -> "Network":
+        channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
+        *batch, rx, tx, _, _ = channels.shape
+        if channels.device.type == "mps":
+            raise ValueError("H must be on the CPU or on CUDA, got mps, which has no float64")
+        if serving is None and rx != tx:
+            raise ValueError(
+                "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
+                f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}; "
+                "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
+            )
+        served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
+        given_power = non_negative("power", power)
+        power = on_device(given_power, channels.device)
+        real = complex_dtype(channels.dtype).to_real()
+        fits = f"within the range of {real}, like H (or pass H as complex128)"
+        require_entries("power", given_power, given_power <= torch.finfo(real).max, fits)
+        noise = on_device(non_negative("noise", noise, allow_zero=False), channels.device)
+        if weights is not None:
+            weights = on_device(non_negative("weights", weights), channels.device)
+            weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
+        topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
+        return cls(
+            channels,
+            topology.per_user(broadcast("power", power, (*batch, tx), "[*batch, tx]"), -1),
+            broadcast("noise", noise, (*batch, rx), "[*batch, rx]"),
+            weights,
+            topology,
+            tx_antennas,
+        )
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        return self.channels.shape[:-4]
+
+    @property
+    def users(self) -> int:
+        return len(self.topology.serving)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return complex_dtype(self.channels.dtype)
+
+    @property
+    def device(self) -> torch.device:
+        return self.channels.device
+
+    @property
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.channels, self.power, self.noise, self.weights
+
+    def detached(self) -> "Network":
+        channels, power, noise, weights = detached(self.tensors)
+        return Network(channels, power, noise, weights, self.topology, self.tx_antennas)
+
+    def antenna_mask(self) -> Tensor:
+        """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
+        nr, nt = self.channels.shape[-2:]
+        rows = first(self.topology.rx_antennas, nr, self.device)
+        return rows[:, None, :, None] & first(self.tx_antennas, nt, self.device)[:, None, :]
+
+    def as_given(self, channels: Tensor) -> ArrayLike:
+        """`channels` like this network's, in the form that tells a solver the antenna counts."""
+        if len(set(self.topology.rx_antennas)) == len(set(self.tx_antennas)) == 1:
+            return channels
+        return [
+            [channels[..., k, l, :nr, :nt] for l, nt in enumerate(self.tx_antennas)]
+            for k, nr in enumerate(self.topology.rx_antennas)
+        ]
+
+    def chunks(self, entries: int = 2**22) -> list[slice]:
+        """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
+        total = self.batch_shape.numel()
+        entries *= 1 if self.device.type == "cpu" else 8  # a GPU needs more to keep it busy
+        links, covariances = self._entries()
+        size = min(max(entries // links, 64), max(_MOST_ENTRIES // (links + covariances), 1))
+        count = max(math.ceil(total / size), 1)
+        return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
+
+    def _entries(self) -> tuple[int, int]:
+        """How many numbers one network has in its links, and in its users' larger covariances."""
+        nr, nt = map(int, self.channels.shape[-2:])
+        return self.users**2 * nr * nt, self.users * max(nr, nt) ** 2
+
+    def require_memory(
+        self, chunks: list[slice], is_fused: bool, kept_iterations: int = 0, streams: int = 1
+    ) -> None:
+        """Refuse a solve that cannot fit; a gradient has to keep `kept_iterations` of the batch.
+
+        The bytes per number are the least that any solver was measured to take.
+        """
+        (links, covariances), (nr, nt) = self._entries(), map(int, self.channels.shape[-2:])
+        total, chunk = self.batch_shape.numel(), max(rows.stop - rows.start for rows in chunks)
+        working = chunk * (8 * links if is_fused else max(24 * links, 64 * covariances))
+        graph = kept_iterations * total * 32 * self.users * nr * (self.users * streams + nr)
+        results = total * self.users * 8 * (2 * nt + nr) * streams
+        require_memory(
+            f"H, with {total} network(s) of {self.users} user(s) and {nr}x{nt} links,",
+            working + graph + results,
+            self.device,
+            "set backward_steps, or use fewer iterations or networks" if graph > working else "",
+        )
+
+    def take(self, values: Tensor, rows: slice) -> Tensor:
+        """`rows` of `values` `[*batch, ...]` with the batch flattened, copying no other rows."""
+        item_shape = values.shape[len(self.batch_shape) :]
+        if rows == slice(0, self.batch_shape.numel()):
+            return values.reshape(rows.stop, *item_shape)
+        try:
+            return values.view(self.batch_shape.numel(), *item_shape)[rows]
+        except RuntimeError:  # permuted or expanded batch axes
+            flat, sizes = (
+                torch.arange(rows.start, rows.stop, device=values.device),
+                self.batch_shape,
+            )
+            return values[tuple(flat // sizes[i + 1 :].numel() % n for i, n in enumerate(sizes))]
+
+    def links(self, rows: slice) -> Tensor:
+        """`[B, K, K, Nr, Nt]`: from each user's transmitter to each user."""
+        return self.topology.per_user(self.take(self.channels, rows), -3)
+
+    def normalized(self, rows: slice) -> Problem:
+        """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise."""
+        power, noise = self.take(self.power, rows), self.take(self.noise, rows)
+        scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
+        normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
+        gains = link_gains(normalized)
+        faint, may_look = gains < FAINTEST[self.dtype], is_validated(gains) and gains.numel() > 0
+        if may_look:
+            require_resolvable(seen(gains).max().item(), self.dtype)
+        if is_recording() or not may_look or seen(faint).any():
+            # They keep the derivative that they would have at zero.
+            normalized = normalized - normalized.detach() * faint[..., None, None]
+        if self.weights is None:
+            return Problem(normalized, None, self.topology)
+        weights = self.take(self.weights, rows)  # their scale must not move the stopping test
+        return Problem(normalized, weights / weight_scale(weights), self.topology)
+
+
+_Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]
+
+
+def _dense(H: ArrayLike) -> _Channels:
+    channels = as_tensor("H", H)
+    if channels.ndim < 4 or 0 in channels.shape[-4:]:
+        raise ValueError(
+            "H must have shape [*batch, rx, tx, Nr, Nt] with at least one user and antenna, "
+            f"got {list(channels.shape)}"
+        )
+    require_finite("H", channels)
+    rx, tx, nr, nt = map(int, channels.shape[-4:])
+    return of_fixed_shape(channels), (nr,) * rx, (nt,) * tx
+
+
+def _is_nested(H: ArrayLike) -> bool:
+    """Whether `H` lists links, `H[k][l]`. Lists of numbers all the way down may be a batch."""
+    if isinstance(H, np.ndarray):
+        return H.dtype == object and H.ndim == 2
+    if not (isinstance(H, list | tuple) and H and all(isinstance(r, list | tuple) for r in H)):
+        return False
+    depth, item = 0, H
+    while isinstance(item, list | tuple) and item:
+        depth, item = depth + 1, item[0]
+    return depth in (2, 4)
+
+
+def _padded(H: ArrayLike) -> _Channels:
+    assert not isinstance(H, float)
+    links = [
+        [of_fixed_shape(as_tensor(f"H[{k}][{l}]", x)) for l, x in enumerate(row)]
+        for k, row in enumerate(H)
+    ]
+    if len({len(row) for row in links}) > 1:
+        raise ValueError(
+            "H[k] must list one link per transmitter for every receiver, "
+            f"got lengths {[len(row) for row in links]}"
+        )
+    first = links[0][0]
+    dtype = complex_dtype(first.dtype)
+    for k, row in enumerate(links):
+        for l, link in enumerate(row):
+            name = f"H[{k}][{l}]"
+            if link.ndim < 2 or 0 in link.shape[-2:]:
+                raise ValueError(f"{name} must have shape [*batch, Nr, Nt], got {list(link.shape)}")
+            expected = [*first.shape[:-2], row[0].shape[-2], links[0][l].shape[-1]]
+            if list(link.shape) != expected or link.device != first.device:
+                raise ValueError(
+                    f"{name} must have shape [*batch, Nr_{k}, Nt_{l}] = {expected} on "
+                    f"{first.device}, like the links before it, got {list(link.shape)} on "
+                    f"{link.device}"
+                )
+            require_finite(name, link)
+            dtype = torch.promote_types(dtype, complex_dtype(link.dtype))
+    rx_antennas = tuple(int(row[0].shape[-2]) for row in links)
+    tx_antennas = tuple(int(link.shape[-1]) for link in links[0])
+    shape = (len(rx_antennas), len(tx_antennas), max(rx_antennas), max(tx_antennas))
+    channels = first.new_zeros((*first.shape[:-2], *shape), dtype=dtype)
+    for k, row in enumerate(links):
+        for l, link in enumerate(row):
+            channels[..., k, l, : rx_antennas[k], : tx_antennas[l]] = link.to(dtype)
+    return channels, rx_antennas, tx_antennas

@@ -1,0 +1,1 @@
+"""The machine and PyTorch: devices, memory, atomic writes and transforms."""
