@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 
+import psutil
 import pytest
 import torch
 from lightning.pytorch import Trainer
@@ -67,8 +68,11 @@ def test_one_task_starts_the_other_processes_itself(variables, slurm):
 
 def test_the_shell_of_srun_pty_is_one_task(slurm, monkeypatch):
     slurm(srun(4, SLURM_PTY_PORT="1")[0])
-    for has_terminal, tasks in ((True, 1), (False, 4)):  # the latter is an srun from that shell
-        monkeypatch.setattr(os, "isatty", lambda _, answer=has_terminal: answer)
+    for has_terminal, tasks in (
+        ("/dev/pts/0", 1),
+        (None, 4),
+    ):  # the latter is an srun from that shell
+        monkeypatch.setattr(psutil.Process, "terminal", lambda _, answer=has_terminal: answer)
         assert launch._started_tasks() == tasks
 
 

@@ -3,6 +3,7 @@
 import argparse
 import collections
 import datetime
+import os
 import pickle
 import shlex
 import zipfile
@@ -85,7 +86,15 @@ def matlab_table(file):
     file["odd"].attrs.update(MATLAB_class=np.bytes_("table"), MATLAB_object_decode=3)
 
 
+def cut_short(path):
+    scipy.io.savemat(path, {"H": H, "odd": np.ones(100)})
+    os.truncate(path, os.path.getsize(path) - 50)
+
+
 ODD = {
+    "dates.npz": lambda path: np.savez(path, H=H, odd=np.zeros(3, "datetime64[s]")),
+    "nested.pt": lambda path: torch.save({"H": torch.tensor(H), "odd": G.tolist()}, path),
+    "rows.h5": in_hdf5(lambda file: file.create_dataset("odd", (3,), np.dtype(("f8", (3,))))),
     "struct.mat": damaged_struct,
     "large.mat": lambda path: scipy.io.savemat(path, {"H": H, "odd": {"a": np.ones(10**5)}}),
     "member.npz": foreign_member,
@@ -122,6 +131,29 @@ def test_null_references_cycles_and_links_are_listed(capsys):
     printed = inspect(capsys, "h.h5")
     for line in ("a/back (a link to a)", "references{1} (a null", "references{2} (a link"):
         assert line in printed
+
+
+def test_a_group_keeps_all_its_names_beside_one_that_is_not_utf8():
+    with h5py.File("h.h5", "w") as file:
+        file["run/H"], file[b"temp\xe9rature"] = H, 3.0
+        file["latest"] = file["run"]
+    for variable in ("run/H", "latest/H"):
+        assert_close(torchia.load_channels("h.h5", variable=variable), H, 0)
+
+
+def test_what_comes_before_a_cut_still_loads():
+    cut_short("h.mat")
+    with pytest.warns(UserWarning, match="cut short"):
+        assert_close(torchia.load_channels("h.mat", NATIVE), H, 0)
+
+
+class Settings(dict):
+    pass
+
+
+def test_containers_of_other_classes_are_read_as_plain_ones():
+    torch.save({"a": Settings(H=torch.tensor(H)), "recent": collections.deque([1, 2])}, "h.pt")
+    assert_close(torchia.load_channels("h.pt", variable="a.H"), H, 0)
 
 
 def test_a_pickle_that_holds_itself_or_repeats_itself():
@@ -229,7 +261,7 @@ def test_a_virtual_data_set_loads_only_whole_and_from_its_own_folder(folder):
             file["H"] = H[rows]
     with h5py.File("h.h5", "w") as file:
         virtual(file, "H", [(slice(2), ("a.h5", "H")), (slice(2, 5), ("inner/b.h5", "H"))])
-        virtual(file, "gaps", [(slice(2), ("a.h5", "H"))])
+        virtual(file, "gaps", [(slice(n, n + 2), ("a.h5", "H")) for n in (0, 1, 2)])
     with h5py.File("inner/h.h5", "w") as file:
         virtual(file, "H", [(slice(2), ("../a.h5", "H")), (slice(2, 5), ("b.h5", "H"))])
     assert_close(torchia.load_channels("h.h5", variable="H"), H, 0)

@@ -220,6 +220,37 @@ def test_backward_steps_under_transforms():
     checks.agrees(func.grad(lambda x: truncated(x).sum())(H), checks.gradient(truncated))
     checks.dual_numbers(truncated)  # which needs no memory, and so goes through every iteration
     checks.vmap_of_grad(truncated)
+    with pytest.raises(NotImplementedError, match="leave backward_steps unset"):
+        checks.double_backward(truncated)
+
+
+@pytest.mark.parametrize("name", ["reconfigurable", "wmmse", "unfolded"])
+def test_derivatives_of_any_size_and_results_changed_in_place(name):
+    single, part = H.cfloat(), solver(name)
+
+    def scaled(X):
+        rates = part(X, 10.0).rates
+        rates *= 1e18
+        return rates
+
+    expected = checks.gradient(lambda X: part(X, 10.0).rates, single)
+    assert_close(checks.gradient(scaled, single) / 1e18, expected, 1e-4)
+    noise = torch.tensor(1e-18, dtype=torch.float64)
+
+    def rate(noise):
+        return part(single * 1e-9, 10.0, noise).sum_rate.sum()
+
+    found = func.jvp(rate, (noise,), (torch.ones_like(noise),))[1]
+    assert_close(found, func.grad(rate)(noise), 0, rtol=1e-3)
+
+
+@pytest.mark.parametrize("name", ["mmse", "unfolded"])
+def test_forward_mode_on_a_saddle_point_holds_the_beamformers_fixed(name):
+    part = build(name, **{"max_iterations": 10} if name == "mmse" else {})
+    fourier = channels(8, 3, 1, 1).cfloat() * torch.fft.fft(torch.eye(4), norm="ortho")
+    with pytest.warns(UserWarning, match="holds the beamformers fixed"):
+        _, slopes = func.jvp(lambda X: part(X, 100.0).sum_rate, (fourier,), (channels(8).cfloat(),))
+    assert slopes.abs().max() < 1e4
 
 
 @pytest.mark.parametrize(

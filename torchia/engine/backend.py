@@ -5,7 +5,7 @@ import functools
 from torchia.engine import device_check
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.call import Solver, inputs_of
-from torchia.engine.gradient_guard import guarded_run
+from torchia.engine.gradient_guard import SAFE_ITERATIONS, guarded_run
 from torchia.engine.loop import Step, iterate
 from torchia.engine.start import Start, svd_start
 from torchia.kernels import dispatch
@@ -69,5 +69,8 @@ def run(
 
     inputs = (problem.channels, problem.weights, *state[:2], *algorithm.parameters())
     if transforms.is_differentiated(*inputs):
-        return algorithm.finish(problem, guarded_run(loop, algorithm.step, problem, state))
+        is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
+        may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
+        outcome = guarded_run(loop, algorithm.step, problem, state, may_overflow)
+        return algorithm.finish(problem, outcome)
     return algorithm.finish(problem, loop(algorithm.step, problem, state))

@@ -12,18 +12,19 @@ from torch import Tensor
 
 from torchia.engine.loop import Step
 from torchia.linalg import abs2, link_modes, unit_columns
-from torchia.linalg.derivatives import Rule, Tensors
+from torchia.linalg.derivatives import Identity, Rule, Tensors
 from torchia.linalg.precision import TIE
 from torchia.problem.arguments import is_validated
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology, first
 from torchia.signals import Reception, Transmission, direct_links
-from torchia.system.transforms import has_values, needs_gradient, seen
+from torchia.system.transforms import has_values, seen
 
 # How much a relative change of the links may grow on its way to the results of a degenerate
 # network. On any other it may grow until rounding decides them.
 _DEGENERATE_GROWTH = 100
+SAFE_ITERATIONS = 32  # too few to overflow
 _MEASURED = ("precoders", "powers", "receivers", "rates", "history")
 
 
@@ -32,19 +33,23 @@ def guarded_run(
     step: Step,
     problem: Problem,
     state: Transmission,
+    may_overflow: bool,
 ) -> Outcome:
-    """`run`, but a channel whose gradient explodes gets the one with its beamformers held fixed."""
+    """`run`, but a channel whose derivative explodes gets the one with its beamformers held fixed.
+
+    That cannot be done for parameters, whose gradient sums over the channels. So if theirs
+    `may_overflow`, it is scaled down before it does.
+    """
     channels, may_look = problem.channels, is_validated(problem.channels)
     inputs = [channels, *state[:2], *([] if problem.weights is None else [problem.weights])]
     degenerate = _is_degenerate(channels.detach(), problem.topology).to(channels.dtype.to_real())
-    probe, gated, precoders, powers, *weights = _Gate(may_look)(degenerate, *inputs)
-    warns = may_look and not needs_gradient(*inputs)  # otherwise the gate does
+    probe, gated, precoders, powers, *weights = _Entrance(may_look)(degenerate, *inputs)
 
     def steady_step(
         problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         state = step(problem, state, reception, iteration)
-        precoders, powers = _Steady(warns and iteration % 8 == 0)(*state[:2])
+        precoders, powers = _Steady(may_overflow, may_look and iteration % 8 == 0)(*state[:2])
         return state._replace(precoders=precoders, powers=powers)
 
     outcome = run(
@@ -52,10 +57,15 @@ def guarded_run(
         Problem(gated, weights[0] if weights else None, problem.topology),
         state._replace(precoders=precoders, powers=powers),
     )
+    outcome = _through(_Exit(may_look), probe, outcome, ("precoders", "powers", "history"))
     reception = Reception.of(channels, Transmission.of(*outcome[:2]).beamformers)
     outcome = outcome._replace(receivers=reception.mmse_filters(), rates=reception.rates())
-    results = {n: x for n, x in outcome._asdict().items() if n in _MEASURED and x is not None}
-    return outcome._replace(**dict(zip(results, _Gauge()(probe, *results.values()), strict=True)))
+    return _through(_Gauge(), probe, outcome, _MEASURED)
+
+
+def _through(rule: Rule, probe: Tensor, outcome: Outcome, names: Sequence[str]) -> Outcome:
+    fields = {n: x for n, x in outcome._asdict().items() if n in names and x is not None}
+    return outcome._replace(**dict(zip(fields, rule(probe, *fields.values())[1:], strict=True)))
 
 
 def _is_degenerate(channels: Tensor, topology: Topology) -> Tensor:
@@ -104,71 +114,78 @@ def _effect(values: Tensors, grads: Tensors) -> Tensor:
     return torch.stack(effects).sum(0)
 
 
-class _Gauge(Rule):
-    """The identity on a run's results. Their effect goes back as the gradient of a probe."""
-
-    def value(self, *inputs: Tensor) -> Tensors:
-        return [x.clone() for x in inputs[1:]]
-
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
-        return tangents[1:]
-
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
-        return _effect(outputs, grads), *grads
+def _exploded(effect: Tensor, cause: Tensor, degenerate: Tensor, warns: bool) -> Tensor:
+    """Where `[B]` a derivative has grown too far. A `cause` that is NaN is not for this to hide."""
+    most = 1 / torch.finfo(effect.dtype).eps
+    allowed = torch.where(degenerate > 0, _DEGENERATE_GROWTH * cause, most * cause)
+    exploded = (~effect.isfinite() | ((effect > allowed) & (cause > 0))) & cause.isfinite()
+    if warns:
+        _warn_if_any(exploded & (degenerate > 0), degenerate=True)
+        _warn_if_any(exploded & (degenerate == 0))
+    return exploded
 
 
-class _Gate(Rule):
-    """The identity on a run's inputs, which stops gradients that have grown too far.
+def _without(rows: Tensor, derivatives: Tensors) -> list[Tensor]:
+    return [x.masked_fill(rows.view(-1, *[1] * (x.ndim - 1)), 0) for x in derivatives]
 
-    Its first input is 1 for a degenerate network, and its first output is the probe.
-    """
+
+def _size(values: Tensor) -> Tensor:
+    return values.detach().abs().flatten(1).sum(1)
+
+
+# The first input of these three is a probe `[B]`, which is 1 for a degenerate network. Its
+# derivative carries the size of the derivative that went into the run, to compare with the result.
+
+
+class _Entrance(Identity):
+    """On a run's inputs, the channels first: it measures tangents, and stops exploded gradients."""
 
     def __init__(self, warns: bool) -> None:
         self.warns = warns
 
-    def value(self, *inputs: Tensor) -> Tensors:
-        return [x.clone() for x in inputs]
-
     def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
-        return tangents
+        sizes, changes = (x[1].detach().abs().sum((-2, -1)) for x in (inputs, tangents))
+        relative = changes / torch.where(sizes > 0, sizes, 1)
+        return sum(map(_size, tangents[2:]), _size(relative)).to(sizes.dtype), *tangents[1:]
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
-        degenerate, most = inputs[0] > 0, 1 / torch.finfo(inputs[1].dtype).eps
-        allowed = torch.where(degenerate, _DEGENERATE_GROWTH * grads[0], most * grads[0])
-        allowed = torch.where(grads[0] > 0, allowed, torch.inf)
-        # A loss that is NaN itself is not for this to hide.
-        exploded = (
-            ~(_effect([inputs[1].flatten(-2)], [grads[1].flatten(-2)]) <= allowed)
-            & grads[0].isfinite()
-        )
-        if self.warns:
-            _warn_if_any(exploded & degenerate, degenerate=True)
-            _warn_if_any(exploded & ~degenerate)
-        return None, *(g.masked_fill(exploded.view(-1, *[1] * (g.ndim - 1)), 0) for g in grads[1:])
+        effect = _effect([inputs[1].flatten(-2)], [grads[1].flatten(-2)])
+        return None, *_without(_exploded(effect, grads[0], inputs[0], self.warns), grads[1:])
 
 
-class _Steady(Rule):
-    """The identity on a state, which keeps its derivative finite and free of mere rounding."""
+class _Exit(Identity):
+    """On the state that a run ends in: it stops exploded tangents."""
 
     def __init__(self, warns: bool) -> None:
         self.warns = warns
 
-    def value(self, *inputs: Tensor) -> Tensors:
-        return [x.clone() for x in inputs]
-
     def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
-        return self._saturated(*tangents)
+        effect = _size(tangents[1]) + _size(tangents[2])
+        return _without(_exploded(effect, tangents[0], inputs[0], self.warns), tangents)
+
+
+class _Gauge(Identity):
+    """On a run's results: it measures gradients."""
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
-        return _without_rounding(outputs[0], outputs[1], *self._saturated(*grads))
+        return _effect(inputs[1:], grads[1:]), *grads[1:]
 
-    def _saturated(self, precoders: Tensor, powers: Tensor) -> tuple[Tensor, Tensor]:
-        limit = torch.finfo(powers.dtype).max ** 0.4  # leaves room for one step and for the units
-        size = torch.maximum(precoders.abs().amax((1, 2, 3)), powers.abs().amax((1, 2))).detach()
-        if self.warns:  # it may have shrunk again since it was cut
-            _warn_if_any(size > limit * 1e-3)
-        scale = (limit / size).clamp_max(1)[:, None, None]
-        return precoders * scale.unsqueeze(-1), powers * scale
+
+class _Steady(Identity):
+    """On a state: it keeps the gradient free of mere rounding, and finite if it `may_overflow`."""
+
+    def __init__(self, may_overflow: bool, warns: bool) -> None:
+        self.may_overflow, self.warns = may_overflow, warns
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+        precoders, powers = grads
+        if self.may_overflow:
+            limit, size = torch.finfo(powers.dtype).max ** 0.5, _size(precoders) + _size(powers)
+            if self.warns:  # it may have shrunk again since it was cut
+                _warn_if_any(size > limit * 1e-3)
+            scale = (limit / size).clamp_max(1)[:, None, None]
+            precoders, powers = precoders * scale.unsqueeze(-1), powers * scale
+        return _without_rounding(inputs[0], inputs[1], precoders, powers)
 
 
 def _without_rounding(
@@ -182,11 +199,10 @@ def _without_rounding(
     shifting = (by_powers - (powers * by_powers).sum(-1, True)) * (powers > 0)
     tie, spent = TIE[precoders.dtype], (abs2(precoders).sum(-2) * powers).sum(-1).detach()
     left, whole = (
-        abs2(a.detach()).sum((1, 2, 3)) + (powers * b).detach().square().sum((1, 2))
-        for a, b in ((turning, shifting), (by_precoders, by_powers))
+        _size(a) + _size(powers * b) for a, b in ((turning, shifting), (by_precoders, by_powers))
     )
     is_full = (((spent - 1).abs() < tie) | (spent == 0)).all(-1)
-    still = (is_full & (left < tie**2 * whole))[:, None, None]
+    still = (is_full & (left < tie * whole))[:, None, None]
     return (  # the differences keep second derivatives right
         torch.where(still.unsqueeze(-1), turning - turning.detach(), by_precoders),
         torch.where(still, shifting - shifting.detach(), by_powers),

@@ -10,6 +10,7 @@ from torchia.engine.algorithm import Algorithm
 from torchia.engine.assembly import assemble, without_gradient
 from torchia.engine.call import Solver, inputs_of
 from torchia.engine.start import Start, svd_start
+from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.arguments import whole_number
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -122,6 +123,8 @@ def _truncated_run(
     is_short = earlier.iterations == 0  # these reach back to the start, which has a gradient
     state = start.where(is_short, Transmission.of(earlier.precoders, earlier.powers))
     again = backend.run(solver, False, problem, state, Stopping(counts, 0, False), no_progress)
+    guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
+    again = again._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
     return again._replace(
         iterations=final.iterations, converged=final.converged, history=final.history
     )

@@ -9,6 +9,7 @@ import warnings
 from datetime import timedelta
 from typing import Any
 
+import psutil
 import torch
 from lightning.fabric import Fabric
 from lightning.fabric.plugins.environments import (
@@ -90,7 +91,8 @@ def under_slurm(accelerator: str, devices: Any, num_nodes: int) -> dict[str, Any
 def _started_tasks() -> int:
     """How many copies of this program `srun` started. A shell in a job has the variables too."""
     environment = os.environ
-    has_terminal = "SLURM_PTY_PORT" in environment and any(map(os.isatty, range(3)))
+    # An `srun` from within `srun --pty` inherits the port, but not the terminal.
+    has_terminal = "SLURM_PTY_PORT" in environment and psutil.Process().terminal() is not None
     if has_terminal or int(environment.get("SLURM_STEP_ID", 0)) >= _FIRST_SPECIAL_STEP:
         return 1
     return int(environment.get("SLURM_STEP_NUM_TASKS", 1))

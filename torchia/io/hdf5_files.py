@@ -15,6 +15,7 @@ from torchia.io.variables import (
     RefusedError,
     Unread,
     Variable,
+    Visits,
     as_numbers,
     cell_contents,
     isolated,
@@ -36,12 +37,14 @@ class _Walk:
 
     def __init__(self, path: Path, root: Any, max_bytes: int) -> None:
         self.path, self.root, self.max_bytes = path, root, max_bytes
-        self.containers = {root["/"].id: "/"}  # links and references may lead back, or in twice
+        self.visits = Visits()
+        self.visits.repeat(root["/"].id, "")
 
     def members(self, prefix: str, group: Any) -> Named:
         for key in group:
             if key not in ("#refs#", "#subsystem#"):  # MATLAB's own
-                yield from isolated(prefix + key, self._member, group, key)
+                name = key if isinstance(key, str) else key.decode("latin1")
+                yield from isolated(prefix + name, self._member, group, key)
 
     def _member(self, name: str, group: Any, key: str) -> Named:
         link = group.get(key, getlink=True)
@@ -60,8 +63,8 @@ class _Walk:
             node = self.root[node]
         is_group, matlab_class = isinstance(node, h5py.Group), node.attrs.get("MATLAB_class")
         is_cell = isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype)
-        if (is_group or is_cell) and self.containers.setdefault(node.id, name) != name:
-            yield name, Unread(f"a link to {self.containers[node.id]}", is_odd=False)
+        if (is_group or is_cell) and (repeat := self.visits.repeat(node.id, name)):
+            yield name, repeat
         elif "OCTAVE_NEW_FORMAT" in node.attrs:
             yield from self._octave(name, node["type"][()].decode(), node["value"])
         elif "MATLAB_object_decode" in node.attrs:
@@ -145,7 +148,8 @@ class _Walk:
             raise RefusedError("its data lie in other, raw files; save it as an ordinary data set")
         if not node.is_virtual:
             return ()
-        folder, files, covered = self.path.resolve().parent, set(), 0
+        folder, files, gaps = self.path.resolve().parent, set(), h5py.h5s.create_simple(node.shape)
+        gaps.select_hyperslab((0,) * node.ndim, (1,) * node.ndim, block=node.shape)
         for part in node.virtual_sources():
             file = (self.path if part.file_name == "." else folder / part.file_name).resolve()
             # A file may not hand out whatever else its reader can open.
@@ -158,7 +162,10 @@ class _Walk:
                 if source.is_virtual or source.external or source.file.id != opened.id:
                     raise RefusedError(f"it is virtual, and so is its part in {part.file_name}")
             files.add(file)
-            covered += part.vspace.get_select_npoints()
-        if covered < node.size:
+            if part.vspace.get_select_type() == h5py.h5s.SEL_ALL:
+                gaps.select_none()
+            elif gaps.get_select_npoints():
+                gaps.modify_select(part.vspace, h5py.h5s.SELECT_NOTB)
+        if gaps.get_select_npoints():
             raise RefusedError("it is virtual, and its parts leave gaps")
         return tuple(sorted(files - {self.path.resolve()}))

@@ -106,8 +106,14 @@ def mat_variables(path: Path, max_bytes: int) -> Named:
             kind = "function" if found.kind == _FUNCTION else found.class_name or "object"
             yield name, TEXT if found.kind == _CHAR else matlab_object(kind)
 
-    for place, (start, length) in enumerate(list(_extents(path, order)), 1):
-        yield from isolated(f"variable {place}", variable, start, length)
+    place = 0
+    try:
+        for place, (start, length) in enumerate(_extents(path, order), 1):
+            yield from isolated(f"variable {place}", variable, start, length)
+    except (EOFError, struct.error):
+        if not place:
+            raise
+        yield f"variable {place + 1}", Unread("cut short, with whatever came after it")
 
 
 def _extents(path: Path, order: str) -> Iterator[tuple[int, int]]:

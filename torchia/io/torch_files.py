@@ -6,7 +6,9 @@ replaced by an inert stand-in, so that nothing of it runs and the rest of the fi
 
 import functools
 import pickle
+import re
 import zipfile
+from collections import OrderedDict
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -23,6 +25,7 @@ from torchia.io.variables import (
     RefusedError,
     Unread,
     Variable,
+    Visits,
     as_numbers,
     cell_contents,
     isolated,
@@ -54,45 +57,61 @@ def torch_variables(path: Path, max_bytes: int) -> Named:
     unknown: list[str] = []
     try:
         unknown = serialization.get_unsafe_globals_in_checkpoint(path)
-        stand_ins: list[Any] = [(_stand_in(name), name) for name in unknown]
-        with serialization.safe_globals(stand_ins), torch.sparse.check_sparse_tensor_invariants():
-            content = torch.load(path, map_location="cpu", weights_only=True)
+        content = _loaded(path, unknown)
     except pickle.UnpicklingError:
         names = f" ({', '.join(sorted(unknown))})" if unknown else ""
         raise RefusedError(
             f"{path} holds pickled objects{names}, which are never opened; {PICKLE_CURE}"
         ) from None
-    return _within({}, "" if isinstance(content, Mapping) else path.stem, content)
+    return _within(Visits(), "" if isinstance(content, Mapping) else path.stem, content)
 
 
-def _stand_in(name: str) -> Any:
-    if name == "collections.defaultdict":
-        return lambda *_: {}
-    return type("StandIn", (_StandIn,), {"name": name})
+def _loaded(path: Path, unknown: list[str]) -> Any:
+    kinds = [type(f"StandIn{i}", (_StandIn,), {"name": name}) for i, name in enumerate(unknown)]
+    while True:
+        stand_ins: list[Any] = list(zip(kinds, unknown, strict=True))
+        try:
+            with (
+                serialization.safe_globals(stand_ins),
+                torch.sparse.check_sparse_tensor_invariants(),
+            ):
+                return torch.load(path, map_location="cpu", weights_only=True)
+        except pickle.UnpicklingError as error:
+            # The reader fills only plain containers, and says which stand-in had to be one.
+            found = re.search(r"Can only (append|extend|SETITEM).*StandIn(\d+)", str(error))
+            if not found:
+                raise
+            plain = OrderedDict if found[1] == "SETITEM" else list
+            kinds[int(found[2])] = type("Plain", (), {"__new__": lambda *_, plain=plain: plain()})
 
 
-def _within(containers: dict[int, str], name: str, value: Any) -> Named:
-    """`containers` names those met so far, since a pickle can hold one twice, or within itself."""
-    visit = functools.partial(_within, containers)
+def _within(visits: Visits, name: str, value: Any) -> Named:
+    visit = functools.partial(_within, visits)
     if isinstance(value, torch.Tensor):
         yield name, _tensor(value)
     elif isinstance(value, _StandIn):
         yield name, _from_stand_in(value)
     elif not isinstance(value, Mapping | list | tuple):
         yield name, TEXT if isinstance(value, str) else Unread(type(value).__name__, is_odd=False)
-    elif value and containers.setdefault(id(value), name) != name:
-        yield name, Unread(f"a link to {containers[id(value)] or 'the whole file'}", is_odd=False)
+    elif value and (repeat := visits.repeat(id(value), name)):
+        yield name, repeat
     elif isinstance(value, Mapping):
         for key, item in value.items():
             yield from isolated(f"{name}.{key}" if name else str(key), visit, item)
-    elif all(isinstance(item, int | float | complex) for item in value):
-        yield name, Unread("a list of numbers; save it as a tensor to read it", is_odd=False)
+    elif (is_flat := _are_numbers(value)) or all(map(_are_numbers, value)):
+        yield name, Unread("a list of numbers; save it as a tensor to read it", is_odd=not is_flat)
     else:
         is_table = all(isinstance(row, list | tuple) and len(row) == len(value[0]) for row in value)
         entries = np.empty((len(value), len(value[0])) if is_table else len(value), object)
         for index in np.ndindex(entries.shape):
             entries[index] = functools.reduce(lambda items, i: items[i], index, value)
         yield from cell_contents(name, entries, visit)
+
+
+def _are_numbers(items: Any) -> bool:
+    return isinstance(items, list | tuple) and all(
+        isinstance(x, int | float | complex) for x in items
+    )
 
 
 def _tensor(value: torch.Tensor) -> Variable | Unread:

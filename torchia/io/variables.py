@@ -1,6 +1,7 @@
 """What a file holds, described before any of it is read."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+_MOST_NAMES = 16  # of one container
 MAX_BYTES = 16 * 2**30
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"))
 Box = tuple[slice, ...]
@@ -87,7 +89,7 @@ class Unread:
             return cls(f"records of {', '.join(dtype.names)}; save the field as an array")
         if dtype.hasobject:
             return cls(f"pickled objects, which are never opened; {PICKLE_CURE}")
-        return TEXT if dtype.kind in "SU" else cls(f"values of type {dtype}", is_odd=False)
+        return TEXT if dtype.kind in "SU" else cls(f"values of type {dtype}")
 
     def __str__(self) -> str:
         return f"({self.what})"
@@ -97,6 +99,22 @@ TEXT = Unread("text", is_odd=False)
 PICKLE_CURE = "if you trust the file, load it in Python and save the array with numpy.save"
 Entry = Variable | Cell | Unread
 Named = Iterator[tuple[str, Entry]]
+
+
+class Visits:
+    """The names under which each container was met. Links may lead back, or in again and again."""
+
+    def __init__(self) -> None:
+        self._names: dict[Any, list[str]] = defaultdict(list)
+
+    def repeat(self, key: Any, name: str) -> Unread | None:
+        """What to list in place of the container `key`, if it is not to be entered as `name`."""
+        names = self._names[key]
+        is_inside = any(not x or name.startswith((f"{x}/", f"{x}.", f"{x}{{")) for x in names)
+        if is_inside or len(names) == _MOST_NAMES:
+            return Unread(f"a link to {names[0] or 'the whole file'}", is_odd=False)
+        names.append(name)
+        return None
 
 
 def matlab_object(kind: str) -> Unread:

@@ -18,6 +18,8 @@ class Rule:
     derivatives of every order are right.
     """
 
+    needs_outputs = True  # if not, they are not kept, and a user may change them in place
+
     def value(self, *inputs: Tensor) -> Tensors:
         raise NotImplementedError
 
@@ -58,8 +60,9 @@ class _Apply(torch.autograd.Function):
     def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
         ctx.rule, *tensors = inputs
         ctx.count = len(tensors)
-        ctx.save_for_backward(*tensors, *output)
-        ctx.save_for_forward(*tensors, *output)
+        saved = [*tensors, *(output if ctx.rule.needs_outputs else ())]
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
     @staticmethod
     @transforms.entry_point  # a compiled function may call `backward()`
@@ -135,21 +138,28 @@ def tripwire(message: str, source: Tensor, armed: Tensor | None = None) -> Tenso
     return Tripwire(message)(source, armed)[0]
 
 
-class FirstOrderOnly(Rule):
-    """The identity, for the inputs of something that is right only to first order."""
+class Identity(Rule):
+    """A place to change a derivative on its way, in either direction."""
 
-    def __init__(self, reason: str) -> None:
-        self.reason = reason
+    needs_outputs = False
 
     def value(self, *inputs: Tensor) -> Tensors:
         return [x.clone() for x in inputs]
 
+    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+        return tangents
+
+    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+        return grads
+
+
+class FirstOrderOnly(Identity):
+    """For results whose gradient is right, but not that gradient's own derivative."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
-        if torch.compiler.is_exporting():
-            return grads
         message = f"{self.caller} has no second derivative: {self.reason}"
         zero = sum(tripwire(message, x) for x in inputs)
         return [grad + zero for grad in grads]
-
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
-        return self.pull(inputs, outputs, tangents)

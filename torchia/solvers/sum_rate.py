@@ -163,13 +163,12 @@ class SumRatePrecoder(Solver):
 
 def _envelope(network: Network, beamformers: Tensor) -> Tensor:
     """The sum rate of beamformers that keep their directions and their share of the budget."""
-    guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
-    channels, power, noise, *weights = guard(*(x for x in network.tensors if x is not None))
-    amplitude = safe_sqrt(power)
+    amplitude = safe_sqrt(network.power)
     scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
     sent = beamformers * scale.to(beamformers.dtype)[..., None, None]
-    serving = network.topology.serving
-    return sum_rate(channels, sent, noise, serving=serving, weights=weights[0] if weights else None)
+    objective: dict[str, Any] = {"serving": network.topology.serving, "weights": network.weights}
+    rate = sum_rate(network.channels, sent, network.noise, **objective)
+    return FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")(rate)[0]
 
 
 def _random_draws(
