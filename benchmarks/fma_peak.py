@@ -8,7 +8,7 @@ import numba
 import numpy as np
 import torch
 
-from torchia.kernels.lanes.arrays import as_lanes, lane_zeros
+from torchia.kernels.lanes.arrays import as_lanes, zeros_of
 from torchia.kernels.lanes.numbers import fma, lane_count
 
 
@@ -33,7 +33,7 @@ def peak_flops(dtype: torch.dtype) -> float:
     threads, rounds, best = torch.get_num_threads(), 20_000_000, np.inf
     with ThreadPoolExecutor(threads) as pool:
         for _ in range(8):
-            memory = [Registers(lane_zeros((8,), numpy_dtype)) for _ in range(threads)]
+            memory = [Registers(zeros_of(numpy_dtype)(complex, 8)) for _ in range(threads)]
             began = time.perf_counter()
             list(pool.map(spin, memory, [rounds] * threads))
             best = min(best, time.perf_counter() - began)

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import assert_close, assert_same_solution, channels, seeded
+from support import assert_close, assert_same_solution, channels, quick_and_slow, seeded
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -79,7 +79,7 @@ def test_the_watchdog_bites(offence):
         offence(H)
 
 
-@pytest.mark.parametrize("init", ["svd", "random"])
+@pytest.mark.parametrize("init", quick_and_slow(["svd"], "random"))
 @pytest.mark.parametrize("name", NAMES)
 def test_forward_and_backward_never_wait(name, init):
     if name in PRETRAINED:
@@ -132,6 +132,25 @@ class CountLooks(TorchDispatchMode):
         is_look = function.overloadpacket.__name__ in ("_local_scalar_dense", "is_nonzero")
         self.count += is_look
         return function(*arguments, **(keywords or {}))
+
+
+class CountOperations(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        self.count += not function.is_view
+        return function(*arguments, **(keywords or {}))
+
+
+@pytest.mark.parametrize("size", [(3, 3, 2, 2), (3, 3, 16, 16), (42, 7, 4, 64), (190, 19, 2, 64)])
+def test_a_wmmse_iteration_on_a_gpu_takes_few_operations(size):
+    H, counts = torch.empty(2, *size, dtype=torch.complex64, device="meta"), []
+    for iterations in (1, 2):
+        with CountOperations() as counted:
+            serving = [k * size[1] // size[0] for k in range(size[0])]
+            torchia.WMMSEPrecoder(iterations, 0)(H, serving=serving)
+        counts.append(counted.count)
+    assert counts[1] - counts[0] <= 500
 
 
 def test_validation_can_be_switched_off(monkeypatch):
@@ -204,9 +223,9 @@ def untried_device(monkeypatch):
 def test_a_sound_kernel_is_checked_once_and_used(name, untried_device, monkeypatch):
     sizes, launch = [], untried_device.launch
 
-    def counted(step, problem, *rest):
+    def counted(form, step, problem, *rest):
         sizes.append(len(problem.channels))
-        return launch(step, problem, *rest)
+        return launch(form, step, problem, *rest)
 
     monkeypatch.setattr(untried_device, "launch", counted)
     for _ in range(2):

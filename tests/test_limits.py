@@ -45,8 +45,8 @@ REFUSALS = {
     "sweep small.yaml --grid.size 3000x64x64 --count 4": f"needs at least 75.5 TB{MEMORY}",
     "sweep small.yaml --grid.size 1x1x20000 --count 4": "1x20000 links, needs at least 25.6 GB",
     "sweep small.yaml --devices 100000": f"devices=100000 needs at least 20 TB{MEMORY}",
-    "solve wide.npy --snr-db 0": f"1x20000 links, needs at least 25.6 GB{MEMORY}",
-    "solve wide.npy --snr-db 0 --solver sum_rate": MEMORY,
+    "solve wide.npy --snr-db 0 --solver mmse": f"1x20000 links, needs at least 25.6 GB{MEMORY}",
+    "solve tall.npy --snr-db 0 --solver sum_rate": MEMORY,
     "solve tall.npy --snr-db 0 --solver unfolded": MEMORY,
     "solve h.npy --snr-db 0 --solver sum_rate --starts 10000000000 --backend torch "
     "--max-iterations 1": "starts=10000000000 needs",
@@ -75,6 +75,7 @@ print(json.dumps(results))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+@pytest.mark.slow
 def test_oversized_configs_and_networks_get_one_line_under_a_cap_on_memory(tmp_path):
     for name, text in FILES.items():
         (tmp_path / name).write_text(text)

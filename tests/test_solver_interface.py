@@ -86,7 +86,7 @@ def test_chunks_join_into_the_same_solution(backend, monkeypatch):
     solver = ReconfigurablePrecoder(50, 1e-2, True, backend)
     whole = solver(H, 5.0, init="random", generator=seeded())
     chunks = Network.chunks
-    monkeypatch.setattr(Network, "chunks", lambda network, entries=0: chunks(network, 1))
+    monkeypatch.setattr(Network, "chunks", lambda network, entries=0, nt=None: chunks(network, 1))
     counts = []
     pieces = solver(H, 5.0, init="random", generator=seeded(), progress=counts.append)
     assert_same_solution(pieces, whole, 1e-9)

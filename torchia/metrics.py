@@ -16,6 +16,7 @@ from torchia.problem.arguments import (
     require_finite,
 )
 from torchia.problem.network import Network
+from torchia.problem.normalized import Problem
 from torchia.signals import Reception
 from torchia.solution import Solution
 from torchia.system.memory import require_memory
@@ -152,12 +153,13 @@ def _score(
         return network.take(values, rows).to(torch.complex128)
 
     users, (nr, nt) = network.users, map(int, network.channels.shape[-2:])
-    size = 16 * users * nr * (users * nt + 3 * nr)
+    size = 16 * users * nr * (len(network.topology.cells) * nt + 3 * nr)
     require_memory(f"H, with {users} user(s) and {nr}x{nt} links,", size, network.device)
     parts = []
-    for rows in network.chunks():
+    for rows in network.chunks(nt=1):
         scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
-        reception = Reception.of(network.links(rows).to(torch.complex128) * scale, wide(sent, rows))
+        links = network.links(rows).to(torch.complex128) * scale
+        reception = Reception.on(Problem(links, None, network.topology.compact()), wide(sent, rows))
         if len(scale) and is_validated(scale):
             strongest = seen(torch.maximum(*reception.powers)).max().item()
             require_resolvable(strongest, torch.complex128)

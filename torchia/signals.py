@@ -21,6 +21,7 @@ from torchia.linalg import (
     whiten,
 )
 from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
 from torchia.system.transforms import entry_point
 
@@ -113,7 +114,21 @@ class Reception:
     @entry_point
     def of(cls, channels: Tensor, beamformers: Tensor) -> "Reception":
         """Send `beamformers` `[..., K, Nt, d]` through `channels` `[..., K, K, Nr, Nt]`."""
-        arrivals = torch.einsum("...klrt,...ltd->...kldr", channels, beamformers)
+        return cls._of_arrivals(torch.einsum("...klrt,...ltd->...kldr", channels, beamformers))
+
+    @classmethod
+    def on(cls, problem: Problem, beamformers: Tensor) -> "Reception":
+        """`of(problem.channels, beamformers)`, without a copy of the links for each user."""
+        topology = problem.topology
+        if topology.serving == tuple(range(len(topology.serving))):
+            return cls.of(problem.links, beamformers)
+        sent = topology.grouped(beamformers, 1)
+        arrivals = torch.einsum("bklrt,blutd->bkludr", problem.links, sent)
+        return cls._of_arrivals(topology.ungrouped(arrivals, 2))
+
+    @classmethod
+    def _of_arrivals(cls, arrivals: Tensor) -> "Reception":
+        """From `[..., K, K, d, Nr]`."""
         others = arrivals.to(torch.complex128, copy=True, memory_format=torch.contiguous_format)
         direct_links(others).zero_()
         return cls(direct_links(arrivals).mT, gram(others.flatten(-3, -2).mT))

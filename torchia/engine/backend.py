@@ -1,8 +1,9 @@
 """The one choice between a kernel and the torch path, and running a chunk on either."""
 
 import functools
+from typing import NamedTuple
 
-from torchia.engine import device_check
+from torchia.engine import device_check, span
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.call import Solver, inputs_of
 from torchia.engine.gradient_guard import SAFE_ITERATIONS, guarded_run
@@ -16,21 +17,37 @@ from torchia.signals import Transmission
 from torchia.system import transforms
 
 
-def is_fused(
+class Choice(NamedTuple):
+    """Whether a kernel runs, and in how many transmit dimensions; see `span`."""
+
+    is_fused: bool
+    dimensions: int
+
+    def problem(self, network: Network, rows: slice) -> Problem:
+        is_plain = self.is_fused and not transforms.is_differentiated(*network.tensors)
+        problem = network.normalized(rows, for_kernel=is_plain)
+        return span.reduced(problem) if self.dimensions < problem.links.shape[-1] else problem
+
+
+def choose(
     solver: Solver,
     network: Network,
     start: Start | None = None,
     unrolled: bool = False,
     count: int = 0,
-) -> bool:
-    """Whether the solver's `backend` takes the kernel for `network`.
+) -> Choice:
+    """What the solver's `backend` takes for `network`.
 
     `count` says how many such networks are to come, if more than these.
     """
-    if solver.backend == "torch":
-        return False
     algorithm, inputs = solver.algorithm(), inputs_of(solver, network, start)
-    if (step := algorithm.fused_step()) is None:
+    step, nt = algorithm.fused_step(), int(network.channels.shape[-1])
+    # Only the algorithms that have a kernel are known to stay in the span.
+    if step is not None and not transforms.is_differentiated(*inputs):
+        nt = span.dimensions(network)
+    if solver.backend == "torch":
+        return Choice(False, nt)
+    if step is None:
         obstacle: str | None = "there is no kernel for this solver or its replaced layers"
     elif transforms.is_recording() or transforms.is_mapped(*inputs):
         obstacle = "a kernel cannot be traced, exported or run under vmap"
@@ -40,14 +57,14 @@ def is_fused(
         obstacle = "an input requires a gradient, and backward_steps is not set"
     else:
         work = (count or network.batch_shape.numel(), solver.max_iterations)
-        obstacle = dispatch.obstacle(network) or device_check.obstacle(
+        obstacle = dispatch.obstacle(step, network, nt) or device_check.obstacle(
             step, functools.partial(run, algorithm), network, *work, solver.backend == "auto"
         )
     if obstacle and solver.backend == "fused":
         raise ValueError(
             f"{type(solver).__name__} cannot use backend='fused': {obstacle}; use backend='auto'"
         )
-    return not obstacle
+    return Choice(not obstacle, nt)
 
 
 def run(
@@ -59,6 +76,10 @@ def run(
     progress: Progress,
 ) -> Outcome:
     """Solve one chunk. `start` is a state, or each user's number of streams for the SVD start."""
+    if problem.basis is not None:
+        start = span.projected(problem, start) if isinstance(start, Transmission) else start
+        outcome = run(algorithm, fused, problem._replace(basis=None), start, stopping, progress)
+        return span.restored(problem, outcome)
     if fused:
         arguments = (algorithm.fused_step(), problem, start, stopping, progress)
         return transforms.constant(dispatch.iterate, *arguments)
@@ -67,7 +88,7 @@ def run(
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
         return iterate(step, problem, algorithm.begin(problem, state), stopping, progress)
 
-    inputs = (problem.channels, problem.weights, *state[:2], *algorithm.parameters())
+    inputs = (problem.links, problem.weights, *state[:2], *algorithm.parameters())
     if transforms.is_differentiated(*inputs):
         is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
         may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())

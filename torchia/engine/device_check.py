@@ -8,7 +8,7 @@ import torch
 
 from torchia.channels.ricean import ricean_channels
 from torchia.kernels.cache import cuda_kernel_path
-from torchia.kernels.dispatch import needs_double
+from torchia.kernels.dispatch import THREAD_OPERATIONS, needs_double
 from torchia.kernels.step import FusedStep, operations
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Stopping, no_progress
@@ -39,10 +39,12 @@ def obstacle(
     device = network.device
     if device.type not in CHECKED_DEVICES:
         return None
+    size = operations(network.users, *network.channels.shape[-2:])
+    if is_optional and size > THREAD_OPERATIONS:
+        return "one thread for each suits only small networks"
     needed = [(step.name, device, dtype) for dtype in _precisions(network)]
     is_ready = all(x in _failures or cuda_kernel_path(*x).exists() for x in needed)
     if is_optional and not is_ready:
-        size = operations(network.users, *network.channels.shape[-2:])
         batch = max(count * size // operations(3, 4, 4), _LEAST_BATCH)
         _asked[step.name] += batch * iterations
         if _asked[step.name] < WORTH_COMPILING:
@@ -61,7 +63,7 @@ def obstacle(
 @torch.no_grad()
 def _precisions(network: Network) -> list[torch.dtype]:
     is_mixed = network.dtype == torch.complex64 and any(
-        needs_double(network.normalized(rows).channels).any() for rows in network.chunks()
+        needs_double(network.normalized(rows)).any() for rows in network.chunks()
     )
     return [torch.complex64, torch.complex128] if is_mixed else [network.dtype]
 

@@ -18,7 +18,7 @@ from torchia.problem.arguments import is_validated
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology, first
-from torchia.signals import Reception, Transmission, direct_links
+from torchia.signals import Reception, Transmission
 from torchia.system.transforms import has_values, seen
 
 # How much a relative change of the links may grow on its way to the results of a degenerate
@@ -40,7 +40,7 @@ def guarded_run(
     That cannot be done for parameters, whose gradient sums over the channels. So if theirs
     `may_overflow`, it is scaled down before it does.
     """
-    channels, may_look = problem.channels, is_validated(problem.channels)
+    channels, may_look = problem.links, is_validated(problem.links)
     inputs = [channels, *state[:2], *([] if problem.weights is None else [problem.weights])]
     degenerate = _is_degenerate(channels.detach(), problem.topology).to(channels.dtype.to_real())
     probe, gated, precoders, powers, *weights = _Entrance(may_look)(degenerate, *inputs)
@@ -58,7 +58,7 @@ def guarded_run(
         state._replace(precoders=precoders, powers=powers),
     )
     outcome = _through(_Exit(may_look), probe, outcome, ("precoders", "powers", "history"))
-    reception = Reception.of(channels, Transmission.of(*outcome[:2]).beamformers)
+    reception = Reception.on(problem, Transmission.of(*outcome[:2]).beamformers)
     outcome = outcome._replace(receivers=reception.mmse_filters(), rates=reception.rates())
     return _through(_Gauge(), probe, outcome, _MEASURED)
 
@@ -70,7 +70,7 @@ def _through(rule: Rule, probe: Tensor, outcome: Outcome, names: Sequence[str]) 
 
 def _is_degenerate(channels: Tensor, topology: Topology) -> Tensor:
     """Where `[B]` a direct link has tied or missing modes, or a cross link is its multiple."""
-    tie, direct = TIE[channels.dtype], direct_links(channels)
+    tie, direct = TIE[channels.dtype], topology.direct(channels)
     gains = link_modes(direct)[1]
     exists = first(topology.full_streams, gains.shape[-1], gains.device) & (gains[..., :1] > 0)
     is_special = (gains[..., 1:] >= gains[..., :-1] * (1 - tie)) | (gains[..., 1:] == 0)
@@ -78,13 +78,12 @@ def _is_degenerate(channels: Tensor, topology: Topology) -> Tensor:
     if direct.shape[-2:].numel() == 1:
         return found
     links = unit_columns(channels.flatten(-2).unsqueeze(-1)).squeeze(-1)
-    own = links.diagonal(dim1=1, dim2=2).mT.conj()
-    at_receiver, at_transmitter = (
-        abs2((links * own.unsqueeze(axis)).sum(-1)) > 1 - tie for axis in (2, 1)
-    )
-    # A user hears all the users of its own transmitter through its direct link.
-    sharers = topology.per_transmitter(torch.ones_like(gains[..., 0]))
-    return found | ((at_receiver.sum(2) > sharers) | (at_transmitter.sum(1) > 1)).any(1)
+    own = topology.direct(links).conj()
+    at_receiver = torch.einsum("bkln,bkn->bkl", links, own)
+    at_transmitter = torch.einsum("bkln,blun->bluk", links, topology.grouped(own, 1)).flatten(1, 2)
+    # Each direct link is found once, as its own multiple.
+    multiples = [((abs2(x) > 1 - tie).sum(-1) > 1).any(-1) for x in (at_receiver, at_transmitter)]
+    return found | multiples[0] | multiples[1]
 
 
 def _warn_if_any(exploded: Tensor, degenerate: bool = False) -> None:

@@ -80,21 +80,21 @@ def _solved_chunks(
     unrolled: bool,
     progress: Progress,
 ) -> Iterator[tuple[slice, Outcome]]:
-    fused = backend.is_fused(solver, network, start, unrolled)
+    fused, nt = choice = backend.choose(solver, network, start, unrolled)
     streams = solver.stream_limits(network.topology)
     stopping = Stopping(solver.max_iterations, solver.tolerance, solver.history)
     if unrolled:  # the graph keeps everything, so chunks would save nothing
         chunks = [slice(0, network.batch_shape.numel())]
     elif not fused and network.device.type == "cpu":  # stay within the cache
-        chunks = network.chunks(2**19)
+        chunks = network.chunks(2**19, nt)
     else:
-        chunks = network.chunks()
+        chunks = network.chunks(nt=nt)
     kept = min(
         truncated or (1 if solver.tolerance else solver.max_iterations), solver.max_iterations
     )
-    network.require_memory(chunks, fused, kept if truncated or unrolled else 0, max(streams))
+    network.require_memory(chunks, nt, fused, kept if truncated or unrolled else 0, max(streams))
     for rows in chunks:
-        problem = network.normalized(rows)
+        problem = choice.problem(network, rows)
         begin = streams if start is None else start.transmission(network, rows, streams)
         if truncated:
             yield rows, _truncated_run(solver, fused, problem, begin, stopping, progress, kept)

@@ -24,7 +24,7 @@ def iterate(
 
     A finished channel is frozen, and at the next check it leaves the working batch.
     """
-    channels = problem.channels
+    channels = problem.links
     if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
         outcome = _repeat(step, problem, state, stopping.limits, stopping.history)
         progress(len(channels))
@@ -37,7 +37,7 @@ def iterate(
     finished: list[tuple[Tensor, ...]] = []
     history: list[Tensor] = []
     for iteration in itertools.count():
-        reception = Reception.of(problem.channels, state.beamformers)
+        reception = Reception.on(problem, state.beamformers)
         rates = reception.rates()
         objective = weighted_sum(rates, problem.weights)
         settled = (objective - latest[active]).abs() < stopping.tolerance
@@ -74,11 +74,11 @@ def iterate(
 
 def _repeat(step: Step, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
-    reception = Reception.of(problem.channels, state.beamformers)
+    reception = Reception.on(problem, state.beamformers)
     history = []
     for iteration in range(count):
         state = step(problem, state, reception, iteration)
-        reception = Reception.of(problem.channels, state.beamformers)
+        reception = Reception.on(problem, state.beamformers)
         if record:
             history.append(weighted_sum(reception.rates(), problem.weights))
     iterations = torch.full((len(state.powers),), count, device=state.powers.device)

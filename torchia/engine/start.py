@@ -20,7 +20,7 @@ from torchia.problem.arguments import (
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
-from torchia.signals import Transmission, direct_links
+from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.system.transforms import of_fixed_shape
 
@@ -55,7 +55,7 @@ class Start(NamedTuple):
 
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     """The right singular vectors of each direct link, up to its rank, at equal power."""
-    vectors, gains = link_modes(direct_links(problem.channels))
+    vectors, gains = link_modes(problem.topology.direct(problem.links))
     width = max(streams)
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
     return Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))

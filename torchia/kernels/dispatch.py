@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import FusedStep, operations
+from torchia.kernels.step import CELLS, HOLD, LANES, PAIRS, FusedStep, operations
 from torchia.linalg.precision import link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -17,6 +17,13 @@ from torchia.signals import Transmission
 # iterations. These bounds keep the first to 256 MB and the second to a fraction of a second.
 _MAX_ENTRIES = 2**21
 _MAX_OPERATIONS = 2**26
+_MAX_CELL_OPERATIONS = 2**29
+
+# From so many antennas, lanes within a network beat lanes across them; benchmarks/networks.py.
+_CELL_ANTENNAS = 12
+
+# Beyond so much work in one CUDA thread, `auto` leaves a network to the GPU's matrix libraries.
+THREAD_OPERATIONS = 2**19
 
 # Link-to-noise ratios for single precision. Above them rounding would swamp the stopping test, and
 # below them the squares in a direct link's filters would underflow.
@@ -25,20 +32,43 @@ _SINGLE_PRECISION_RANGE = (1e-8, 1e7)
 LAUNCHERS = {"cpu": "torchia.kernels.cpu.launcher", "cuda": "torchia.kernels.cuda.launcher"}
 
 
-def obstacle(network: Network) -> str | None:
-    """Why no kernel can solve `network`, or `None` if one can."""
+def form(
+    step: FusedStep, device: torch.device, users: int, cells: int, nr: int, nt: int
+) -> str | None:
+    """The form of kernel for networks of that size, or `None` if they are beyond all of them.
+
+    It does not depend on the batch, so that neither does a channel's result.
+    """
+    fits_lanes = users**2 * nr * nt <= _MAX_ENTRIES and operations(users, nr, nt) <= _MAX_OPERATIONS
+    if device.type != "cpu" or LAUNCHERS["cpu"] == LAUNCHERS["cuda"]:
+        return LANES if fits_lanes else None
+    if nr == nt == 1 and cells == users:
+        return PAIRS
+    streams = users * min(nr, nt)
+    fits_cells = (
+        streams * (users * nr * (nt + nr) + cells * nt * nt) + 4 * cells * nt**3
+        <= _MAX_CELL_OPERATIONS
+    )
+    is_large = nt >= _CELL_ANTENNAS or users * nt >= _CELL_ANTENNAS * cells * 2
+    if step.update != HOLD and fits_cells and (is_large or not fits_lanes):
+        return CELLS
+    return LANES if fits_lanes else None
+
+
+def obstacle(step: FusedStep, network: Network, nt: int) -> str | None:
+    """Why no kernel can solve `network` in `nt` transmit dimensions, or `None` if one can."""
     if network.device.type not in LAUNCHERS:
         return f"kernels run on the CPU and on CUDA, and H is on {network.device}"
-    users, (nr, nt) = network.users, network.channels.shape[-2:]
-    if users**2 * nr * nt > _MAX_ENTRIES or operations(users, nr, nt) > _MAX_OPERATIONS:
+    users, nr, cells = network.users, network.channels.shape[-2], len(network.topology.cells)
+    if form(step, network.device, users, cells, nr, nt) is None:
         return f"{users} users with {nr}x{nt} links are beyond the kernel's range"
     return None
 
 
-def needs_double(channels: Tensor) -> Tensor:
+def needs_double(problem: Problem) -> Tensor:
     """Which `[B]` of the normalised networks a kernel solves in double precision in any case."""
-    gains, (lowest, highest) = link_gains(channels), _SINGLE_PRECISION_RANGE
-    direct = gains.diagonal(dim1=1, dim2=2)
+    gains, (lowest, highest) = link_gains(problem.links), _SINGLE_PRECISION_RANGE
+    direct = problem.topology.direct(gains)
     return (gains.amax((1, 2)) > highest) | ((direct > 0) & (direct < lowest)).any(-1)
 
 
@@ -53,13 +83,14 @@ def iterate(
 
     `start` is a state, or each user's number of streams for the SVD start.
     """
-    channels = problem.channels
+    channels = problem.links
+    chosen = form(step, channels.device, *channels.shape[1:])
     launch = import_module(LAUNCHERS[channels.device.type]).launch
 
     def solve(
         problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
     ) -> Outcome:
-        outcome = launch(step, problem, start, stopping, progress, channels.dtype)
+        outcome = launch(chosen, step, problem, start, stopping, progress, channels.dtype)
         if outcome.history is None:
             return outcome
         # A launcher records `[iteration, B]`, and only while a channel runs.
@@ -68,15 +99,18 @@ def iterate(
         recorded = torch.minimum(steps.unsqueeze(-1), outcome.iterations - 1)
         return outcome._replace(history=outcome.history.gather(0, recorded).T)
 
-    if channels.dtype == torch.complex128:
+    if channels.dtype == torch.complex128 or chosen == PAIRS:
         return solve(problem, start, stopping)
-    promoted = needs_double(channels)
+    if chosen == CELLS:
+        wide = solve(problem._replace(links=channels.to(torch.complex128)), start, stopping)
+        return Outcome._make(_narrowed(field) for field in wide)
+    promoted = needs_double(problem)
     if not promoted.any():
         return solve(problem, start, stopping)
     groups = [(~promoted, torch.complex64), (promoted, torch.complex128)]
     parts = [
         solve(
-            problem.take(rows)._replace(channels=channels[rows].to(dtype)),
+            problem.take(rows)._replace(links=channels[rows].to(dtype)),
             start.take(rows) if isinstance(start, Transmission) else start,
             stopping._replace(limits=stopping.limit_of_each(channels)[rows]),
         )
@@ -88,3 +122,8 @@ def iterate(
         join = joined_histories if name == "history" else torch.cat
         fields.append(None if single is None else join([single, double.to(single.dtype)])[order])
     return Outcome(*fields)
+
+
+def _narrowed(values: Tensor | None) -> Tensor | None:
+    single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
+    return None if values is None else values.to(single.get(values.dtype, values.dtype))

@@ -7,6 +7,11 @@ from torch import Tensor
 
 from torchia.problem.normalized import Problem
 
+# The forms of kernel: a network per lane or CUDA thread, or one of `cpu.cells` and `cpu.pairs`.
+LANES, CELLS, PAIRS = "lanes", "cells", "pairs"
+# What a step does in the latter two. With one antenna a node, some steps only keep the full power.
+HOLD, WMMSE, MOMENTUM = range(3)
+
 
 class FusedStep(NamedTuple):
     """A step of `torchia.kernels.steps` by name, and the options that it takes.
@@ -20,11 +25,12 @@ class FusedStep(NamedTuple):
     options: tuple[bool, ...]
     regroup: bool = False
     settings: Callable[[Problem], Tensor] | None = None
+    update: int = HOLD
 
     def per_channel(self, problem: Problem) -> tuple[Tensor, Tensor]:
         """The weights `[B, K]` and the settings `[B, 4]` that a kernel starts with."""
-        ones = problem.channels.real.new_ones
-        weights = ones(problem.channels.shape[:2]) if problem.weights is None else problem.weights
+        ones = problem.links.real.new_ones
+        weights = ones(problem.links.shape[:2]) if problem.weights is None else problem.weights
         return weights, self.settings(problem) if self.settings else ones(len(weights), 4)
 
 

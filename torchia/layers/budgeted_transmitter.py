@@ -30,54 +30,61 @@ def budgeted_beamformers(
     Returns:
         `W` `[B, K, Nt, d]`, in the precision of the problem.
     """
-    dtype, topology = problem.channels.dtype, problem.topology
-    echo = Reception.of(reverse_links(problem.channels).to(torch.complex128), filters)
-    covariance = echo.total
-    if damping is not None:
+    dtype, topology = problem.links.dtype, problem.topology
+    links = problem.links.to(torch.complex128)
+    if damping is None:  # a transmitter's users share one system
+        echoes = torch.einsum("bklrt,bkrd->bkltd", links, filters.conj()).conj()
+        covariance = gram(echoes.permute(0, 2, 3, 1, 4).flatten(-2))  # [B, L, Nt, Nt]
+        wanted = topology.grouped(topology.direct(echoes) @ targets, 1).movedim(2, -2)
+        found = _solve_within_budget(
+            covariance.unsqueeze(2), wanted.flatten(-2).unsqueeze(2), dtype
+        )
+        beamformers = found.squeeze(2).unflatten(-1, wanted.shape[-2:]).movedim(-2, 2)
+    else:
         rho, current = damping[0][..., None, None], damping[1].to(torch.complex128)
-        covariance = echo.interference + rho * gram(echo.signal)
-        targets = targets - (1 - rho) * (echo.signal.mH @ current)
-    wanted = echo.signal @ targets
+        echo = Reception.of(reverse_links(topology.per_user(links, 2)), filters)
+        own, others = echo.signal, echo.interference
+        wanted = own @ (targets - (1 - rho) * (own.mH @ current))
+        covariance = topology.grouped(others + rho * gram(own), 1)
+        beamformers = _solve_within_budget(covariance, topology.grouped(wanted, 1), dtype)
+    return within_budget(topology.ungrouped(beamformers, 1), topology).to(dtype)
+
+
+def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype) -> Tensor:
+    """For systems `[B, L, U, Nt, ...]`, of which those along `U` share a budget and a `mu`."""
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
-    trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1)
-    least = trace / DYNAMIC_RANGE[dtype] + 1e-200
-    mu = _multiplier(covariance.detach(), wanted.detach(), least, topology)
+    trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
+    least = trace / DYNAMIC_RANGE[given] + 1e-200
+    mu = _multiplier(covariance.detach(), wanted.detach(), least)
     binding = mu > least
-    (moving,) = _Multiplier(topology)(mu, covariance, wanted)
-    factor = loaded_factor(covariance, torch.where(binding, moving, mu))
+    (moving,) = _Multiplier()(mu, covariance, wanted)
+    factor = loaded_factor(covariance, torch.where(binding, moving, mu).unsqueeze(-1))
     beamformers = solve(factor, wanted)
 
     # Small eigenvalues are less exact than the factor, so the last Newton step is taken with that.
-    factor, found = factor.detach(), beamformers.detach()
-    damped, slope = _sensitivity(factor, found, topology)
-    change = (_power(found, topology) - 1) * binding / slope
-    return within_budget(beamformers - change[..., None, None] * damped, topology).to(dtype)
+    found = beamformers.detach()
+    damped, slope = _sensitivity(factor.detach(), found)
+    change = (abs2(found).sum((2, 3, 4), True) - 1) * binding[..., None, None, None] / slope
+    return beamformers - change * damped
 
 
-def _sensitivity(factor: Tensor, beamformers: Tensor, topology: Topology) -> tuple[Tensor, Tensor]:
+def _sensitivity(factor: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
     """How fast the beamformers and their power fall as `mu` rises; the latter is never zero."""
     damped = solve(factor, beamformers)
-    slope = 2 * topology.per_transmitter((beamformers.conj() * damped).real.sum((-2, -1)))
+    slope = 2 * (beamformers.conj() * damped).real.sum((2, 3, 4), True)
     return damped, torch.where(slope > 0, slope, 1)
 
 
 class _Multiplier(Root):
     """The `mu` at which `W = (covariance + mu I)^-1 wanted` keeps the power that it has."""
 
-    def __init__(self, topology: Topology) -> None:
-        self.topology = topology
-
     def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
         covariance, wanted = parameters
-        factor = loaded_factor(covariance, root)
+        factor = loaded_factor(covariance, root.unsqueeze(-1))
         beamformers = solve(factor, wanted)
-        damped, slope = _sensitivity(factor, beamformers, self.topology)
-        scaled = damped / slope[..., None, None]
-        product = scaled @ beamformers.mH
-        return -(product + product.mH), 2 * scaled
-
-    def pooled(self, changes: Tensor) -> Tensor:
-        return self.topology.per_transmitter(changes)
+        damped, slope = _sensitivity(factor, beamformers)
+        product = damped / slope @ beamformers.mH
+        return -(product + product.mH), 2 * damped / slope
 
 
 def within_budget(beamformers: Tensor, topology: Topology) -> Tensor:
@@ -89,16 +96,14 @@ def _power(beamformers: Tensor, topology: Topology) -> Tensor:
     return topology.per_transmitter(abs2(beamformers).sum((-2, -1)))
 
 
-def _multiplier(covariance: Tensor, wanted: Tensor, least: Tensor, topology: Topology) -> Tensor:
+def _multiplier(covariance: Tensor, wanted: Tensor, least: Tensor) -> Tensor:
     """Newton's method on `1 / sqrt(power(mu))`, which is concave, so from below it is safe."""
     values, vectors = hermitian_modes(covariance)
-    values, loads = values.clamp_min(0), abs2(vectors.mH @ wanted).sum(-1)
-    lower_bound = topology.per_transmitter((loads.sqrt() - values).amax(-1), largest=True)
-    mu = torch.maximum(lower_bound, least)
+    values, loads = values.clamp_min(0).flatten(2), abs2(vectors.mH @ wanted).sum(-1).flatten(2)
+    mu = torch.maximum((loads.sqrt() - values).amax(-1), least)
     for _ in range(_NEWTON_STEPS):
         inverse = (values + mu.unsqueeze(-1)).reciprocal()
         terms = loads * inverse * inverse
-        power = topology.per_transmitter(terms.sum(-1))
-        slope = topology.per_transmitter((terms * inverse).sum(-1))
+        power, slope = terms.sum(-1), (terms * inverse).sum(-1)
         mu = mu + torch.where(power > 1, power * (power.sqrt() - 1) / slope, 0)
     return mu

@@ -87,10 +87,6 @@ class Root(Rule):
         """The gradient of each entry of `root` by its own part of each parameter."""
         raise NotImplementedError
 
-    def pooled(self, changes: Tensor) -> Tensor:
-        """For each entry, the sum of `changes` over those entries that share its equation."""
-        return changes
-
     def value(self, *inputs: Tensor) -> Tensors:
         return [inputs[0].clone()]
 
@@ -100,10 +96,10 @@ class Root(Rule):
             (partial.conj() * tangent).real.unsqueeze(-1).flatten(root.ndim).sum(-1)
             for partial, tangent in zip(self.partials(root, *inputs[1:]), tangents[1:], strict=True)
         ]
-        return [self.pooled(sum(terms[1:], terms[0]))]
+        return [sum(terms[1:], terms[0])]
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
-        grad = self.pooled(grads[0])
+        (grad,) = grads
         return None, *(
             partial * grad.reshape(*grad.shape, *[1] * (partial.ndim - grad.ndim))
             for partial in self.partials(outputs[0], *inputs[1:])

@@ -109,6 +109,8 @@ def broadcast(name: str, values: Tensor, shape: Sequence[int], axes: str) -> Ten
 
 def non_negative(name: str, value: ArrayLike, allow_zero: bool = True) -> Tensor:
     """A real, finite quantity on a linear scale, as float64."""
+    if type(value) is float and 0 < value < math.inf:  # spares a brief call a dozen operations
+        return torch.tensor(value, dtype=torch.float64, device="cpu")
     values = as_tensor(name, value)
     if values.is_complex():
         raise ValueError(f"{name} must be real, got {values.dtype}")

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.linalg import safe_sqrt
-from torchia.linalg.precision import FAINTEST, link_gains, require_resolvable
+from torchia.linalg.precision import DYNAMIC_RANGE, FAINTEST, link_gains, require_resolvable
 from torchia.problem.arguments import (
     ArrayLike,
     as_tensor,
@@ -126,34 +126,48 @@ class Network:
             for k, nr in enumerate(self.topology.rx_antennas)
         ]
 
-    def chunks(self, entries: int = 2**22) -> list[slice]:
-        """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory."""
+    def chunks(self, entries: int = 2**22, nt: int | None = None) -> list[slice]:
+        """Ranges of the flattened batch with about that many `entries` of `H`, to bound memory.
+
+        `nt` is the number of transmit dimensions that are iterated in, if not all.
+        """
         total = self.batch_shape.numel()
         entries *= 1 if self.device.type == "cpu" else 8  # a GPU needs more to keep it busy
-        links, covariances = self._entries()
+        links, covariances = self._entries(nt)
         size = min(max(entries // links, 64), max(_MOST_ENTRIES // (links + covariances), 1))
         count = max(math.ceil(total / size), 1)
         return [slice(total * i // count, total * (i + 1) // count) for i in range(count)]
 
-    def _entries(self) -> tuple[int, int]:
-        """How many numbers one network has in its links, and in its users' larger covariances."""
-        nr, nt = map(int, self.channels.shape[-2:])
-        return self.users**2 * nr * nt, self.users * max(nr, nt) ** 2
+    def _entries(self, nt: int | None) -> tuple[int, int]:
+        """How many numbers one network has in its links, and in its covariances."""
+        nr, antennas = map(int, self.channels.shape[-2:])
+        cells = len(self.topology.cells)
+        return self.users * cells * nr * antennas, self.users * nr**2 + cells * (
+            nt or antennas
+        ) ** 2
 
     def require_memory(
-        self, chunks: list[slice], is_fused: bool, kept_iterations: int = 0, streams: int = 1
+        self,
+        chunks: list[slice],
+        nt: int,
+        is_fused: bool,
+        kept_iterations: int = 0,
+        streams: int = 1,
     ) -> None:
         """Refuse a solve that cannot fit; a gradient has to keep `kept_iterations` of the batch.
 
         The bytes per number are the least that any solver was measured to take.
         """
-        (links, covariances), (nr, nt) = self._entries(), map(int, self.channels.shape[-2:])
+        (links, covariances), (nr, antennas) = self._entries(nt), map(int, self.channels.shape[-2:])
         total, chunk = self.batch_shape.numel(), max(rows.stop - rows.start for rows in chunks)
-        working = chunk * (8 * links if is_fused else max(24 * links, 64 * covariances))
-        graph = kept_iterations * total * 32 * self.users * nr * (self.users * streams + nr)
-        results = total * self.users * 8 * (2 * nt + nr) * streams
+        arrivals = self.users**2 * nr * streams
+        working = chunk * max(24 * links, 64 * covariances, 16 * arrivals)
+        if is_fused:  # which works on a few networks at a time
+            working = chunk * 8 * links + 64 * covariances
+        graph = kept_iterations * total * 32 * (arrivals + self.users * nr**2)
+        results = total * self.users * 8 * (2 * antennas + nr) * streams
         require_memory(
-            f"H, with {total} network(s) of {self.users} user(s) and {nr}x{nt} links,",
+            f"H, with {total} network(s) of {self.users} user(s) and {nr}x{antennas} links,",
             working + graph + results,
             self.device,
             "set backward_steps, or use fewer iterations or networks" if graph > working else "",
@@ -174,25 +188,54 @@ class Network:
             return values[tuple(flat // sizes[i + 1 :].numel() % n for i, n in enumerate(sizes))]
 
     def links(self, rows: slice) -> Tensor:
-        """`[B, K, K, Nr, Nt]`: from each user's transmitter to each user."""
-        return self.topology.per_user(self.take(self.channels, rows), -3)
+        """`[B, K, L, Nr, Nt]`: from each transmitter that has users to each user."""
+        channels, used = self.take(self.channels, rows), sorted(set(self.topology.serving))
+        if len(used) == channels.shape[2]:
+            return channels
+        return torch.stack([channels.select(2, l) for l in used], 2)
 
-    def normalized(self, rows: slice) -> Problem:
-        """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise."""
+    def normalized(self, rows: slice, for_kernel: bool = False) -> Problem:
+        """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise.
+
+        Links that are too faint become zero. A kernel minds only the direct ones.
+        """
         power, noise = self.take(self.power, rows), self.take(self.noise, rows)
-        scale = safe_sqrt(power).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
+        topology = self.topology.compact()
+        budgets = topology.grouped(power, 1)[..., 0]
+        if for_kernel:  # one number for all need not be spelled out for a million links
+            budgets, noise = (x if x.stride(1) else x[:, :1] for x in (budgets, noise))
+        scale = safe_sqrt(budgets).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
         normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
-        gains = link_gains(normalized)
-        faint, may_look = gains < FAINTEST[self.dtype], is_validated(gains) and gains.numel() > 0
-        if may_look:
-            require_resolvable(seen(gains).max().item(), self.dtype)
-        if is_recording() or not may_look or seen(faint).any():
-            # They keep the derivative that they would have at zero.
-            normalized = normalized - normalized.detach() * faint[..., None, None]
+        if not (for_kernel and _is_plainly_within_range(normalized, topology)):
+            normalized = _within_range(normalized)
         if self.weights is None:
-            return Problem(normalized, None, self.topology)
+            return Problem(normalized, None, topology)
         weights = self.take(self.weights, rows)  # their scale must not move the stopping test
-        return Problem(normalized, weights / weight_scale(weights), self.topology)
+        return Problem(normalized, weights / weight_scale(weights), topology)
+
+
+def _within_range(links: Tensor) -> Tensor:
+    gains = link_gains(links)
+    faint, may_look = gains < FAINTEST[links.dtype], is_validated(gains) and gains.numel() > 0
+    if may_look:
+        require_resolvable(seen(gains).max().item(), links.dtype)
+    if may_look and not (is_recording() or seen(faint).any()):
+        return links
+    return (
+        links - links.detach() * faint[..., None, None]
+    )  # with the derivative that they have at 0
+
+
+def _is_plainly_within_range(links: Tensor, topology: Topology) -> bool:
+    """A quick test that passes nearly always, from the largest number and the direct links."""
+    if not (links.numel() and is_validated(links)):
+        return False
+    low, high = torch.view_as_real(links.detach()).aminmax()
+    largest = max(-low.item(), high.item())
+    return (
+        2 * largest * largest * links.shape[-2:].numel() <= DYNAMIC_RANGE[links.dtype]
+        and link_gains(topology.direct(links)).min().item() >= FAINTEST[links.dtype]
+    )
 
 
 _Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]

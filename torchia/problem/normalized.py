@@ -12,17 +12,27 @@ class Problem(NamedTuple):
     """Networks with unit budgets and unit noise.
 
     Attributes:
-        channels: `[B, K, K, Nr, Nt]`; entry `k, l` goes from user `l`'s transmitter to user `k`.
+        links: `[B, K, L, Nr, Nt]`, from each transmitter that has users to each user.
         weights: `[B, K]` with mean 1, or `None` for the plain sum rate.
+        basis: `[B, L, antennas, Nt]` if `links` are in the coordinates of these columns.
     """
 
-    channels: Tensor
+    links: Tensor
     weights: Tensor | None
     topology: Topology
+    basis: Tensor | None = None
+
+    @property
+    def channels(self) -> Tensor:
+        """`[B, K, K, Nr, Nt]`; entry `k, l` goes from user `l`'s transmitter to user `k`.
+
+        Where users share a transmitter, this makes a copy of its links for each of them.
+        """
+        return self.topology.per_user(self.links, 2)
 
     def take(self, rows: Tensor) -> "Problem":
-        weights = None if self.weights is None else self.weights[rows]
-        return Problem(self.channels[rows], weights, self.topology)
+        weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
+        return Problem(self.links[rows], weights, self.topology, basis)
 
 
 def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:

@@ -1,5 +1,6 @@
 """Who serves whom, and with how many antennas."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -52,20 +53,65 @@ class Topology(NamedTuple):
         """Turn an axis over transmitters into one over the users that they serve."""
         if self.serving == tuple(range(values.shape[axis])):
             return values
-        return torch.stack([values.select(axis, l) for l in self.serving], axis)
+        parts = values.unbind(axis)
+        return torch.stack([parts[l] for l in self.serving], axis)
 
-    def per_transmitter(self, values: Tensor, largest: bool = False) -> Tensor:
-        """For each user, the sum (or the `largest`) of `values` `[..., K]` at its transmitter."""
-        if len(set(self.serving)) == len(self.serving):
+    @property
+    def cells(self) -> tuple[tuple[int, ...], ...]:
+        """The users of each transmitter that has any."""
+        return _cells(self.serving)
+
+    def compact(self) -> "Topology":
+        """With the transmitters numbered as the `cells` are."""
+        numbers = {l: i for i, l in enumerate(sorted(set(self.serving)))}
+        return self._replace(serving=tuple(numbers[l] for l in self.serving))
+
+    def grouped(self, values: Tensor, axis: int) -> Tensor:
+        """Turn an `axis` over users into two, over `cells` and their users, padded with zeros."""
+        cells, axis = self.cells, axis % values.ndim
+        size = max(map(len, cells))
+        if not _is_in_order(self.serving):
+            parts = values.unbind(axis)
+            padding = [torch.zeros_like(parts[0])] * size
+            listed = [x for cell in cells for x in ([parts[k] for k in cell] + padding)[:size]]
+            values = torch.stack(listed, axis)
+        return values.unflatten(axis, (len(cells), size))
+
+    def ungrouped(self, values: Tensor, axis: int) -> Tensor:
+        """The inverse of `grouped`, for cells on the `axis`, which counts from the front."""
+        size, flat = values.shape[axis + 1], values.flatten(axis, axis + 1)
+        if _is_in_order(self.serving):
+            return flat
+        places = {k: i * size + j for i, cell in enumerate(self.cells) for j, k in enumerate(cell)}
+        parts = flat.unbind(axis)
+        return torch.stack([parts[places[k]] for k in range(len(self.serving))], axis)
+
+    def direct(self, values: Tensor) -> Tensor:
+        """Of `values` `[B, K, cells, ...]`, those of each user's own transmitter, `[B, K, ...]`."""
+        return self.ungrouped(self.grouped(values, 1).diagonal(dim1=1, dim2=3).movedim(-1, 1), 1)
+
+    def per_transmitter(self, values: Tensor) -> Tensor:
+        """For each user, the sum of `values` `[..., K]` at its transmitter."""
+        if len(self.cells) == len(self.serving):
             return values
-        cells: dict[int, list[Tensor]] = {}
-        for l, value in zip(self.serving, values.unbind(-1), strict=True):
-            cells.setdefault(l, []).append(value)
-        combine = torch.amax if largest else torch.sum
-        totals = {l: combine(torch.stack(parts), 0) for l, parts in cells.items()}
-        return torch.stack([totals[l] for l in self.serving], -1)
+        grouped = self.grouped(values, -1)
+        return self.ungrouped(grouped.sum(-1, True).expand_as(grouped), values.ndim - 1)
 
     def shares(self, powers: Tensor) -> Tensor:
         """Scale `powers` `[..., K, d]` so that each transmitter's add up to 1, or stay 0."""
         used = self.per_transmitter(powers.sum(-1)).unsqueeze(-1)
         return powers / torch.where(used > 0, used, 1)
+
+
+@functools.lru_cache(64)
+def _cells(serving: tuple[int, ...]) -> tuple[tuple[int, ...], ...]:
+    members: dict[int, list[int]] = {l: [] for l in sorted(set(serving))}
+    for k, l in enumerate(serving):
+        members[l].append(k)
+    return tuple(map(tuple, members.values()))
+
+
+@functools.lru_cache(64)
+def _is_in_order(serving: tuple[int, ...]) -> bool:
+    """Whether the users come cell by cell, and the cells are equally large."""
+    return list(serving) == sorted(serving) and len(set(map(len, _cells(serving)))) == 1

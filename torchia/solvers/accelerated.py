@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import FusedStep
+from torchia.kernels.step import MOMENTUM, FusedStep
 from torchia.layers.budgeted_transmitter import within_budget
 from torchia.linalg import abs2
 from torchia.problem.normalized import Problem, weighted_sum
@@ -32,7 +32,7 @@ class AcceleratedWMMSE(WMMSEPrecoder):
 
     def settings(self, problem: Problem) -> Tensor:
         """`[B, 4]`: the amplitude back-off, its factor per iteration, `n`, the last objective."""
-        ones = problem.channels.real.new_ones(len(problem.channels))
+        ones = problem.links.real.new_ones(len(problem.links))
         backoff = _first_backoff(problem) if self.ramp else ones
         # In double, so that the rounding of a power, which varies within a batch, does not show.
         # The small excess makes sure that the ramp arrives.
@@ -49,15 +49,15 @@ class AcceleratedWMMSE(WMMSEPrecoder):
         backoff, shrink, run, last = settings.unbind(-1)
         objective = weighted_sum(reception.rates(), problem.weights)
         run = torch.where(objective < last, 0, run)
-        weakened = problem.channels / backoff.view(-1, 1, 1, 1, 1)
-        plain = wmmse_update(problem._replace(channels=weakened), reception)
+        weakened = problem.links / backoff.view(-1, 1, 1, 1, 1)
+        plain = wmmse_update(problem._replace(links=weakened), reception)
         ahead = plain + (run / (run + 3)).view(-1, 1, 1, 1) * (plain - previous)
         state = Transmission.of_beamformers(within_budget(ahead, problem.topology))
         settings = torch.stack([(backoff * shrink).clamp_min(1), shrink, run + 1, objective], -1)
         return _backed_off(state, plain * state.gates.unsqueeze(-2), settings)
 
     def fused_step(self) -> FusedStep:
-        return FusedStep("accelerated", (), settings=self.settings)
+        return FusedStep("accelerated", (), settings=self.settings, update=MOMENTUM)
 
 
 def _backed_off(state: Transmission, previous: Tensor, settings: Tensor) -> Transmission:
@@ -70,7 +70,8 @@ def _first_backoff(problem: Problem) -> Tensor:
 
     Going by the interference keeps the ramp from starving streams that weak interference allows.
     """
-    energies, (_, rx, tx) = abs2(problem.channels).sum((-2, -1)), problem.topology
+    _, rx, tx = problem.topology
+    energies = problem.topology.per_user(abs2(problem.links).sum((-2, -1)), -1)
     own_entries = sum(nr * nt for nr, nt in zip(rx, tx, strict=True))
     own = torch.eye(len(rx), device=energies.device)
     direct = (energies * own).sum((-2, -1)) / own_entries

@@ -96,7 +96,7 @@ class SumRatePrecoder(Solver):
         generator: torch.Generator | None,
         progress: Progress,
     ) -> Iterator[tuple[slice, Outcome]]:
-        is_fused = backend.is_fused(self, network, start)
+        is_fused, nt = choice = backend.choose(self, network, start)
         search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
         remaining = self.max_iterations - _SEARCH
         draws = functools.cache(
@@ -111,9 +111,10 @@ class SumRatePrecoder(Solver):
             outcome = backend.run(solver, is_fused, problem, begin, stopping, progress)
             return _widened(outcome, problem)
 
-        network.require_memory(network.chunks(), is_fused)
-        for rows in network.chunks():
-            problem = network.normalized(rows)
+        chunks = network.chunks(nt=nt)
+        network.require_memory(chunks, nt, is_fused)
+        for rows in chunks:
+            problem = choice.problem(network, rows)
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
             candidates = self._candidates(problem, given, draws)
@@ -147,7 +148,7 @@ class SumRatePrecoder(Solver):
         yield AcceleratedWMMSE(), None
         if max(problem.topology.full_streams) > 1:
             yield AcceleratedWMMSE(ramp, halved=True), None
-        batch = len(problem.channels)
+        batch = len(problem.links)
         for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
             # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
             powers = 10 ** (-(4 if i % 2 else 8) * depths)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia.engine.iterative import IterativeSolver
-from torchia.kernels.step import FusedStep
+from torchia.kernels.step import WMMSE, FusedStep
 from torchia.layers.budgeted_transmitter import budgeted_beamformers, within_budget
 from torchia.layers.learned import LearnedLoading, LearnedRelaxation
 from torchia.linalg import gram, loaded_factor, phase_fixes, safe_sqrt, singular_modes
@@ -48,15 +48,17 @@ class WMMSEPrecoder(IterativeSolver):
         return network.load_pretrained() if flag("pretrained", pretrained) else network
 
     def fused_step(self) -> FusedStep | None:
-        return FusedStep("wmmse", ()) if type(self).step is WMMSEPrecoder.step else None
+        return (
+            FusedStep("wmmse", (), update=WMMSE) if type(self).step is WMMSEPrecoder.step else None
+        )
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """Rotate each user's streams so that a linear receiver separates them. No rate changes."""
         beamformers = Transmission.of(outcome.precoders, outcome.powers).beamformers
-        reception = Reception.of(problem.channels, beamformers)
+        reception = Reception.on(problem, beamformers)
         rotated = beamformers @ singular_modes(reception.whiten(reception.signal)).vectors
         state = Transmission.of_beamformers(rotated * phase_fixes(rotated))
-        receivers = Reception.of(problem.channels, state.beamformers).mmse_filters()
+        receivers = Reception.on(problem, state.beamformers).mmse_filters()
         return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)
 
 

@@ -12,7 +12,6 @@ from torchia.experiments.sweeps.channels import SweepChannels
 from torchia.experiments.sweeps.config import BLOCK, SweepConfig
 from torchia.experiments.sweeps.run_folder import Piece
 from torchia.io.checkpoints import load_precoder
-from torchia.kernels import dispatch
 from torchia.metrics import user_rates
 from torchia.problem.network import Network
 from torchia.problem.outcome import joined_histories
@@ -45,8 +44,8 @@ class Worker:
         if isinstance(solver, Solver):
             network = Network.of(sample.channels.to(self.device), serving=self.config.serving)
             count = len(self.points) * self.channels.count
-            is_fused = backend.is_fused(solver, network, count=count)
-            if not (is_fused or is_cpu or dispatch.obstacle(network)):
+            is_fused = backend.choose(solver, network, count=count).is_fused
+            if not (is_fused or is_cpu) and len(self.config.grid.get("size", ())) < 2:
                 solver.backend = "torch"  # or a kernel could be compiled while the clock runs
         if is_cpu and not is_fused:  # PyTorch's rounding varies with the batch
             return BLOCK

@@ -1,37 +1,41 @@
-"""Machine code for the CPU's driver."""
+"""Machine code for the CPU's drivers."""
 
-import functools
 import threading
+from collections.abc import Callable
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import serialize
 from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from torchia.kernels.cache import kernel_path, stored
-from torchia.kernels.cpu.driver import driver
 from torchia.kernels.lanes.numbers import TARGET
-from torchia.kernels.steps.workspace import step_module
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_kernels: dict[tuple[str, np.dtype], CompileResult] = {}
 _lock = threading.Lock()
 
 
-def compiled(step: str, arguments: tuple[Any, ...]) -> Any:
-    """The machine code that runs the driver with that step on arguments like these."""
+def compiled(name: str, source: Callable[[], Any], arguments: tuple[Any, ...]) -> Any:
+    """The machine code of the function that `source` makes, for arguments like these.
+
+    Their types follow from the name and the precision, and finding them out takes milliseconds.
+    """
+    key = (name, arguments[0].channels.dtype)
     with _lock:
-        return _compiled(step, tuple(map(numba.typeof, arguments))).entry_point
+        if key not in _kernels:
+            _kernels[key] = _compiled(name, source, tuple(map(numba.typeof, arguments)))
+    return _kernels[key].entry_point
 
 
-@functools.cache
-def _compiled(step: str, signature: tuple[Any, ...]) -> CompileResult:
+def _compiled(name: str, source: Callable[[], Any], signature: tuple[Any, ...]) -> CompileResult:
     def compile_() -> bytes:
-        run = driver(step_module(step).step)
-        fresh.append(numba.njit([signature], **_OPTIONS)(run).overloads[signature])
+        fresh.append(numba.njit([signature], **_OPTIONS)(source()).overloads[signature])
         return serialize.dumps(fresh[0]._reduce())
 
     fresh: list[CompileResult] = []
-    description = f"the {step} kernel for {signature[0][0].dtype}"
-    parts = stored(kernel_path(step, TARGET, signature), description, compile_)
+    description = f"the {name} kernel for {signature[0][0].dtype}"
+    parts = stored(kernel_path(name, TARGET, signature), description, compile_)
     return fresh[0] if fresh else CompileResult._rebuild(cpu_target.target_context, *parts)

@@ -17,7 +17,7 @@ IDLE = -1
 class Job(NamedTuple):
     """One chunk of the batch, shared by all threads."""
 
-    channels: np.ndarray  # [B, K, K, Nr, Nt], normalised
+    channels: np.ndarray  # [B, K, L, Nr, Nt], normalised
     weights: np.ndarray  # [B, K]
     settings: np.ndarray  # [B, 4], as in the workspace
     serving: np.ndarray  # [K]
@@ -56,7 +56,7 @@ def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
         for l in range(users):
             for i in range(nr):
                 for j in range(nt):
-                    channels[k, l, i, j] = job.channels[row, k, l, i, j]
+                    channels[k, l, i, j] = job.channels[row, k, job.serving[l], i, j]
         if not job.from_svd:
             for j in range(powers.shape[1]):
                 powers[k, j] = job.powers[row, k, j]
@@ -76,28 +76,23 @@ def _phase_fix(precoder: Array) -> complex:
 
 
 @kernel_function
-def _unload(job: Job, row: int, work: Workspace, lane: int) -> None:
-    """Store a lane's result, and switch its streams off so that they bound no loop."""
-    precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
-    receivers = one_lane(work.receivers, lane)
-    users, nt, streams = precoders.shape
-    for k in range(users):
-        job.rates[row, k] = one_lane(work.rates, lane)[k]
-        for j in range(streams):
-            rotation = _phase_fix(precoders[k, :, j]) if powers[k, j] > 0 else 0j
-            for i in range(nt):
-                job.precoders[row, k, i, j] = precoders[k, i, j] * rotation
-            size = 0.0
-            for i in range(receivers.shape[1]):
-                size += (
-                    np.float64(receivers[k, i, j].real) ** 2
-                    + np.float64(receivers[k, i, j].imag) ** 2
-                )
-            rotation *= 1 / np.sqrt(size) if size > 0 else 0.0
-            for i in range(receivers.shape[1]):
-                job.receivers[row, k, i, j] = receivers[k, i, j] * rotation
-            job.powers[row, k, j] = powers[k, j]
-            powers[k, j] = 0
+def unload_user(job: Job, row: int, user: int, work: Workspace, k: int, lane: int) -> None:
+    """Store a lane of `work`'s user `k`, and switch it off so that it bounds no loop."""
+    precoders, powers = one_lane(work.precoders, lane)[k], one_lane(work.powers, lane)[k]
+    receivers = one_lane(work.receivers, lane)[k]
+    job.rates[row, user] = one_lane(work.rates, lane)[k]
+    for j in range(powers.shape[0]):
+        rotation = _phase_fix(precoders[:, j]) if powers[j] > 0 else 0j
+        for i in range(precoders.shape[0]):
+            job.precoders[row, user, i, j] = precoders[i, j] * rotation
+        size = 0.0
+        for i in range(receivers.shape[0]):
+            size += np.float64(receivers[i, j].real) ** 2 + np.float64(receivers[i, j].imag) ** 2
+        rotation *= 1 / np.sqrt(size) if size > 0 else 0.0
+        for i in range(receivers.shape[0]):
+            job.receivers[row, user, i, j] = receivers[i, j] * rotation
+        job.powers[row, user, j] = powers[j]
+        powers[j] = 0
 
 
 @kernel_function
@@ -135,7 +130,8 @@ def _retire(job: Job, work: Workspace, seats: Seats) -> int:
         converged = abs(sum_rate - seats.sum_rate[lane]) < job.tolerance
         seats.iteration[lane], seats.sum_rate[lane] = iteration + 1, sum_rate
         if converged or iteration >= job.limits[row]:
-            _unload(job, row, work, lane)
+            for k in range(rates.shape[0]):
+                unload_user(job, row, k, work, k, lane)
             job.iterations[row], job.converged[row] = iteration, converged
             seats.channel[lane] = IDLE
             count += 1

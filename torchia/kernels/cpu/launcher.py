@@ -7,7 +7,7 @@ import torch
 
 from torchia.kernels.cpu.driver import Job
 from torchia.kernels.cpu.threads import run_job
-from torchia.kernels.step import FusedStep
+from torchia.kernels.step import LANES, FusedStep
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Transmission
@@ -16,6 +16,7 @@ _OPENING = 4  # iterations before the channels are sorted
 
 
 def launch(
+    form: str,
     step: FusedStep,
     problem: Problem,
     start: Transmission | tuple[int, ...],
@@ -24,29 +25,31 @@ def launch(
     given: torch.dtype,
 ) -> Outcome:
     job = _job(step, problem, start, stopping)
-    _solve(step, job, given, progress)
+    _solve(form, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)
     return Outcome(*fields)
 
 
-def _solve(step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
-    if not step.regroup:
-        run_job(step, job, given, progress)
+def _solve(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
+    if not (step.regroup and form == LANES):
+        run_job(form, step, job, given, progress)
         return
-    run_job(step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
+    run_job(form, step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
     # A thread's loops run to the largest stream counts among its lanes, and most streams that go
     # have gone by now. So the rest runs in an order that puts equal counts side by side.
     rows = np.flatnonzero(~job.converged & (job.iterations < job.limits))
     counts = np.count_nonzero(job.powers[rows], axis=-1)
     progress(len(job.queue) - len(rows))
-    run_job(step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress)
+    run_job(
+        form, step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress
+    )
 
 
 def _job(
     step: FusedStep, problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
 ) -> Job:
-    channels, topology = problem.channels, problem.topology
+    channels, topology = problem.links, problem.topology
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
     real = links.real.dtype

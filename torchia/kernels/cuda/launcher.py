@@ -29,6 +29,7 @@ _OPERATIONS_PER_LAUNCH = 2**18  # of one thread: short enough for Ctrl-C and a d
 
 
 def launch(
+    form: str,
     step: FusedStep,
     problem: Problem,
     start: Transmission | tuple[int, ...],

@@ -1,5 +1,6 @@
 """Arrays of `Lanes`, indexed like NumPy's, except that indices are neither checked nor negative."""
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -24,16 +25,32 @@ from torchia.kernels.lanes.numbers import (
     declare,
     defines,
     lane_count,
+    parts_of,
 )
 
+_BLOCK_BYTES = 2**16
 
-def lane_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Aligned memory for a `LaneArray` of that shape. `as_lanes` turns it into one."""
-    lanes = lane_count(dtype)
-    size = int(np.prod(shape)) * lanes * dtype.itemsize
-    memory = np.zeros(size + VECTOR_BYTES, np.uint8)
-    offset = -memory.ctypes.data % VECTOR_BYTES
-    return memory[offset : offset + size].view(dtype).reshape(*shape, lanes)
+
+def zeros_of(dtype: np.dtype) -> Callable[..., np.ndarray]:
+    """The `zeros` of `workspace.allocate`: aligned memory, which `as_lanes` makes `LaneArray`s.
+
+    Small arrays share a block, since a brief call would spend most of its time on allocating them.
+    """
+    lanes, dtypes = lane_count(dtype), {complex: dtype, float: np.finfo(dtype).dtype}
+    block, used = np.empty(0, np.uint8), 0
+
+    def zeros(kind: type, *shape: int) -> np.ndarray:
+        nonlocal block, used
+        if kind is int:
+            return np.zeros((*shape, 1), np.intp)
+        size = math.prod(shape) * lanes * dtypes[kind].itemsize
+        if used + size > len(block):
+            block = np.zeros(max(size, _BLOCK_BYTES) + VECTOR_BYTES, np.uint8)
+            used = -block.ctypes.data % VECTOR_BYTES
+        used += size
+        return np.ndarray((*shape, lanes), dtypes[kind], block, used - size)
+
+    return zeros
 
 
 def transposed(array: Array) -> Array:
@@ -173,6 +190,27 @@ def one_lane(typing_context: Any, array: Any, lane: Any) -> Any:
     return LaneArray(array.lanes, array.ndim, True)(array, types.intp), lower
 
 
+@intrinsic
+def every_lane(typing_context: Any, value: Any, like: Any) -> Any:
+    """A plain complex number in all the lanes of the array `like`."""
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        parts = cgutils.unpack_tuple(builder, values[0], 2)
+        real = value.underlying_float
+        spread = [parts_of(context, builder, x, real, like.lanes)[0] for x in parts]
+        return cgutils.pack_array(builder, spread)
+
+    return like.lanes(value, like), lower
+
+
+@intrinsic
+def lane_width(typing_context: Any, array: Any) -> Any:
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        return context.get_constant(types.intp, array.lanes.width)
+
+    return types.intp(array), lower
+
+
 def _viewed_type(record: Any, width_of: Callable[[np.dtype], int]) -> Any:
     """`record`, with the last axis of each array taken up by the lanes or the threads."""
 
@@ -217,7 +255,7 @@ def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -
 
 @intrinsic
 def as_lanes(typing_context: Any, record: Any) -> Any:
-    """View the `lane_zeros` in a named tuple as `LaneArray`s. All lanes share the integers."""
+    """View the `zeros_of` in a named tuple as `LaneArray`s. All lanes share the integers."""
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         return _viewed(context, builder, called, values[0], INT32(0))

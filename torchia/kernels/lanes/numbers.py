@@ -1,8 +1,8 @@
 """SIMD numbers for Numba. This file and `arrays` hold all of the kernels' LLVM code.
 
 A `Lanes` value is one real or complex number per channel, with the usual operators.
-No operation mixes lanes, other than `any_lane`, and none is reordered, so a channel's result does
-not depend on its neighbours by a single bit.
+No operation mixes lanes, other than `any_lane` and `lane_sum`, and none is reordered, so a
+channel's result does not depend on its neighbours by a single bit.
 
 A CUDA thread has lanes of width 1. Each function also has a plain Python meaning on NumPy's
 numbers, which is what the CUDA simulator runs.
@@ -106,7 +106,7 @@ class LanesModel(models.PrimitiveModel):
         super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 1 + lanes.is_complex))
 
 
-def _parts(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> list[Any]:
+def parts_of(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> list[Any]:
     """The real and, if any, imaginary vector of `value`. A plain number goes to every lane."""
     if isinstance(given, Lanes):
         return cgutils.unpack_tuple(builder, value)
@@ -127,7 +127,7 @@ def _widened(parts: list[Any], count: int) -> list[Any]:
 @lower_cast(types.Number, Lanes)
 @lower_cast(Lanes, Lanes)
 def _cast(context: Any, builder: Any, given: Any, lanes: Lanes, value: Any) -> Any:
-    parts = _parts(context, builder, value, given, lanes)
+    parts = parts_of(context, builder, value, given, lanes)
     return cgutils.pack_array(builder, _widened(parts, 1 + lanes.is_complex))
 
 
@@ -171,7 +171,7 @@ def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any
             lanes = _common(*called.args)
             assert lanes is not None
             pairs = zip(values, called.args, strict=True)
-            operands = [_parts(context, builder, value, given, lanes) for value, given in pairs]
+            operands = [parts_of(context, builder, value, given, lanes) for value, given in pairs]
             return cgutils.pack_array(builder, emit(builder, *operands))
 
         for function in functions:
@@ -223,6 +223,11 @@ def epsilon(values: Number | Array) -> float:
 
 def plain(value: Number) -> float:
     """A real number of a CUDA thread as an ordinary float."""
+    return float(value)
+
+
+def lane_sum(value: Number) -> float:
+    """The sum over the lanes, for a kernel whose lanes all work on one network."""
     return float(value)
 
 
@@ -342,7 +347,7 @@ def defines(function: Any, result_of: Callable[..., Any]) -> Any:
 def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
     lanes, (chosen,) = called.return_type, cgutils.unpack_tuple(builder, values[0])
     first, second = (
-        _widened(_parts(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
+        _widened(parts_of(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
         for i in (1, 2)
     )
     parts = [builder.select(chosen, x, y) for x, y in zip(first, second, strict=True)]
@@ -359,6 +364,13 @@ def _any_lane(context: Any, builder: Any, called: Any, values: Any) -> Any:
 @defines(plain, lambda value: value.scalar if isinstance(value, Lanes) else None)
 def _plain(context: Any, builder: Any, called: Any, values: Any) -> Any:
     return builder.extract_value(values[0], 0)
+
+
+@defines(lane_sum, lambda value: value.scalar if isinstance(value, Lanes) else types.float64)
+def _lane_sum(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    vector = builder.extract_value(values[0], 0)
+    parts = [builder.extract_element(vector, INT32(i)) for i in range(called.args[0].width)]
+    return functools.reduce(builder.fadd, parts)
 
 
 @defines(epsilon, lambda values: types.float64)

@@ -26,18 +26,23 @@ def _momentum(work: Workspace) -> Number:
 
 
 @kernel_function
+def extrapolate(work: Workspace, scratch: wmmse.Scratch, k: int, momentum: Number) -> None:
+    """`scratch.stacked[k]` holds the extrapolated beamformers above the plain ones."""
+    nt, stacked = work.precoders.shape[1], scratch.stacked[k]
+    for j in range(work.streams[k]):
+        for i in range(nt):
+            plain = work.precoders[k, i, j]
+            change = where(work.powers[k, j] > 0, plain - stacked[nt + i, j], 0)
+            stacked[i, j], stacked[nt + i, j] = fma(momentum, change, plain), plain
+
+
+@kernel_function
 def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
     users, _, _, nt = work.channels.shape
     momentum = _momentum(work)
     wmmse.update(work, scratch)
-    # `scratch.stacked` holds the extrapolated beamformers above the plain ones.
     for k in range(users):
-        for j in range(work.streams[k]):
-            for i in range(nt):
-                plain = work.precoders[k, i, j]
-                change = where(work.powers[k, j] > 0, plain - scratch.stacked[k, nt + i, j], 0)
-                scratch.stacked[k, i, j] = fma(momentum, change, plain)
-                scratch.stacked[k, nt + i, j] = plain
+        extrapolate(work, scratch, k, momentum)
     for first in range(users):
         if not common.is_first_of_transmitter(work, first):
             continue
@@ -49,6 +54,6 @@ def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
             if work.serving[k] == work.serving[first]:
                 stacked = scratch.stacked[k, :, : work.streams[k]]
                 linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
-                wmmse.separate(work, k, stacked)
+                wmmse.separate(work, k, work.channels[k, k], stacked)
     noise = work.settings[_NOISE] * work.settings[_SHRINK]
     work.settings[_NOISE] = where(noise > 1, noise, 1)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torchia.kernels.lanes import linalg
 from torchia.kernels.lanes.arrays import transposed
-from torchia.kernels.lanes.numbers import Array, any_lane, kernel_function, sqrt, where
+from torchia.kernels.lanes.numbers import Array, Number, any_lane, kernel_function, sqrt, where
 from torchia.kernels.steps.workspace import Sizes, Workspace
 
 
@@ -62,16 +62,28 @@ def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: A
     `whitener` becomes the Cholesky factor of the interference plus noise.
     """
     _, n, m = links.shape
-    heard, factor, d = work.heard, work.factor[:, :n], filters.shape[1]
     width = hear(work, links, k)
-    if width:
-        linalg.absorb(work.noise, heard[:n, :width], whitener, work.growth)
+    whiten(work, work.heard[:n, :width], whitener)
+    linalg.multiply(links[k], work.sent[k, :m, : filters.shape[1]], work.heard)
+    estimate(work, whitener, filters)
+
+
+@kernel_function
+def whiten(work: Workspace, interference: Array, whitener: Array) -> None:
+    """The Cholesky factor of the noise and these columns of `interference`, which it destroys."""
+    if interference.shape[1]:
+        linalg.absorb(work.noise, interference, whitener, work.growth)
     else:
-        for i in range(n):
+        for i in range(interference.shape[0]):
             whitener[i, i] = work.noise[i, i]
 
+
+@kernel_function
+def estimate(work: Workspace, whitener: Array, filters: Array) -> None:
+    """`filters = B^-1 S`, for the signal `S` in `work.heard`."""
+    n, d = filters.shape
+    heard, factor = work.heard, work.factor[:, :n]
     # Absorbing [S; I] leaves the factor L of B above S^H L^-H.
-    linalg.multiply(links[k], work.sent[k, :m, :d], heard)
     for i in range(d):
         for j in range(d):
             heard[n + i, j] = work.identity[i, j]
@@ -80,25 +92,37 @@ def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: A
 
 
 @kernel_function
-def receive(work: Workspace) -> None:
-    """From the precoders and powers: the MMSE receivers, the whiteners and the rates."""
-    users, _, nr, nt = work.channels.shape
+def send(work: Workspace) -> None:
+    """Set up the noise, and put the beamformers in `work.sent`."""
+    users, nt, _ = work.precoders.shape
     count_streams(work)
-    for i in range(max(nr, nt)):
+    for i in range(work.noise.shape[0]):
         work.noise[i, i] = work.settings[0]
     for k in range(users):
         for j in range(work.streams[k]):
             amplitude = sqrt(work.powers[k, j])
             for i in range(nt):
                 work.sent[k, i, j] = work.precoders[k, i, j] * amplitude
-    for k in range(users):
+
+
+@kernel_function
+def rate(work: Workspace, whitener: Array) -> Number:
+    """`log2(det B / det Q)` of the last `estimator`, pivot by pivot."""
+    total = 0.0
+    for i in range(whitener.shape[1]):
+        pivot = whitener[i, i].real
+        total += linalg.log2_1p(work.growth[i] / (pivot * pivot))
+    return total
+
+
+@kernel_function
+def receive(work: Workspace) -> None:
+    """From the precoders and powers: the MMSE receivers, the whiteners and the rates."""
+    send(work)
+    for k in range(work.channels.shape[0]):
         whitener = work.whiteners[k]
         estimator(work, work.channels[k], k, whitener, work.receivers[k, :, : work.streams[k]])
-        rate = 0.0
-        for i in range(nr):  # det B / det Q, pivot by pivot
-            pivot = whitener[i, i].real
-            rate += linalg.log2_1p(work.growth[i] / (pivot * pivot))
-        work.rates[k] = rate
+        work.rates[k] = rate(work, whitener)
 
 
 @kernel_function
@@ -122,21 +146,28 @@ def reverse_link_mmse(work: Workspace, scratch: ReverseLink) -> None:
 
 
 @kernel_function
+def link_modes(work: Workspace, link: Array) -> None:
+    """Its right singular vectors in `work.directions`, and their gains in `work.gains`."""
+    nr, nt = link.shape
+    d = min(nr, nt)
+    G = work.directions[:, :d]
+    if nt > nr:  # any orthonormal basis that covers the link's rows
+        linalg.assign_conjugate(G, 1.0, transposed(link))
+        linalg.normalize_columns(G)
+        linalg.orthonormalize(G, work.dependence)
+    else:
+        linalg.assign(G, 1.0, work.identity[:d, :d])
+    linalg.multiply(link, G, work.heard)
+    linalg.singular_modes(work.heard[:nr, :d], G, work.gains, work.dynamic_range, work.tie)
+
+
+@kernel_function
 def svd_start(work: Workspace, stream_limits: Array) -> None:
     """In fresh lanes: each direct link's right singular vectors, up to its rank, at equal power."""
-    users, _, nr, nt = work.channels.shape
-    d, gains, fresh = min(nr, nt), work.gains, work.fresh[0] > 0
-    G, counts = work.directions[:, :d], work.rates
+    users, nt, _ = work.precoders.shape
+    G, gains, counts, fresh = work.directions, work.gains, work.rates, work.fresh[0] > 0
     for k in range(users):
-        link = work.channels[k, k]
-        if nt > nr:  # any orthonormal basis that covers the link's rows
-            linalg.assign_conjugate(G, 1.0, transposed(link))
-            linalg.normalize_columns(G)
-            linalg.orthonormalize(G, work.dependence)
-        else:
-            linalg.assign(G, 1.0, work.identity[:d, :d])
-        linalg.multiply(link, G, work.heard)
-        linalg.singular_modes(work.heard[:nr, :d], G, gains, work.dynamic_range, work.tie)
+        link_modes(work, work.channels[k, k])
         counts[k] = 0
         for j in range(work.powers.shape[1]):
             live = where(gains[j] > 0, 1 if j < stream_limits[k] else 0, 0)

@@ -32,24 +32,23 @@ class Scratch(NamedTuple):
     stacked: Array  # [K, rows, d], for steps that build on this one
 
 
-def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0) -> Scratch:
-    (users, _, nt, d, shared), n = sizes, max(sizes.nr, sizes.nt)
+def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0, largest: int = 0) -> Scratch:
+    """With so many `rows` in `stacked`, and `largest` as for `new_workspace`."""
+    (users, _, nt, d, shared), n = sizes, largest or max(sizes.nr, sizes.nt)
     return Scratch(
         heard_copy=zeros(complex, n + shared, max(users * d, n)),
         weight_roots=zeros(complex, users, d, d),
-        loading=zeros(complex, nt + shared, nt),
+        loading=zeros(complex, min(n, nt) + shared, min(n, nt)),
         stacked=zeros(complex, users, max(rows, 1), d),
     )
 
 
 @kernel_function
-def _weigh(work: Workspace, scratch: Scratch, k: int) -> None:
-    """Replace user `k`'s beamformers in `work.sent` by `conj(R_k)`, and keep `conj(C_k^H)`."""
-    _, _, nr, nt = work.channels.shape
-    d = work.streams[k]
+def weigh(work: Workspace, scratch: Scratch, k: int) -> None:
+    """From the signal in `work.heard`: `conj(R_k)` in `work.sent[k]`, and `conj(C_k^H)`."""
+    nr, d = work.channels.shape[2], work.streams[k]
     whitened, adjoint = work.heard[:nr, :d], scratch.heard_copy[:d, :nr]
     root = scratch.weight_roots[k, :d, :d]
-    linalg.multiply(work.channels[k, k], work.sent[k, :nt, :d], whitened)
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.assign_conjugate(adjoint, 1.0, transposed(whitened))
     linalg.absorb(work.identity, adjoint, root, work.growth)
@@ -122,9 +121,10 @@ def _solve_within_budget(
 @kernel_function
 def update(work: Workspace, scratch: Scratch) -> None:
     """Put the next beamformers, powers included, in `work.precoders`."""
-    users = work.channels.shape[0]
+    users, _, _, nt = work.channels.shape
     for k in range(users):
-        _weigh(work, scratch, k)
+        linalg.multiply(work.channels[k, k], work.sent[k, :nt, : work.streams[k]], work.heard)
+        weigh(work, scratch, k)
     for first in range(users):
         if not common.is_first_of_transmitter(work, first):
             continue
@@ -140,7 +140,7 @@ def update(work: Workspace, scratch: Scratch) -> None:
 
 
 @kernel_function
-def separate(work: Workspace, k: int, stacked: Array) -> None:
+def separate(work: Workspace, k: int, link: Array, stacked: Array) -> None:
     """Turn beamformers, the top `Nt` rows of `stacked`, into user `k`'s precoders and powers.
 
     WMMSE is blind to a rotation of a user's streams. The one that diagonalises the whitened link
@@ -149,20 +149,26 @@ def separate(work: Workspace, k: int, stacked: Array) -> None:
     """
     _, _, nr, nt = work.channels.shape
     whitened = work.heard[:nr, : work.streams[k]]
-    linalg.multiply(work.channels[k, k], stacked[:nt], whitened)
+    linalg.multiply(link, stacked[:nt], whitened)
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.singular_modes(whitened, stacked, work.gains, work.dynamic_range, 0.0)
+    split(work, k, stacked[:nt])
+
+
+@kernel_function
+def split(work: Workspace, k: int, beamformers: Array) -> None:
+    """Into user `k`'s precoders and powers."""
     for j in range(work.streams[k]):
-        power = linalg.energy(stacked[:nt, j])
+        power = linalg.energy(beamformers[:, j])
         live = power > 1 / work.dynamic_range
         work.powers[k, j] = where(live, power, 0)
         scale = where(live, 1 / sqrt(power), 0)
-        for i in range(nt):
-            work.precoders[k, i, j] = stacked[i, j] * scale
+        for i in range(beamformers.shape[0]):
+            work.precoders[k, i, j] = beamformers[i, j] * scale
 
 
 @kernel_function
 def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
     update(work, scratch)
     for k in range(work.channels.shape[0]):
-        separate(work, k, work.precoders[k, :, : work.streams[k]])
+        separate(work, k, work.channels[k, k], work.precoders[k, :, : work.streams[k]])

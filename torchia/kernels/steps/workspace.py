@@ -65,17 +65,22 @@ def allocate(
     the lanes or threads. The caller fills in `serving`.
     """
     sizes = Sizes(len(serving), nr, nt, d, d * max(Counter(serving).values()))
-    return _workspace(zeros, sizes, given), step_module(step).scratch(zeros, sizes)
+    return new_workspace(zeros, sizes, given, len(serving), max(nr, nt)), step_module(step).scratch(
+        zeros, sizes
+    )
 
 
 def step_module(name: str) -> Any:
     return import_module(f"torchia.kernels.steps.{name}")
 
 
-def _workspace(zeros: Callable[..., Array], sizes: Sizes, given: torch.dtype) -> Workspace:
-    (users, nr, nt, d, shared), n = sizes, max(sizes.nr, sizes.nt)
+def new_workspace(
+    zeros: Callable[..., Array], sizes: Sizes, given: torch.dtype, links: int, largest: int
+) -> Workspace:
+    """With so many `links` per user, for covariances of up to the `largest` size."""
+    (users, nr, nt, d, shared), n = sizes, largest
     return Workspace(
-        channels=zeros(complex, users, users, nr, nt),
+        channels=zeros(complex, users, links, nr, nt),
         weights=zeros(float, users),
         serving=zeros(int, users),
         precoders=zeros(complex, users, nt, d),
@@ -91,7 +96,7 @@ def _workspace(zeros: Callable[..., Array], sizes: Sizes, given: torch.dtype) ->
         dynamic_range=DYNAMIC_RANGE[given],
         dependence=DEPENDENCE[given],
         tie=TIE[given],
-        sent=zeros(complex, users, n, d),
+        sent=zeros(complex, users, max(nr, nt), d),
         heard=zeros(complex, n + shared, max(users * d, n)),
         directions=zeros(complex, nt, max(shared, min(nr, nt))),
         identity=zeros(complex, n, n),

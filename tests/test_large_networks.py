@@ -1,0 +1,155 @@
+"""Cells, large arrays and single-antenna pairs: their kernels, and the span of the links."""
+
+import os
+import signal
+
+import numpy as np
+import numpy_reference
+import pytest
+import torch
+from support import assert_close, assert_same_solution, channels, seeded
+
+import torchia
+from torchia import SumRatePrecoder, WMMSEPrecoder
+from torchia.engine import span
+from torchia.kernels import dispatch
+from torchia.solvers.registry import build
+
+UNEVEN = [2, 0, 2, 2, 0, 2, 2]  # out of order, and transmitter 1 has no user
+NETWORKS = {
+    "cells": ((9, 2, 12), [0, 0, 0, 1, 1, 1, 2, 2, 2]),
+    "uneven": ((7, [1, 2, 3, 1, 2, 3, 2], [13, 2, 9]), UNEVEN),
+    "array": ((5, 2, 33), [0] * 5),
+    "tall": ((2, 14, 13), None),
+    "pairs": ((37, 1, 1), None),
+    "renamed pairs": ((3, 1, 1), [1, 2, 0]),
+}
+
+
+def with_path_loss(size, serving, batch=3, dtype=torch.complex128):
+    H = channels(batch, *size, serving=serving, dtype=dtype)
+    if isinstance(H, list):
+        return H
+    return H * 10 ** (1.5 - 2.5 * torch.rand(*H.shape[:3], 1, 1, generator=seeded(1)))
+
+
+@pytest.mark.parametrize("name", NETWORKS)
+def test_wmmse_matches_numpy(name, backend):
+    size, serving = NETWORKS[name]
+    H, cells = (
+        with_path_loss(size, serving, () if name == "uneven" else 1),
+        serving or range(size[0]),
+    )
+    H = H if name == "uneven" else H[0]
+    links = [[row[l].numpy() for l in cells] for row in H]
+    counts = np.array([min(links[k][k].shape) for k in range(size[0])])
+    start = [
+        np.linalg.svd(links[k][k])[2].conj().T[:, : counts[k]]
+        / np.sqrt(counts[np.equal(cells, l)].sum())
+        for k, l in enumerate(cells)
+    ]
+    weights = np.linspace(0.5, 2, size[0])
+    expected = numpy_reference.alternating(links, 8, start, "wmmse", weights, list(cells))
+    found = WMMSEPrecoder(8, 0, True, backend)(H, serving=serving, weights=weights)
+    assert_close(found.history, expected, 1e-7)
+    scored = torchia.user_rates(H, found.beamformers, serving=serving)
+    assert_close(found.rates, scored, 1e-9)
+
+
+@pytest.mark.parametrize("init", ["svd", "random"])
+@pytest.mark.parametrize("solver", ["wmmse", "sum_rate"])
+@pytest.mark.parametrize("name", NETWORKS)
+def test_back_ends_agree_on_every_field(name, solver, init):
+    size, serving = NETWORKS[name]
+    H = with_path_loss(size, serving)
+    fused, plain = (
+        build(solver, max_iterations=8, tolerance=0.05, history=True, backend=backend)(
+            H, 1.0, 1.0, init, seeded(), serving=serving
+        )
+        for backend in ("fused", "torch")
+    )
+    for field in ("history", "rates", "iterations", "converged"):
+        assert_close(getattr(fused, field), getattr(plain, field), 1e-7)
+    for field in ("beamformers", "receivers"):  # a stream that fades has no direction to speak of
+        is_strong = (plain.powers > 1e-6).unsqueeze(-2)
+        assert_close(*(getattr(s, field) * is_strong for s in (fused, plain)), 1e-5)
+
+
+@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr"])
+@pytest.mark.filterwarnings("ignore:.*infeasible")
+def test_solvers_at_full_power_on_many_pairs(name, dtype):
+    H = with_path_loss((40, 1, 1), None, dtype=dtype)
+    H[0, 3, 3] = 0
+    fused, plain = (build(name, history=True, backend=b)(H, 2.0) for b in ("fused", "torch"))
+    assert_same_solution(fused, plain, 1e-4 if dtype == torch.complex64 else 1e-10)
+
+
+@pytest.mark.parametrize("init", ["svd", "random"])
+@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+def test_the_span_changes_no_iterate(name, init, monkeypatch):
+    H = channels(3, 3, [2, 1, 2], [9, 14, 8])
+    H[0][1][0], H[1][1][1] = 0, 0
+    solver = build(name, max_iterations=6, tolerance=0, history=True)
+    power = 0.2  # with power to spare, WMMSE lets rounding send a little of it where nobody hears
+    within = solver(H, power, 1.0, init, seeded())
+    monkeypatch.setattr(span, "dimensions", lambda network: network.channels.shape[-1])
+    solver.backend = "torch"
+    whole = solver(H, power, 1.0, init, seeded())
+    assert_close(within.history, whole.history, 1e-8)
+    assert_close(*(s.beamformers @ s.beamformers.mH for s in (within, whole)), 1e-6)
+    assert not within.precoders[:, 0, 9:].any()
+
+
+@pytest.mark.parametrize("solver", [torchia.ReconfigurablePrecoder(), SumRatePrecoder()], ids=repr)
+def test_one_link_of_twenty_thousand_antennas_gets_its_matched_filter(solver):
+    H = channels((), 1, 1, 20_000)
+    assert_close(solver(H).sum_rate, np.log2(1 + H.abs().square().sum().item()), 1e-9)
+
+
+@pytest.mark.own_device
+@pytest.mark.parametrize("name", ["cells", "array", "pairs"])
+def test_neighbours_change_no_bit_and_single_precision_reports_true_rates(name):
+    size, serving = NETWORKS[name]
+    H, solver = with_path_loss(size, serving, 5, torch.complex64), SumRatePrecoder(4, 70)
+    H[1], power = 0, torch.logspace(-2, 4, 5)[:, None]
+    together = solver(H, power, serving=serving)
+    for row in (0, 1, 4):
+        alone = solver(H[row], power[row], serving=serving)
+        assert torch.equal(alone.beamformers, together.beamformers[row])
+    true = torchia.user_rates(H.cdouble(), together.beamformers, serving=serving)
+    assert_close(together.rates, true, 1e-3)
+
+
+@pytest.mark.own_device
+@pytest.mark.parametrize("name", ["cells", "pairs"])
+def test_ctrl_c_stops_them(name):
+    size, serving = NETWORKS[name]
+    signal.signal(signal.SIGINT, signal.default_int_handler)
+    with pytest.raises(KeyboardInterrupt):
+        WMMSEPrecoder(10**15, 0, backend="fused")(
+            with_path_loss(size, serving),
+            serving=serving,
+            progress=lambda _: os.kill(os.getpid(), signal.SIGINT),
+        )
+
+
+@pytest.mark.parametrize(
+    ("size", "form"),
+    [
+        ((3, 3, 4, 4), "lanes"),
+        ((9, 3, 2, 12), "cells"),
+        ((190, 19, 2, 64), "cells"),
+        ((2000, 2000, 1, 1), "pairs"),
+        ((2, 2, 2000, 2000), None),
+    ],
+)
+def test_each_size_has_its_kernel(size, form):
+    assert dispatch.form(WMMSEPrecoder().fused_step(), torch.device("cpu"), *size) == form
+
+
+@pytest.mark.own_device
+def test_a_brief_call_leaves_denormals_as_they_were():
+    for is_flushing in (True, False):
+        if torch.set_flush_denormal(is_flushing):
+            WMMSEPrecoder(2)(channels(1))
+            assert (np.float32(1e-39) * np.float32(1) == 0) == is_flushing

@@ -1,0 +1,52 @@
+"""Iterate in the span of the links' rows, where MMSE-type transmit filters lie.
+
+With more antennas at a transmitter than at all receivers together, one QR decomposition makes every
+iteration independent of their number.
+"""
+
+import torch
+from torch import Tensor
+
+from torchia.linalg import phase_fixes
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
+from torchia.problem.topology import first
+from torchia.signals import Transmission
+
+
+def dimensions(network: Network) -> int:
+    """How many transmit dimensions are enough."""
+    nr, nt = map(int, network.channels.shape[-2:])
+    return network.users * nr if min(network.topology.tx_antennas) > network.users * nr else nt
+
+
+def reduced(problem: Problem) -> Problem:
+    """The same networks with `K Nr` antennas a transmitter. Later users see fewer of them."""
+    _, users, _, nr, _ = problem.links.shape
+    rows = problem.links.transpose(1, 2).flatten(2, 3)
+    basis, triangle = torch.linalg.qr(rows.flip(-2).mH)
+    links = triangle.mH.flip(-2, -1).unflatten(2, (users, nr)).transpose(1, 2)
+    return problem._replace(links=links.resolve_conj(), basis=basis.flip(-1))
+
+
+def projected(problem: Problem, state: Transmission) -> Transmission:
+    """What a start spends outside the span reaches nobody, so the iterates stay the same."""
+    assert problem.basis is not None
+    return Transmission.of_beamformers(_times(problem, problem.basis.mH, state.beamformers))
+
+
+def restored(problem: Problem, outcome: Outcome) -> Outcome:
+    assert problem.basis is not None
+    precoders = _times(problem, problem.basis, outcome.precoders)
+    exists = first(problem.topology.tx_antennas, precoders.shape[-2], precoders.device)
+    phases = phase_fixes(precoders)
+    return outcome._replace(
+        precoders=precoders * (phases * exists.unsqueeze(-1)), receivers=outcome.receivers * phases
+    )
+
+
+def _times(problem: Problem, matrices: Tensor, columns: Tensor) -> Tensor:
+    """Each user's `columns` `[B, K, n, d]` times its transmitter's matrix `[B, L, m, n]`."""
+    product = torch.einsum("blmn,blund->blumd", matrices, problem.topology.grouped(columns, 1))
+    return problem.topology.ungrouped(product, 1)

@@ -1,0 +1,313 @@
+"""WMMSE on cells and large arrays, with each transmitter's covariance formed and factored once.
+
+What is small and per user runs in the `Workspace` of the other kernels, whose lanes are users here:
+user `k` is lane `k % width` of block `k // width`. What is large runs in `lanes.matrices`. Forming
+covariances takes double precision, so this kernel has no other.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from torchia.kernels.cpu import budgeted
+from torchia.kernels.cpu.driver import Job, unload_user
+from torchia.kernels.lanes import linalg, matrices
+from torchia.kernels.lanes.arrays import (
+    as_lanes,
+    every_lane,
+    lane_width,
+    one_lane,
+    transposed,
+    zeros_of,
+)
+from torchia.kernels.lanes.numbers import Array, fma, kernel_function, lane_count, where
+from torchia.kernels.step import MOMENTUM
+from torchia.kernels.steps import accelerated, common, wmmse
+from torchia.kernels.steps.workspace import Sizes, Workspace, new_workspace
+
+_ROTATION_PERIOD = 6  # iterations; rotating a user's streams only shows which of them have died
+
+
+class Matrices(NamedTuple):
+    """A `stream` is a row per column of the precoders, transmitter by transmitter."""
+
+    by_user: Array  # [L, Nt, blocks Nr]: the links, with users along the lanes
+    by_antenna: Array  # [L, K Nr, Nt]: the same, with transmit antennas along them
+    arrivals: Array  # [streams, blocks Nr]
+    echoes: Array  # [streams, Nt]: `conj(H^H R)` at one transmitter
+    signals: Array  # [blocks, Nr, d]
+    totals: Array  # [blocks]: a number per user
+
+
+class Places(NamedTuple):
+    members: np.ndarray  # [K]: the users, transmitter by transmitter
+    bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
+    counts: np.ndarray  # [K]: each user's streams, up to its last live one
+    firsts: np.ndarray  # [K]: its first stream
+    depths: np.ndarray  # [L, K]: before this antenna, its links and all later users' are zero
+    starts: np.ndarray  # [blocks Nr]: the same for the vectors of `by_user`
+    multipliers: np.ndarray  # [L, 4]: what `budgeted.solve` remembers
+
+
+class Memory(NamedTuple):
+    work: Workspace
+    scratch: wmmse.Scratch
+    large: Matrices
+    system: budgeted.System
+    indices: budgeted.Indices
+    places: Places
+
+
+def memory(job: Job, given: torch.dtype) -> Memory:
+    (_, users, cells, nr, nt), d = job.channels.shape, job.powers.shape[-1]
+    width, zeros = lane_count(job.channels.dtype), zeros_of(job.channels.dtype)
+    blocks, rows, sizes = -(-users // width), nt + nt % 2, np.bincount(job.serving)
+    small, antennas = Sizes(blocks, nr, nt, d, d), -(-rows // width) | 1
+    work = new_workspace(zeros, small, given, links=1, largest=max(nr, d))
+    # An odd number of vectors keeps a column from crowding into a few of the cache's sets.
+    large = Matrices(
+        by_user=zeros(complex, cells, nt, blocks * nr | 1),
+        by_antenna=zeros(complex, cells, users * nr, antennas),
+        arrivals=zeros(complex, users * d + 1, blocks * nr | 1),
+        echoes=zeros(complex, users * d, antennas),
+        signals=zeros(complex, blocks, nr, d),
+        totals=zeros(float, blocks),
+    )
+    places = Places(
+        np.argsort(job.serving, kind="stable"),
+        np.append(0, sizes.cumsum()),
+        np.zeros(users, np.intp),
+        np.zeros(users, np.intp),
+        np.zeros((cells, users), np.intp),
+        np.zeros(blocks * nr, np.intp),
+        np.zeros((cells, 4)),
+    )
+    system = budgeted.memory(zeros, width, rows, d * sizes.max())
+    return Memory(work, wmmse.scratch(zeros, small, nt + max(nt, nr), nr), large, *system, places)
+
+
+@kernel_function
+def view(stored: Memory) -> tuple[Any, ...]:
+    lanes = as_lanes(stored.work), as_lanes(stored.scratch), as_lanes(stored.large)
+    return (*lanes, as_lanes(stored.system), stored.indices, stored.places)
+
+
+@kernel_function
+def _of(values: Array, k: int) -> Any:
+    """User `k`'s part of `values` `[blocks, ...]`, as plain numbers."""
+    return one_lane(values, k % lane_width(values))[k // lane_width(values)]
+
+
+@kernel_function
+def _set(values: Array, k: int, value: float) -> None:
+    one_lane(values, k % lane_width(values))[k // lane_width(values)] = value
+
+
+@kernel_function
+def load(job: Job, row: int, views: Any) -> None:
+    work, _, large, _, _, places = views
+    _, users, cells, nr, nt = job.channels.shape
+    common.prepare(work)
+    for l in range(cells):
+        depth = nt - 1
+        for i in range(4):
+            places.multipliers[l, i] = i < 3
+        for place in range(users - 1, -1, -1):
+            k = places.members[place]
+            block, lane = divmod(k, lane_width(large.by_user))
+            for i in range(nr):
+                for t in range(nt):
+                    link = job.channels[row, k, l, i, t]
+                    one_lane(large.by_user, lane)[l, t, block * nr + i] = link
+                    matrices.column(large.by_antenna[l], t)[k * nr + i] = link
+                    if l == job.serving[k]:
+                        _of(work.channels, k)[0, i, t] = link
+                    if link != 0:
+                        depth = min(depth, t)
+            places.depths[l, k] = depth
+    for k in range(users):
+        _set(work.weights, k, job.weights[row, k])
+    if job.from_svd:
+        _svd_start(job, work, places)
+        return
+    for k in range(users):
+        for j in range(work.powers.shape[1]):
+            _of(work.powers, k)[j] = job.powers[row, k, j]
+            for t in range(nt):
+                _of(work.precoders, k)[t, j] = job.precoders[row, k, t, j]
+
+
+@kernel_function
+def _svd_start(job: Job, work: Workspace, places: Places) -> None:
+    blocks, nt, d = work.precoders.shape
+    for block in range(blocks):
+        common.link_modes(work, work.channels[block, 0])
+        linalg.assign(work.precoders[block], 1.0, work.directions[:nt, :d])
+        for j in range(d):
+            work.powers[block, j] = where(work.gains[j] > 0, 1, 0)
+    for l in range(len(places.bounds) - 1):
+        count, members = 0.0, places.members[places.bounds[l] : places.bounds[l + 1]]
+        for k in members:
+            for j in range(d):
+                _of(work.powers, k)[j] *= j < job.stream_limits[k]
+                count += _of(work.powers, k)[j]
+        for k in members:
+            for j in range(d):
+                _of(work.powers, k)[j] *= 1 / max(count, 1.0)
+
+
+@kernel_function
+def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> float:
+    work, _, large, system, _, places = views
+    blocks, _, nr, nt = work.channels.shape
+    work.settings[0] = noise
+    common.send(work)
+    streams, width = 0, lane_width(large.arrivals)
+    for l in range(len(places.bounds) - 1):
+        first = streams
+        for k in places.members[places.bounds[l] : places.bounds[l + 1]]:
+            count = work.powers.shape[1]
+            while count and not _of(work.powers, k)[count - 1] > 0:
+                count -= 1
+            places.counts[k], places.firsts[k] = count, streams
+            for j in range(count):
+                sent, beam = (
+                    _of(work.sent, k)[:, j],
+                    matrices.column(system.damped, streams - first),
+                )
+                for t in range(nt):
+                    beam[t] = sent[t].conjugate()
+                streams += 1
+        depth = nt
+        for k in range(len(places.counts) - 1, -1, -1):
+            depth = min(depth, places.depths[l, k])
+            for i in range(nr):
+                places.starts[k // width * nr + i] = depth
+        links, arrivals = large.by_user[l, :, : blocks * nr], large.arrivals[first:]
+        matrices.multiply_adjoint(system.damped, streams - first, links, places.starts, arrivals)
+    for k in range(len(places.counts)):  # a user's own streams are no interference
+        arrivals, signal = one_lane(large.arrivals, k % width), _of(large.signals, k)
+        for j in range(signal.shape[1]):
+            for i in range(nr):
+                signal[i, j] = 0
+                if j < places.counts[k]:
+                    signal[i, j] = arrivals[places.firsts[k] + j, k // width * nr + i]
+                    arrivals[places.firsts[k] + j, k // width * nr + i] = 0
+    for block in range(blocks):
+        heard = transposed(large.arrivals[:streams, block * nr : (block + 1) * nr])
+        whitener, d = work.whiteners[block], work.streams[block]
+        common.whiten(work, heard, whitener)
+        linalg.assign(work.heard, 1.0, large.signals[block, :, :d])
+        common.estimate(work, whitener, work.receivers[block, :, :d])
+        work.rates[block] = common.rate(work, whitener)
+    sum_rate = 0.0
+    for k in range(len(places.counts)):
+        sum_rate += job.weights[row, k] * _of(work.rates, k)
+    return sum_rate
+
+
+@kernel_function
+def _transmit(views: Any, l: int) -> None:
+    """Put transmitter `l`'s next beamformers in `work.precoders`, which holds their targets."""
+    work, _, large, system, indices, places = views
+    _, _, nr, nt = work.channels.shape
+    members = places.members[places.bounds[l] : places.bounds[l + 1]]
+    antennas, streams, t = matrices.vectors(large.echoes, len(indices.stops)), 0, 0
+    for k in places.members:
+        while t < places.depths[l, k]:
+            indices.stops[t], t = streams, t + 1
+        for j in range(places.counts[k]):
+            echo, filters = large.echoes[streams], _of(work.sent, k)[:, j]
+            for v in range(antennas):
+                echo[v] = 0
+            for i in range(nr):
+                weight, link = every_lane(filters[i], echo), large.by_antenna[l, k * nr + i]
+                for v in range(places.depths[l, k] // lane_width(echo), antennas):
+                    echo[v] = fma(weight, link[v], echo[v])
+            streams += 1
+    while t < len(indices.stops):
+        indices.stops[t], t = streams, t + 1
+    matrices.gram(large.echoes, indices.stops, system.covariance)
+
+    first = places.firsts[members[0]]
+    count = places.firsts[members[-1]] + places.counts[members[-1]] - first
+    for i in range(nt):
+        if count:
+            system.wanted[i, matrices.vectors(system.wanted, count) - 1] = 0
+    for k in members[::-1]:
+        for j in range(places.counts[k]):
+            slot = places.firsts[k] - first + j
+            target, wanted = _of(work.precoders, k)[:, j], matrices.column(system.wanted, slot)
+            indices.starts[slot // lane_width(system.wanted)] = places.depths[l, k] // 2 * 2
+            for i in range(nt):
+                wanted[i] = target[i].conjugate()
+    scale = budgeted.solve(system, indices, count, places.multipliers[l], work.dynamic_range)
+    for k in members:
+        for j in range(places.counts[k]):
+            found = matrices.column(system.solved, places.firsts[k] - first + j)
+            beamformer = _of(work.precoders, k)[:, j]
+            for i in range(nt):
+                beamformer[i] = found[i] * scale
+
+
+@kernel_function
+def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> None:
+    work, scratch, large, _, _, places = views
+    blocks, _, nr, nt = work.channels.shape
+    for block in range(blocks):  # the targets are `conj(H_kk^H R_k C_k)`
+        d = work.streams[block]
+        linalg.assign(work.heard, 1.0, large.signals[block, :, :d])
+        wmmse.weigh(work, scratch, block)
+        weighted, root = work.heard[:nr, :d], scratch.heard_copy[:d, :d]
+        linalg.assign_conjugate(root, 1.0, transposed(scratch.weight_roots[block, :d, :d]))
+        linalg.multiply(work.sent[block, :nr, :d], root, weighted)
+        linalg.multiply(transposed(work.channels[block, 0]), weighted, work.precoders[block])
+    for l in range(len(places.bounds) - 1):
+        _transmit(views, l)
+    if update == MOMENTUM:
+        _extrapolate(views, momentum)
+    for block in range(blocks):
+        stacked = scratch.stacked[block, : 2 * nt] if update == MOMENTUM else work.precoders[block]
+        if (iteration + 1) % _ROTATION_PERIOD:
+            wmmse.split(work, block, stacked[:nt, : work.streams[block]])
+        else:
+            wmmse.separate(work, block, work.channels[block, 0], stacked[:, : work.streams[block]])
+
+
+@kernel_function
+def _extrapolate(views: Any, momentum: float) -> None:
+    """As `accelerated.step` does, with budgets that reach across the lanes."""
+    work, scratch, large, _, _, places = views
+    blocks, nt, _ = work.precoders.shape
+    for block in range(blocks):
+        accelerated.extrapolate(work, scratch, block, momentum)
+        large.totals[block] = linalg.total_energy(
+            scratch.stacked[block, :nt, : work.streams[block]]
+        )
+    for l in range(len(places.bounds) - 1):
+        power, members = 0.0, places.members[places.bounds[l] : places.bounds[l + 1]]
+        for k in members:
+            power += _of(large.totals, k)
+        for k in members:
+            _set(large.totals, k, 1 / np.sqrt(max(power, 1.0)))
+    for block in range(blocks):
+        ahead = scratch.stacked[block, :nt, : work.streams[block]]
+        linalg.assign(ahead, large.totals[block], ahead)
+
+
+@kernel_function
+def unload(job: Job, row: int, views: Any) -> None:
+    """The streams leave rotated as by `wmmse.separate`, with the receivers turned along."""
+    work, scratch = views[0], views[1]
+    blocks, _, nr, nt = work.channels.shape
+    for block in range(blocks):
+        d = work.streams[block]
+        stacked = scratch.stacked[block, : nt + nr, :d]
+        linalg.assign(stacked, 1.0, work.sent[block, :nt, :d])
+        linalg.assign(stacked[nt:], 1.0, work.receivers[block, :, :d])
+        wmmse.separate(work, block, work.channels[block, 0], stacked)
+        linalg.assign(work.receivers[block], 1.0, stacked[nt:])
+    for k in range(len(job.serving)):
+        block, lane = divmod(k, lane_width(work.powers))
+        unload_user(job, row, k, work, block, lane)
