@@ -19,7 +19,9 @@ LONG = [page for page in PAGES if page.stem in ("unfolding", "sweeps")]
 SIGNATURES = json.loads((DATA / "signatures_391aff7.json").read_text())
 
 
-@pytest.mark.parametrize("page", quick_and_slow([p for p in PAGES if p not in LONG], *LONG), ids=lambda page: page.stem)
+@pytest.mark.parametrize(
+    "page", quick_and_slow([p for p in PAGES if p not in LONG], *LONG), ids=lambda page: page.stem
+)
 def test_the_examples_of_a_released_manual_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_page(page)

@@ -1,6 +1,11 @@
 """Differentiable precoders for K-user MIMO interference networks."""
 
 from torchia import layers
+from torchia.channels.cell_free import cell_free_channels
+from torchia.channels.cellular import cellular_channels
+from torchia.channels.d2d import d2d_channels
+from torchia.channels.drop import Drop
+from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.io import load_channels, load_precoder, load_solution, save_solution
 from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_rates
@@ -18,6 +23,7 @@ from torchia.solvers.wmmse import WMMSEPrecoder
 from torchia.version import __version__
 
 __all__ = [
+    "Drop",
     "MMSEPrecoder",
     "MaxSINRPrecoder",
     "MinLeakagePrecoder",
@@ -29,11 +35,15 @@ __all__ = [
     "WaterfillingPrecoder",
     "__version__",
     "alignment_feasibility",
+    "cell_free_channels",
+    "cellular_channels",
+    "d2d_channels",
     "interference_leakage",
     "layers",
     "load_channels",
     "load_precoder",
     "load_solution",
+    "preset_channels",
     "ricean_channels",
     "save_solution",
     "skip_validation",

@@ -5,7 +5,9 @@ from jsonargparse import ArgumentParser, Namespace
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", help="the sweep's folder")
-    parser.add_argument("--figure", help="rate, convergence, regime_map or time; else the config's")
+    parser.add_argument(
+        "--figure", help="rate, convergence, regime_map, time, user_rates or map; else the config's"
+    )
 
 
 def run(arguments: Namespace) -> None:

@@ -2,7 +2,9 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import torch
 
@@ -19,9 +21,20 @@ CHECKED_DEVICES = {"cuda"}
 # as much other work. A tiny batch counts as `_LEAST_BATCH`, since its launches cost the same.
 WORTH_COMPILING, _LEAST_BATCH = 10**6, 256
 _TOLERANCES = {torch.complex64: 1e-2, torch.complex128: 1e-7}  # bit/s/Hz
+_may_compile = ContextVar("may_compile", default=True)
 _asked: Counter[str] = Counter()
 _failures: dict[tuple[str, torch.device, torch.dtype], str | None] = {}
 _warned: set[tuple[torch.device, str]] = set()
+
+
+@contextmanager
+def without_compiling() -> Iterator[None]:
+    """For calls that are timed, and must keep the back end that was chosen for all of them."""
+    token = _may_compile.set(False)
+    try:
+        yield
+    finally:
+        _may_compile.reset(token)
 
 
 def obstacle(
@@ -47,7 +60,7 @@ def obstacle(
     if is_optional and not is_ready:
         batch = max(count * size // operations(3, 4, 4), _LEAST_BATCH)
         _asked[step.name] += batch * iterations
-        if _asked[step.name] < WORTH_COMPILING:
+        if _asked[step.name] < WORTH_COMPILING or not _may_compile.get():
             return "so little work is done sooner than a kernel compiles"
     for kernel in needed:
         if kernel not in _failures:

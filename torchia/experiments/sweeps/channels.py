@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchia.channels.drop import Drop
+from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
 from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
@@ -27,7 +29,8 @@ _CHANNELS, _ERRORS, _STARTS = range(3)
 class SweepChannels:
     def __init__(self, config: SweepConfig) -> None:
         self.config, self.dtype = config, getattr(torch, config.precision)
-        self.file = None if config.channels is None else ChannelFile(**config.channels)
+        is_file = config.channels is not None and config.model is None
+        self.file = ChannelFile(**config.channels or {}) if is_file else None
         self.count = config.count or len(self.file or ())
         if self.file is not None and not 0 < self.count <= len(self.file):
             raise ValueError(
@@ -43,17 +46,35 @@ class SweepChannels:
             sample = Network.of(self.file.read(self.file.chunks()[0]), serving=config.serving)
             warn_of_absurd_snr(sample, min(config.grid["snr_db"]), max(config.grid["snr_db"]))
 
+    def call(self, point: Point) -> tuple[float, Any]:
+        """The budget over the noise, and `serving`."""
+        if self.config.model is None:
+            return 10 ** (point["snr_db"] / 10), self.config.serving
+        drop = self._drop(point, 0, stream(0))
+        return drop.power / drop.noise, drop.serving
+
+    def first_block(self, point: Point) -> Drop:
+        return self._drop(point, BLOCK, stream(self.config.seed, _CHANNELS, 0))
+
+    def _drop(self, point: Point, count: int, generator: torch.Generator) -> Drop:
+        settings = {**(self.config.channels or {}), **point}
+        name, _ = settings.pop("model"), settings.pop("estimation_error")
+        return preset_channels(name, count, generator=generator, dtype=self.dtype, **settings)
+
     def truth(self, point: Point, rows: slice) -> Network:
+        if self.config.model is not None:
+            drawn = self._drawn(_CHANNELS, rows, lambda x: self._drop(point, BLOCK, x).channels)
+            return Network.of(drawn, serving=self.call(point)[1])
         if self.file is not None:
             network = Network.of(self.file.read(rows), serving=self.config.serving)
             direct = direct_mask(network.topology.serving, len(network.tx_antennas), network.device)
-            amplitudes = torch.where(direct, 1, network.noise.new_tensor(point.alpha))
+            amplitudes = torch.where(direct, 1, network.noise.new_tensor(point["alpha"]))
             channels = (network.channels * amplitudes[..., None, None]).to(self.dtype)
             return dataclasses.replace(network, channels=channels)
-        users, nr, nt = map(int, str(point.size).split("x"))
+        users, nr, nt = map(int, point["size"].split("x"))
 
         def draw(generator: torch.Generator) -> Any:
-            model = (point.alpha, point.kappa or 0.0, generator, self.dtype)
+            model = (point["alpha"], point["kappa"], generator, self.dtype)
             return ricean_channels(BLOCK, users, nr, nt, *model, serving=self.config.serving)
 
         return Network.of(self._drawn(_CHANNELS, rows, draw), serving=self.config.serving)

@@ -5,30 +5,26 @@ import difflib
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+from torchia.channels.models import require_settings
 from torchia.problem.arguments import flag, non_negative, one_of, real_number, whole_number
 from torchia.problem.topology import checked_serving
 
 BLOCK = 128  # channels that are drawn together
 _MOST_PIECES = 10**6  # each is a file
-FIGURES = ("rate", "convergence", "regime_map", "time")
+FIGURES = ("rate", "convergence", "regime_map", "time", "user_rates", "map")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
 _NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure")
 
 
-class Point(NamedTuple):
-    """One combination of the grid's values. A file has its own size and fading."""
-
-    size: str | None
-    kappa: float | None
-    alpha: float
-    estimation_error: float
-    snr_db: float
+# One combination of the grid's values. A file has its own size and fading, which are `None`.
+Point = dict[str, Any]
+_POINT_KEYS = ("size", "kappa", "alpha", "estimation_error", "snr_db")
 
 
 @dataclass(frozen=True)
@@ -52,23 +48,32 @@ class SweepConfig:
         """Check `raw` and fill in the defaults."""
         if "model" in raw and "solvers" not in raw:
             raise ValueError("the config must be for a sweep, but this one is for torchia fit")
-        raw = _with_snr_from_dbm(raw)
+        is_model = isinstance(raw.get("channels"), Mapping) and "model" in raw["channels"]
+        raw = raw if is_model else _with_snr_from_dbm(raw)
         _require_known("", raw, [field.name for field in dataclasses.fields(cls)])
         config = cls(**{"solvers": None, "grid": {}, **raw})
-        if config.channels is not None:
+        if config.channels is not None and not is_model:
             _require_known("channels.", config.channels, _FILE_KEYS)
             if not isinstance(config.channels.get("file"), str):
                 raise ValueError(
                     f"channels.file must be a path, got {config.channels.get('file')!r}"
                 )
-        count = 100 if config.count is None and config.channels is None else config.count
+        count = (
+            100 if config.count is None and (is_model or config.channels is None) else config.count
+        )
         serving, weights = config.serving, config.weights
         if not isinstance(serving, list | tuple | None):
             raise ValueError(f"serving must list each receiver's transmitter, got {serving!r}")
         figure = one_of("figure", config.figure, FIGURES)
+        if figure == ("regime_map" if is_model else "map"):
+            raise ValueError(
+                f"figure {figure!r} {'cannot be of' if is_model else 'needs'} a channels.model"
+            )
         return cls(
             solvers=_solvers(config.solvers),
-            grid=_grid(config.grid, from_file=config.channels is not None),
+            grid=_model_grid(config)
+            if is_model
+            else _grid(config.grid, config.channels is not None),
             channels=config.channels,
             count=None if count is None else whole_number("count", count, 1),
             serving=None if serving is None else list(checked_serving(serving, len(serving))),
@@ -84,8 +89,19 @@ class SweepConfig:
 
     @property
     def points(self) -> list[Point]:
-        axes = (self.grid.get(name, [None]) for name in Point._fields)
-        return [Point(*values) for values in itertools.product(*axes)]
+        names = _POINT_KEYS if self.model is None else list(self.grid)
+        axes = (self.grid.get(name, [None]) for name in names)
+        return [dict(zip(names, values, strict=True)) for values in itertools.product(*axes)]
+
+    @property
+    def model(self) -> str | None:
+        """The name of the model with path loss, or the preset, that the channels come from."""
+        return (self.channels or {}).get("model")
+
+    @property
+    def axes(self) -> dict[str, list[Any]]:
+        """What a figure's rows differ in."""
+        return {**self.grid, "solver": list(self.solvers)}
 
     @property
     def piece_size(self) -> int:
@@ -101,13 +117,19 @@ class SweepConfig:
             )
 
     def differences(self, other: "SweepConfig") -> list[str]:
-        """The keys in which `other` would give other results. The solvers' order counts."""
+        """The keys in which `other` gives other results. The order of solvers and axes counts."""
         return [
             name
             for name, value in vars(self).items()
             if name not in _NO_EFFECT_ON_RESULTS
-            and (value != vars(other)[name] or (name == "solvers" and [*value] != [*other.solvers]))
+            and (
+                value != vars(other)[name] or _order(name, value) != _order(name, vars(other)[name])
+            )
         ]
+
+
+def _order(name: str, value: Any) -> list[str]:
+    return [*value] if name in ("solvers", "grid") else []
 
 
 def overridden(raw: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
@@ -169,11 +191,36 @@ def _solvers(given: Any) -> dict[str, dict[str, Any]]:
 def _grid(given: Any, from_file: bool) -> dict[str, list[Any]]:
     defaults = _ANY_GRID if from_file else _RICEAN_GRID | _ANY_GRID
     _require_known("grid.", given, list(defaults))
+    return _axes({**defaults, **given}, _grid_value)
+
+
+def _model_grid(config: SweepConfig) -> dict[str, list[Any]]:
+    """Its axes are settings of the model, which checks their values."""
+    assert config.channels is not None
+    _require_known("grid.", config.grid, config.grid)
+    given = {"estimation_error": 0.0, **config.grid}
+    given["estimation_error"] = given.pop("estimation_error")  # last, wherever it was written
+    settings = [
+        key for key in (*config.channels, *given) if key not in ("model", "estimation_error")
+    ]
+    require_settings(config.channels["model"], settings)
+    if config.serving is not None:
+        raise ValueError("serving must not be given with channels.model, which has its own")
+
+    def checked(name: str, value: Any) -> Any:
+        if not isinstance(value, str | int | float):
+            raise ValueError(f"grid.{name} must list numbers, words or flags, got {value!r}")
+        return _grid_value(name, value) if name == "estimation_error" else value
+
+    return _axes(given, checked)
+
+
+def _axes(given: Mapping[str, Any], checked: Callable[[str, Any], Any]) -> dict[str, list[Any]]:
     grid = {}
-    for name, listed in {**defaults, **given}.items():
+    for name, listed in given.items():
         values = listed if isinstance(listed, list | tuple | range) else [listed]
         whole_number(f"the length of grid.{name}", len(values), 0, _MOST_PIECES)
-        grid[name] = [_grid_value(name, value) for value in values]
+        grid[name] = [checked(name, value) for value in values]
         if not values or len(set(grid[name])) < len(values):
             raise ValueError(f"grid.{name} must list distinct values, got {listed!r}")
     return grid

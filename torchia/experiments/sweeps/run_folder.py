@@ -146,9 +146,7 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid
-    matches = [
-        i for i, p in enumerate(folder.config.points) if point.items() <= p._asdict().items()
-    ]
+    matches = [i for i, p in enumerate(folder.config.points) if point.items() <= p.items()]
     if len(matches) != 1:
         raise ValueError(f"the point must be exactly one of the grid {grid}, got {point}")
     index = labels.index(one_of("solver", solver, labels))

@@ -21,29 +21,26 @@ Row = dict[str, Any]
 
 def summarize(run: RunFolder) -> list[Row]:
     """A row per grid point and solver. Sums are exact, so the cut into pieces leaves no trace."""
-    return [
-        {"solver": label, **point._asdict(), **_means(run, *cell)}
-        for label, point, cell in _cells(run)
-    ]
+    return [{"solver": label, **point, **_means(run, *cell)} for label, point, cell in cells(run)]
 
 
 def mean_histories(run: RunFolder) -> list[Row]:
     """A row per grid point, solver and iteration. A channel that has stopped keeps its rate."""
     rows = []
-    for label, point, cell in _cells(run):
+    for label, point, cell in cells(run):
         total = np.zeros(1)
         for part in run.read(*cell, "history"):
             sums = part.sum(0, dtype=np.float64)
             length = max(len(total), len(sums))
             total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
         rows += [
-            {"solver": label, **point._asdict(), "iteration": i + 1, "sum_rate": value / run.count}
+            {"solver": label, **point, "iteration": i + 1, "sum_rate": value / run.count}
             for i, value in enumerate(total.tolist())
         ]
     return rows
 
 
-def _cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
+def cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
     for i, point in enumerate(run.config.points):
         for j, label in enumerate(run.config.solvers):
             yield label, point, (i, j)
@@ -85,14 +82,21 @@ def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
 
 
 def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
-    """One TensorBoard run per solver. Its steps are whole numbers: the SNR in dB, or in tenths."""
+    """One TensorBoard run per solver. Its steps are whole numbers: dB or dBm, or their tenths."""
     folder = run.path / "tensorboard"
     shutil.rmtree(folder, ignore_errors=True)
-    scale = 1 if all(snr.is_integer() for snr in run.config.grid["snr_db"]) else 10
-    title = "sum_rate_by_snr_db" if scale == 1 else "sum_rate_by_tenths_of_snr_db"
+    grid = run.config.grid
+    axis = next((name for name in ("snr_db", "power_dbm") if name in grid), "")
+    scale = 1 if all(value == int(value) for value in grid.get(axis, [])) else 10
+    title = "sum_rate" + f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
     for index, label in enumerate(run.config.solvers):
         name = "".join(c if c.isalnum() or c in "-+" else "_" for c in label)[:60]
+        own = sorted(
+            (row for row in rows if row["solver"] == label), key=lambda row: row.get(axis, 0)
+        )
         with SummaryWriter(str(folder / f"{index}_{name}")) as writer:
-            for row in sorted((r for r in rows if r["solver"] == label), key=lambda r: r["snr_db"]):
-                axes = ",".join(f"{a}={row[a]}" for a in Point._fields[:-1] if row[a] is not None)
-                writer.add_scalar(f"{title}/{axes}", row["sum_rate"], round(row["snr_db"] * scale))
+            for row in own:
+                others = ",".join(f"{key}={row[key]}" for key in grid if key != axis)
+                writer.add_scalar(
+                    f"{title}/{others}", row["sum_rate"], round(row.get(axis, 0) * scale)
+                )

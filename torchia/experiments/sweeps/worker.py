@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchia.engine import backend
+from torchia.engine import backend, device_check
 from torchia.engine.call import Solver
 from torchia.experiments.sweeps.channels import SweepChannels
-from torchia.experiments.sweeps.config import BLOCK, SweepConfig
+from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
 from torchia.experiments.sweeps.run_folder import Piece
 from torchia.io.checkpoints import load_precoder
 from torchia.metrics import user_rates
@@ -29,25 +29,23 @@ class Worker:
         self.config, self.device, self.points = config, device, config.points
         self.entries = list(config.solvers.values())
         self.solvers = [self._solver(label, entry) for label, entry in config.solvers.items()]
-        self.blocks: dict[tuple[str | None, int], int] = {}  # channels at once, by size and solver
+        self.blocks: dict[tuple[Any, ...], int] = {}  # channels at once, by size and solver
         # One channel of each size finds mistakes before anything is written, and keeps compilation
         # out of the timings.
-        for size, point in {point.size: i for i, point in enumerate(self.points)}.items():
+        for size, point in {_size(point): i for i, point in enumerate(self.points)}.items():
             sample = self.channels.truth(self.points[point], slice(0, 1))
             for solver in range(len(self.solvers)):
                 self.blocks[size, solver] = self._block(self.solvers[solver], sample)
                 self._solve(Piece(point, solver, 0, 1))
 
     def _block(self, solver: nn.Module, sample: Network) -> int:
-        """Settle the solver's back end for the whole sweep, and so how many channels it gets."""
-        is_fused, is_cpu = False, self.device.type == "cpu"
+        """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
+        is_fused = False
         if isinstance(solver, Solver):
-            network = Network.of(sample.channels.to(self.device), serving=self.config.serving)
+            network = Network.of(sample.channels.to(self.device), serving=sample.topology.serving)
             count = len(self.points) * self.channels.count
             is_fused = backend.choose(solver, network, count=count).is_fused
-            if not (is_fused or is_cpu) and len(self.config.grid.get("size", ())) < 2:
-                solver.backend = "torch"  # or a kernel could be compiled while the clock runs
-        if is_cpu and not is_fused:  # PyTorch's rounding varies with the batch
+        if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
             return BLOCK
         return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
 
@@ -68,7 +66,7 @@ class Worker:
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""
-        block = self.blocks[self.points[piece.point].size, piece.solver]
+        block = self.blocks[_size(self.points[piece.point]), piece.solver]
         parts = [
             self._solve(piece._replace(start=start, stop=min(start + block, piece.stop)))
             for start in range(piece.start, piece.stop, block)
@@ -83,16 +81,16 @@ class Worker:
     def _solve(self, piece: Piece) -> dict[str, Tensor]:
         config, point, rows = self.config, self.points[piece.point], slice(piece.start, piece.stop)
         truth = self.channels.truth(point, rows)
-        estimate = self.channels.estimate(truth, point.estimation_error, rows).to(self.device)
-        call: dict[str, Any] = {"serving": config.serving, "weights": config.weights}
+        estimate = self.channels.estimate(truth, point["estimation_error"], rows).to(self.device)
+        power, serving = self.channels.call(point)
+        call: dict[str, Any] = {"serving": serving, "weights": config.weights}
         if self.entries[piece.solver].get("init", config.init) == "random":
             call["init"] = self.channels.random_start(truth, rows).to(self.device)
         call = {name: value for name, value in call.items() if value is not None}
 
         began = self._clock()
-        found = self.solvers[piece.solver](
-            truth.as_given(estimate), 10 ** (point.snr_db / 10), **call
-        )
+        with device_check.without_compiling():
+            found = self.solvers[piece.solver](truth.as_given(estimate), power, **call)
         seconds = self._clock() - began
 
         if not isinstance(found, Solution | Tensor):
@@ -100,9 +98,7 @@ class Worker:
                 f"a solver must return a Solution or beamformers, got {type(found).__name__}"
             )
         beamformers = found if isinstance(found, Tensor) else found.beamformers
-        rates = user_rates(
-            truth.channels.to(self.device), beamformers, serving=config.serving
-        ).double()
+        rates = user_rates(truth.channels.to(self.device), beamformers, serving=serving).double()
         sum_rate = (rates * rates.new_tensor(config.weights or 1.0)).sum(-1)
         once = torch.ones_like(sum_rate, dtype=torch.int64)
         results = {
@@ -122,3 +118,12 @@ class Worker:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
+
+
+def _size(point: Point) -> tuple[Any, ...]:
+    """What its networks' shape could depend on."""
+    return tuple(
+        x
+        for name, x in point.items()
+        if name not in ("kappa", "alpha", "estimation_error", "snr_db")
+    )

@@ -1,19 +1,21 @@
 """Channels to train on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
 from torchia.io.channels import ChannelFile
 from torchia.io.variables import MAX_BYTES
 from torchia.problem.arguments import non_negative, real_number, whole_number
-from torchia.problem.link_budget import warn_of_absurd_snr
+from torchia.problem.link_budget import decibels, warn_of_absurd_snr
 from torchia.problem.network import Network
+from torchia.problem.topology import checked_serving
 from torchia.system.memory import require_memory
 
 _TRAINING, _VALIDATION = range(2)
@@ -33,7 +35,7 @@ class Batch(NamedTuple):
 
 
 class ChannelDataModule(LightningDataModule):
-    """Fresh Ricean channels at every step, or channels from a file, and a fixed validation set.
+    """Fresh channels at every step, or channels from a file, and a fixed validation set.
 
     A batch depends only on the seed, the step and the rank. So ranks see different data, and a
     resumed run sees what it would have seen.
@@ -58,6 +60,9 @@ class ChannelDataModule(LightningDataModule):
         validation_size: networks to validate on; at most a fifth of a file.
         validation_snr_db: the SNRs at which all of them are scored.
         seed: of all draws.
+        model: take channels, `serving` and SNR from this model or preset instead.
+        model_settings: its arguments. Each step takes one value of any list at random, and
+            validation the first.
     """
 
     def __init__(
@@ -81,8 +86,15 @@ class ChannelDataModule(LightningDataModule):
         validation_size: int = 256,
         validation_snr_db: Sequence[float] = (0.0, 10.0, 20.0, 30.0),
         seed: int = 0,
+        model: str | None = None,
+        model_settings: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
+        given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
+        self.model, self.choices = model, _model_choices(model, model_settings or {})
+        is_plain = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
+        if model is not None and not (is_plain and tuple(validation_snr_db) == (0, 10, 20, 30)):
+            raise ValueError(f"model={model!r} takes its sizes and powers from model_settings only")
         self.sizes = (users, rx_antennas, tx_antennas)
         self.serving = None if serving is None else tuple(serving)
         self.alpha, self.kappa = _choices("alpha", alpha), _choices("kappa", kappa)
@@ -101,7 +113,12 @@ class ChannelDataModule(LightningDataModule):
         validation_size = whole_number("validation_size", validation_size, 1)
 
         self.stored: Tensor | None = None
-        if file is None:
+        if model is not None:
+            first = {name: values[0] for name, values in self.choices.items()}
+            held_out = _dropped(model, validation_size, stream(seed, _VALIDATION), first)
+            self.held_out, self.serving = held_out.channels, held_out.serving
+            self.snr_db = self.validation_snr_db = [held_out.snr_db[0].item()]
+        elif file is None:
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
@@ -117,7 +134,11 @@ class ChannelDataModule(LightningDataModule):
             self.stored, self.held_out = channels[:split], channels[split:]
         require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
         self.settings = {
-            "channels": str(file or f"ricean, alpha {alpha}, kappa {kappa}"),
+            "channels": str(
+                file
+                or (model and f"{model} {self.choices}")
+                or f"ricean, alpha {alpha}, kappa {kappa}"
+            ),
             "shape": str(list(self.held_out.shape[1:])),
             "snr_db": str(self.snr_db),
             "batch_size": self.batch_size,
@@ -127,6 +148,11 @@ class ChannelDataModule(LightningDataModule):
     def training_batch(self, step: int, index: int, rank: int) -> Batch:
         """Batch `index` of the epoch that began at that `step`."""
         generator = stream(self.seed, _TRAINING, step, index, rank)
+        if self.model is not None:
+            picks = torch.rand(len(self.choices), generator=generator, device="cpu").tolist()
+            pairs = zip(self.choices.items(), picks, strict=True)
+            settings = {name: values[int(pick * len(values))] for (name, values), pick in pairs}
+            return _dropped(self.model, self.batch_size, generator, settings)
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
@@ -172,6 +198,32 @@ class _Epoch:
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.batches()  # not before the first batch is asked for: a resume comes first
+
+
+def _model_choices(model: str | None, settings: dict[str, Any]) -> dict[str, list[Any]]:
+    if model is None and settings:
+        raise ValueError(f"model_settings must go with a model, got {settings} without one")
+    choices = {name: x if isinstance(x, list) else [x] for name, x in settings.items()}
+    for name, values in choices.items():
+        if not values:
+            raise ValueError(f"model_settings.{name} must list at least one value, got none")
+    return choices
+
+
+def _dropped(model: str, count: int, generator: torch.Generator, settings: dict[str, Any]) -> Batch:
+    drop = preset_channels(model, count, generator=generator, **settings)
+    serving = (
+        drop.serving
+        if drop.serving is None
+        else checked_serving(drop.serving, *drop.channels.shape[1:3])
+    )
+    snr_db = torch.full((count,), decibels(drop.power / drop.noise), device="cpu")
+    return Batch(
+        drop.channels,
+        snr_db,
+        serving,
+        int(torch.randint(2**62, (), generator=generator, device="cpu")),
+    )
 
 
 def _choices(name: str, values: float | list[float]) -> Tensor:

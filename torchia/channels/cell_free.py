@@ -1,0 +1,85 @@
+"""Access points that serve all users together."""
+
+import dataclasses
+from collections.abc import Sequence
+
+import torch
+
+from torchia.channels.drop import Drop, distances, in_square, placed, small_scale
+from torchia.problem.arguments import flag, real_number, whole_number
+from torchia.system.transforms import entry_point
+
+
+@entry_point
+def cell_free_channels(
+    batch: int | Sequence[int] = (),
+    access_points: int = 100,
+    users: int = 40,
+    rx_antennas: int = 1,
+    tx_antennas: int = 4,
+    *,
+    pooled: bool = False,
+    side: float = 1000.0,
+    height: float = 10.0,
+    wrap_around: bool = True,
+    loss_at_1m_db: float = 30.5,
+    exponent: float = 3.67,
+    shadowing_db: float = 4.0,
+    decorrelation: float = 9.0,
+    fading: str = "rayleigh",
+    kappa: float = 0.0,
+    power_dbm: float = 23.0,
+    noise_dbm: float = -94.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> Drop:
+    """Draw access points and users that are uniform in a square. `serving` is a full mask.
+
+    A link of `d` metres loses `loss_at_1m_db + 10 exponent log10(d)` dB. Its log-normal shadowing
+    is independent between access points, and has the correlation `2^(-x / decorrelation)` between
+    users that are `x` metres apart.
+
+    Args:
+        batch: how many networks, or the batch shape.
+        pooled: make the access points one transmitter, with all their antennas and budgets.
+        side: of the square, in metres.
+        height: of the access points above the users, in metres.
+        wrap_around: repeat the square, so that it has no edge.
+        shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
+
+    Example:
+        >>> cell_free_channels(10, access_points=16, users=5, pooled=True)
+        Drop(batch=[10], users=5, transmitters=1, links=1x64)
+    """
+    sites, users = whole_number("access_points", access_points, 1), whole_number("users", users, 1)
+    side, height = real_number("side", side, 1e-3), real_number("height", height, 1e-3)
+    steps = (-side, 0, side) if flag("wrap_around", wrap_around) else ()
+    shifts = [complex(x, y) for x in steps for y in steps if x or y]
+    counts = (users, sites, rx_antennas, tx_antennas)
+    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
+    receivers, transmitters = (
+        in_square(x, side, generator) for x in (normal[..., 0], normal[..., 0, :])
+    )
+
+    apart = distances(receivers, receivers, shifts) / real_number(
+        "decorrelation", decorrelation, 1e-9
+    )
+    values, vectors = torch.linalg.eigh(2**-apart)  # on a torus it can fall just short of definite
+    shadowing = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ (vectors.mT @ normal)
+    metres = (distances(receivers, transmitters, shifts).square() + height**2).sqrt()
+    gains_db = (
+        real_number("shadowing_db", shadowing_db, 0) * shadowing
+        - real_number("loss_at_1m_db", loss_at_1m_db, -300)
+        - 10 * real_number("exponent", exponent, 0) * metres.log10()
+    )
+    everyone = torch.ones(users, sites, dtype=torch.bool, device="cpu")
+    drop = placed(
+        small, gains_db, (receivers, transmitters), everyone, (power_dbm, noise_dbm), device
+    )
+    if not flag("pooled", pooled):
+        return drop
+    joined = drop.channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)
+    return dataclasses.replace(
+        drop, channels=joined, serving=(0,) * users, power=sites * drop.power
+    )

@@ -1,0 +1,105 @@
+"""Hexagonal cells."""
+
+import cmath
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchia.channels.drop import Drop, distances, placed, redrawn, small_scale, uniform
+from torchia.problem.arguments import flag, real_number, whole_number
+from torchia.system.transforms import entry_point
+
+_SIXTH = cmath.exp(1j * math.pi / 3)  # of a turn
+
+
+@entry_point
+def cellular_channels(
+    batch: int | Sequence[int] = (),
+    cells: int = 7,
+    users_per_cell: int = 4,
+    rx_antennas: int = 1,
+    tx_antennas: int = 8,
+    *,
+    spacing: float = 500.0,
+    min_distance: float = 35.0,
+    wrap_around: bool = False,
+    loss_at_1km_db: float = 128.1,
+    exponent: float = 3.76,
+    shadowing_db: float = 8.0,
+    fading: str = "rayleigh",
+    kappa: float = 0.0,
+    power_dbm: float = 43.0,
+    noise_dbm: float = -95.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> Drop:
+    """Draw downlink cells on a hexagonal grid, each with users that are uniform in its hexagon.
+
+    A link of `d` metres loses `loss_at_1km_db + 10 exponent log10(d / 1000)` dB, plus independent
+    log-normal shadowing. Users are listed cell by cell, and served by the nearest site.
+
+    Args:
+        batch: how many networks, or the batch shape.
+        cells: sites, from the centre outwards.
+        spacing: between neighbouring sites, in metres.
+        min_distance: of a user from its site, in metres; less than half the spacing.
+        wrap_around: repeat the grid, so that every cell is a central one; for 7, 19, 37, ... cells.
+        shadowing_db: its standard deviation.
+        fading: `"rayleigh"`, or `"phase"` for entries of modulus 1.
+        kappa: adds a line of sight, as in `ricean_channels`.
+        generator, dtype, device: as for `ricean_channels`.
+
+    Example:
+        >>> cellular_channels(10, cells=3, users_per_cell=2)
+        Drop(batch=[10], users=6, transmitters=3, links=1x8)
+    """
+    cells, each = whole_number("cells", cells, 1), whole_number("users_per_cell", users_per_cell, 1)
+    spacing = real_number("spacing", spacing, 1e-3)
+    if not real_number("min_distance", min_distance, 1e-3) < spacing / 2:
+        raise ValueError(
+            f"min_distance must be below half of spacing={spacing:g}, got {min_distance}"
+        )
+    shifts = [spacing * x for x in _repeats(cells)] if flag("wrap_around", wrap_around) else []
+    counts = (cells * each, cells, rx_antennas, tx_antennas)
+    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
+
+    def in_hexagon() -> Tensor:
+        """It is three rhombi, each spanned by two corners that are a third of a turn apart."""
+        first, second, rhombus = (uniform(normal[..., 0], generator) for _ in range(3))
+        corner = (1j * math.pi * (1 / 6 + 2 / 3 * (3 * rhombus).floor())).exp()
+        return spacing / 3**0.5 * corner * (first + second * _SIXTH**2)
+
+    sites = spacing * torch.tensor(_sites(cells), dtype=torch.complex128, device=normal.device)
+    offsets = redrawn(in_hexagon, lambda points: points.abs() >= min_distance)
+    users = sites.repeat_interleave(each) + offsets
+    decades = (distances(users, sites, shifts) / 1000).log10()
+    gains_db = (
+        real_number("shadowing_db", shadowing_db, 0) * normal
+        - real_number("loss_at_1km_db", loss_at_1km_db, -300)
+        - 10 * real_number("exponent", exponent, 0) * decades
+    )
+    serving = tuple(k // each for k in range(cells * each)) if each > 1 else None
+    positions = (users, sites.expand(*users.shape[:-1], -1))
+    return placed(small, gains_db, positions, serving, (power_dbm, noise_dbm), device)
+
+
+def _sites(count: int) -> list[complex]:
+    """Ring after ring, at unit spacing."""
+    sites, ring = [0j], 0
+    while len(sites) < count:
+        ring += 1
+        sites += [
+            (ring + step * _SIXTH**2) * _SIXTH**side for side in range(6) for step in range(ring)
+        ]
+    return sites[:count]
+
+
+def _repeats(cells: int) -> list[complex]:
+    """Where the six copies of a grid of whole rings lie."""
+    rings = round((math.sqrt(12 * cells - 3) - 3) / 6)
+    if not rings or 3 * rings * (rings + 1) + 1 != cells:
+        raise ValueError(f"cells must be 7, 19, 37, ... for wrap_around, got {cells}")
+    return [(rings + 1 + rings * _SIXTH) * _SIXTH**side for side in range(6)]

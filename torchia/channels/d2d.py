@@ -1,0 +1,90 @@
+"""Device-to-device pairs."""
+
+import math
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchia.channels.drop import Drop, distances, in_square, placed, redrawn, small_scale, uniform
+from torchia.problem.arguments import real_number, whole_number
+from torchia.system.transforms import entry_point
+
+_LIGHT = 299_792_458.0  # m/s
+_CLOSEST = 1.0  # m; the loss does not hold for less
+
+
+@entry_point
+def d2d_channels(
+    batch: int | Sequence[int] = (),
+    pairs: int = 50,
+    rx_antennas: int = 1,
+    tx_antennas: int = 1,
+    *,
+    side: float = 1000.0,
+    min_distance: float = 2.0,
+    max_distance: float = 65.0,
+    frequency: float = 2.4e9,
+    height: float = 1.5,
+    direct_gain_db: float = 2.5,
+    shadowing_db: float = 8.0,
+    fading: str = "rayleigh",
+    kappa: float = 0.0,
+    power_dbm: float = 40.0,
+    noise_dbm: float = -102.0,
+    generator: torch.Generator | None = None,
+    dtype: torch.dtype = torch.complex64,
+    device: torch.device | str | None = None,
+) -> Drop:
+    """Draw transmitters that are uniform in a square, each with a receiver nearby and inside it.
+
+    The loss has two slopes, about `R = 4 height^2 / wavelength`: it is
+    `20 log10(8 pi height^2 / wavelength^2) + 6` dB there, and grows by 20 dB a decade before and by
+    40 dB after. Shadowing is log-normal and independent.
+
+    Args:
+        batch: how many networks, or the batch shape.
+        side: of the square, in metres.
+        min_distance, max_distance: a pair's distance is uniform between them, in metres.
+        frequency: in hertz.
+        height: of all antennas, in metres.
+        direct_gain_db: the antennas' gain, on the direct links only.
+        shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
+
+    Example:
+        >>> d2d_channels(10, pairs=20)
+        Drop(batch=[10], users=20, transmitters=20, links=1x1)
+    """
+    pairs, side = whole_number("pairs", pairs, 1), real_number("side", side, _CLOSEST)
+    shortest = real_number("min_distance", min_distance, 0)
+    longest = real_number("max_distance", max_distance, shortest)
+    if shortest > side / 2:
+        raise ValueError(f"min_distance must be at most half of side={side:g}, got {min_distance}")
+    counts = (pairs, pairs, rx_antennas, tx_antennas)
+    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
+    transmitters = in_square(normal[..., 0], side, generator)
+
+    def nearby() -> Tensor:
+        share, turn = (uniform(transmitters, generator) for _ in range(2))
+        return transmitters + torch.polar(
+            shortest + (longest - shortest) * share, 2 * math.pi * turn
+        )
+
+    def is_inside(points: Tensor) -> Tensor:
+        return ((torch.view_as_real(points) - side / 2).abs() <= side / 2).all(-1)
+
+    receivers = redrawn(nearby, is_inside)
+    wavelength, height = (
+        _LIGHT / real_number("frequency", frequency, 1),
+        real_number("height", height, 1e-3),
+    )
+    metres = distances(receivers, transmitters).clamp_min(_CLOSEST)
+    decades = (metres / (4 * height**2 / wavelength)).log10()
+    at_the_bend = 20 * math.log10(8 * math.pi * height**2 / wavelength**2) + 6
+    gains_db = (
+        real_number("shadowing_db", shadowing_db, 0) * normal
+        + real_number("direct_gain_db", direct_gain_db, -300)
+        * torch.eye(pairs, device=normal.device).double()
+        - (at_the_bend + 20 * (decades + decades.relu()))
+    )
+    return placed(small, gains_db, (receivers, transmitters), None, (power_dbm, noise_dbm), device)

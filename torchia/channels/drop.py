@@ -1,0 +1,123 @@
+"""What a model with path loss returns, and the part of drawing it that all of them share."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchia.channels.ricean import ricean_channels
+from torchia.problem.arguments import one_of, real_number, whole_number
+
+_MOST_REDRAWS = 10_000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drop:
+    """A batch of networks in physical units. `solver(**drop)` designs precoders for it.
+
+    Attributes:
+        channels: `[*batch, rx, tx, Nr, Nt]`, path loss included.
+        serving: each user's transmitter; `None` if that is the one of its own number; or a mask
+            `[rx, tx]` for joint transmission.
+        power, noise: each transmitter's budget and each receiver's noise, in milliwatts.
+        gains: `[*batch, rx, sites]`, linear: the mean `|h|^2` after path loss and shadowing.
+        rx_positions, tx_positions: `[*batch, rx, 2]` and `[*batch, sites, 2]`, in metres.
+
+    Models without a geometry have `None` for the last three.
+    """
+
+    channels: Tensor
+    serving: tuple[int, ...] | Tensor | None
+    power: float
+    noise: float
+    gains: Tensor | None = None
+    rx_positions: Tensor | None = None
+    tx_positions: Tensor | None = None
+
+    def keys(self) -> tuple[str, ...]:
+        return "H", "power", "noise", "serving"
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, {"H": "channels"}.get(one_of("key", name, self.keys()), name))
+
+    def __repr__(self) -> str:
+        *batch, rx, tx, nr, nt = self.channels.shape
+        return f"Drop(batch={batch}, users={rx}, transmitters={tx}, links={nr}x{nt})"
+
+
+def milliwatts(name: str, dbm: float) -> float:
+    if real_number(name, dbm, -300) > 300:
+        raise ValueError(f"{name} must be at most 300, got {dbm!r}")
+    return 10 ** (dbm / 10)
+
+
+def small_scale(
+    batch: int | Sequence[int],
+    counts: tuple[int, int, int, int],
+    fading: str,
+    kappa: float,
+    generator: torch.Generator | None,
+    dtype: torch.dtype,
+) -> tuple[Tensor, Tensor]:
+    """Fading `[*batch, rx, tx, Nr, Nt]` of unit mean power, and a standard normal number per link.
+
+    They are drawn before any position, so that a seed gives the same ones in every geometry.
+    """
+    rx, tx, nr, nt = counts
+    nr, nt = whole_number("rx_antennas", nr, 1), whole_number("tx_antennas", nt, 1)
+    sizes = [*batch] if isinstance(batch, Sequence) else [batch]
+    links = ricean_channels(
+        [*sizes, rx, tx], 1, nr, nt, 1.0, real_number("kappa", kappa, 0), generator, dtype
+    )
+    assert isinstance(links, Tensor)
+    H = links[..., 0, 0, :, :]
+    normal = torch.randn(H.shape[:-2], dtype=torch.float64, generator=generator, device=H.device)
+    return H.sgn() if one_of("fading", fading, ("rayleigh", "phase")) == "phase" else H, normal
+
+
+def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
+    return torch.rand(like.shape, dtype=torch.float64, generator=generator, device=like.device)
+
+
+def in_square(like: Tensor, side: float, generator: torch.Generator | None) -> Tensor:
+    """Uniform positions, as complex numbers."""
+    return side * torch.complex(uniform(like, generator), uniform(like, generator))
+
+
+def redrawn(draw: Callable[[], Tensor], is_valid: Callable[[Tensor], Tensor]) -> Tensor:
+    """Rejection sampling, entry by entry."""
+    points = draw()
+    for _ in range(_MOST_REDRAWS):
+        valid = is_valid(points)
+        if valid.is_meta or valid.all():
+            return points
+        points = torch.where(valid, points, draw())
+    raise ValueError("the distances must leave room for a user, but hardly any place is allowed")
+
+
+def distances(receivers: Tensor, transmitters: Tensor, shifts: Sequence[complex] = ()) -> Tensor:
+    """`[..., rx, tx]`, to the nearest of a transmitter and its copies at those `shifts`."""
+    offsets = receivers.unsqueeze(-1) - transmitters.unsqueeze(-2)
+    nearest = offsets.abs()
+    for shift in shifts:
+        nearest = torch.minimum(nearest, (offsets - shift).abs())
+    return nearest
+
+
+def placed(
+    fading: Tensor,
+    gains_db: Tensor,
+    positions: tuple[Tensor, Tensor],
+    serving: tuple[int, ...] | Tensor | None,
+    budget: tuple[float, float],
+    device: torch.device | str | None,
+) -> Drop:
+    """The networks with those gains, for a `budget` of `power_dbm` and `noise_dbm`."""
+    gains = (gains_db * (math.log(10) / 10)).exp()
+    channels = (fading * gains.sqrt().to(fading.dtype.to_real())[..., None, None]).to(device)
+    rx, tx = (torch.view_as_real(points.contiguous()).to(device) for points in positions)
+    power, noise = milliwatts("power_dbm", budget[0]), milliwatts("noise_dbm", budget[1])
+    return Drop(channels, serving, power, noise, gains.to(device), rx, tx)
