@@ -43,6 +43,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/baselines.py
 	$(BIN)/python benchmarks/scaling.py
+	$(BIN)/python benchmarks/networks.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

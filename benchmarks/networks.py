@@ -1,16 +1,22 @@
 """WMMSE on cells, massive arrays and dense links, beside the short plain solvers for each.
 
-Arguments choose rows by a part of their name; "cliffs" runs the largest networks, without a peer.
+Arguments choose tables: "rows", "between" for other sizes, "cliffs" for the largest networks,
+"forms" for the two CPU kernels around the size that divides them, and "small" for one call.
 """
 
 import math
+import statistics
 import sys
+from unittest import mock
 
 import plain_networks as plain
+import plain_torch
 import torch
+from fma_peak import peak_flops
 from timing import best_times, machine
 
 import torchia
+from torchia.kernels import dispatch
 
 ITERATIONS = 50
 # Transmitters, users of each, Nr, Nt and batch. One user of one antenna stands for a pair.
@@ -25,6 +31,8 @@ ROWS = [
     (50, 1, 1, 1, 512),
     (1000, 1, 1, 1, 4),
 ]
+BETWEEN = [(4, 2, 2, 6, 256), (5, 5, 2, 20, 32), (1, 8, 2, 48, 128), (200, 1, 1, 1, 32)]
+FORMS = [(3, 1, 4, 8, 256), (3, 1, 4, 12, 256), (7, 2, 1, 8, 64), (7, 4, 1, 8, 64)]
 CLIFFS = [(1, 16, 4, 102, 2), (1, 16, 4, 1024, 2), (19, 10, 2, 64, 2), (2000, 1, 1, 1, 2)]
 
 
@@ -52,25 +60,75 @@ def seeded() -> torch.Generator:
     return torch.Generator().manual_seed(0)
 
 
-def measure(row: tuple[int, ...], with_peer: bool) -> float:
-    (H, serving, peer), solver = network(*row), torchia.WMMSEPrecoder(ITERATIONS, 0)
-    runs = {"ours": lambda: solver(H, serving=serving)}
-    runs["ours"]()  # compiles
-    seconds = best_times(runs | ({"plain": lambda: peer(H, ITERATIONS)} if with_peer else {}), 2)
-    ours, theirs = seconds["ours"], seconds.get("plain", math.nan)
-    cells = f" {theirs * 1e3:.0f} | {theirs / ours:.1f}x |" if with_peer else ""
-    print(f"| {name_of(*row)} | {row[-1]} | {ours * 1e3:.0f} |{cells}", flush=True)
-    return theirs / ours
+def needed_flops(streams: torch.Tensor, cells: int, nr: int, nt: int) -> float:
+    """A lower bound for one iteration: streams live at the end, and one factorisation a cell."""
+    batch, users = streams.shape
+    # Per stream: its arrivals, its echo and covariance at each transmitter, and its two solves.
+    each = users * nr * nt + cells * (nr * nt + nt * nt / 2) + nt * nt
+    return 8 * (streams.sum().item() * each + batch * cells * nt**3 / 6)
 
+
+def solving(row: tuple[int, ...]):
+    """A compiled run of torchia, and one of its peer."""
+    (H, serving, peer), solver = network(*row), torchia.WMMSEPrecoder(ITERATIONS, 0)
+    solver(H, serving=serving)
+    return lambda: solver(H, serving=serving), lambda: peer(H, ITERATIONS)
+
+
+def ratios(rows: list[tuple[int, ...]]) -> None:
+    print("| Network | Batch | torchia, ms | Plain, ms | Ratio | Of peak |\n" + "|---" * 6 + "|")
+    found = []
+    for row in rows:
+        (cells, _, nr, nt, batch), (run, peer) = row, solving(row)
+        try:
+            ours, theirs = best_times({"ours": run, "plain": peer}, 2).values()
+        except torch.linalg.LinAlgError:
+            print(f"| {name_of(*row)} | {batch} | | meets a singular matrix | | |", flush=True)
+            continue
+        found.append(theirs / ours)
+        share = ""
+        if cells > 1 and nt >= 32:
+            flops = ITERATIONS * needed_flops(run().streams, cells, nr, nt)
+            share = f"{flops / ours / peak_flops(torch.complex128):.0%}"
+        times = f"{ours * 1e3:.0f} | {theirs * 1e3:.0f} | {theirs / ours:.1f}x"
+        print(f"| {name_of(*row)} | {batch} | {times} | {share} |", flush=True)
+    print(f"Geometric mean: {statistics.geometric_mean(found):.1f}x")
+
+
+def cliffs() -> None:
+    print("| Network | Batch | torchia, ms |\n|---|---|---|")
+    for row in CLIFFS:
+        (seconds,) = best_times({"ours": solving(row)[0]}, 2).values()
+        print(f"| {name_of(*row)} | {row[-1]} | {seconds * 1e3:.0f} |", flush=True)
+
+
+def forms() -> None:
+    print("| Network | Lanes, ms | Cells, ms |\n|---|---|---|")
+    for row in FORMS:
+        times = []
+        for threshold in (math.inf, 0):
+            with mock.patch.object(dispatch, "_CELL_ANTENNAS", threshold):
+                times += best_times({"ours": solving(row)[0]}, 2).values()
+        print(f"| {name_of(*row)} | {times[0] * 1e3:.0f} | {times[1] * 1e3:.0f} |", flush=True)
+
+
+def small() -> None:
+    H, solver = torchia.ricean_channels(1, generator=seeded()), torchia.WMMSEPrecoder(10, 0)
+    solver(H, 100.0)
+    runs = {"ours": lambda: solver(H, 100.0), "plain": lambda: plain_torch.wmmse(H, 100.0, 10)}
+    ours, theirs = best_times(runs).values()
+    print(f"One 3-user 4x4 network, 10 iterations: {ours * 1e3:.2f} ms, {theirs / ours:.1f}x plain")
+
+
+TABLES = {
+    "rows": lambda: ratios(ROWS),
+    "between": lambda: ratios(BETWEEN),
+    "cliffs": cliffs,
+    "forms": forms,
+    "small": small,
+}
 
 if __name__ == "__main__":
     print(machine())
-    if sys.argv[1:] == ["cliffs"]:
-        print("| Network | Batch | torchia, ms |\n|---|---|---|")
-        for size in CLIFFS:
-            measure(size, with_peer=False)
-    else:
-        print("| Network | Batch | torchia, ms | Plain, ms | Ratio |\n|---|---|---|---|---|")
-        chosen = [r for r in ROWS if any(x in name_of(*r) for x in sys.argv[1:] or [""])]
-        ratios = [measure(size, with_peer=True) for size in chosen]
-        print(f"Geometric mean: {math.prod(ratios) ** (1 / len(ratios)):.1f}x")
+    for name in sys.argv[1:] or TABLES:
+        TABLES[name]()
