@@ -40,27 +40,30 @@ def driver(name: str) -> Any:
         row = cuda.grid(1)
         if row >= status.limits.shape[0] or status.verdicts[row] != RUNNING:
             return
-        work, scratch = thread_view(memory, row), thread_view(own, row)
-        iteration, previous = status.iterations[row], status.sum_rates[row]
-        if iteration == 0:
+        if status.iterations[row] == 0:
+            work = thread_view(memory, row)
             common.prepare(work)
             if from_svd:
                 common.svd_start(work, status.stream_limits[:, row])
-        for _ in range(rounds):
+        last = status.iterations[row] + rounds
+        while status.iterations[row] < last:
+            # The verdict is 0. Adding it keeps the compiler from holding every array's address in
+            # registers for the whole loop, which would spill them.
+            work = thread_view(memory, row + status.verdicts[row])
             common.receive(work)
-            sum_rate = 0.0
+            iteration, sum_rate = status.iterations[row], 0.0
             for k in range(work.rates.shape[0]):
                 sum_rate += plain(work.weights[k] * work.rates[k])
             if iteration and status.history.shape[0]:
                 status.history[iteration - 1, row] = sum_rate
-            if abs(sum_rate - previous) < tolerance:
+            if abs(sum_rate - status.sum_rates[row]) < tolerance:
                 status.verdicts[row] = CONVERGED
-                break
+                return
             if iteration >= status.limits[row]:
                 status.verdicts[row] = EXHAUSTED
-                break
-            step(work, scratch, options)
-            iteration, previous = iteration + 1, sum_rate
-        status.iterations[row], status.sum_rates[row] = iteration, previous
+                return
+            status.iterations[row], status.sum_rates[row] = iteration + 1, sum_rate
+            same_row = row + status.verdicts[row]
+            step(thread_view(memory, same_row), thread_view(own, same_row), options)
 
     return run

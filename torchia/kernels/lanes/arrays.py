@@ -226,7 +226,7 @@ def _viewed_type(record: Any, width_of: Callable[[np.dtype], int]) -> Any:
 
 def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -> Any:
     """The value of `_viewed_type`, starting `offset` places along the contiguous last axis."""
-    fields = cgutils.unpack_tuple(builder, record, len(called.return_type))
+    fields, threads = cgutils.unpack_tuple(builder, record, len(called.return_type)), None
     for i, (given, wanted) in enumerate(zip(called.args[0], called.return_type, strict=True)):
         if not isinstance(given, types.Array):
             continue
@@ -237,7 +237,8 @@ def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -
             lanes = wanted.lanes
             if lanes.width == 1:
                 *shape, last = (builder.trunc(size, INT32) for size in (*shape, last))
-            step = last.type(lanes.width) if lanes.width > 1 else last
+                threads = threads or last  # one value for all arrays saves a GPU many registers
+            step = last.type(lanes.width) if lanes.width > 1 else threads
             strides = [builder.mul(step, last.type(1 + lanes.is_complex))]
             for size in reversed(shape[1:]):
                 strides.insert(0, builder.mul(size, strides[0]))

@@ -39,8 +39,8 @@ def extrapolate(work: Workspace, scratch: wmmse.Scratch, k: int, momentum: Numbe
 @kernel_function
 def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
     users, _, _, nt = work.channels.shape
-    momentum = _momentum(work)
     wmmse.update(work, scratch)
+    momentum = _momentum(work)
     for k in range(users):
         extrapolate(work, scratch, k, momentum)
     for first in range(users):
@@ -54,6 +54,7 @@ def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
             if work.serving[k] == work.serving[first]:
                 stacked = scratch.stacked[k, :, : work.streams[k]]
                 linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
-                wmmse.separate(work, k, work.channels[k, k], stacked)
+    for k in range(users):
+        wmmse.separate(work, k, work.channels[k, k], scratch.stacked[k, :, : work.streams[k]])
     noise = work.settings[_NOISE] * work.settings[_SHRINK]
     work.settings[_NOISE] = where(noise > 1, noise, 1)
