@@ -148,6 +148,11 @@ def test_bad_settings_are_named(name, changes, message):
         preset_channels(name, 1, **changes)
 
 
+def test_a_drop_that_cannot_fit_is_refused_by_its_sizes():
+    with pytest.raises(MemoryError, match=r"128 network\(s\) of 1000000 users"):
+        torchia.d2d_channels(128, pairs=10**6)
+
+
 def test_a_sweep_takes_a_models_settings_as_axes(tmp_path):
     config = {
         "count": 3,

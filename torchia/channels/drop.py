@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from torchia.channels.ricean import ricean_channels
-from torchia.problem.arguments import one_of, real_number, whole_number
+from torchia.problem.arguments import one_of, random_device, real_number, whole_number
+from torchia.system.memory import require_memory
 
 _MOST_REDRAWS = 10_000
 
@@ -69,6 +70,12 @@ def small_scale(
     rx, tx, nr, nt = counts
     nr, nt = whole_number("rx_antennas", nr, 1), whole_number("tx_antennas", nt, 1)
     sizes = [*batch] if isinstance(batch, Sequence) else [batch]
+    count = math.prod(whole_number("batch", size, 0) for size in sizes)
+    require_memory(
+        f"drawing {count} network(s) of {rx} users and {tx} transmitters with {nr}x{nt} links",
+        16 * count * rx * tx * nr * nt,
+        random_device(generator) or torch.get_default_device(),
+    )
     links = ricean_channels(
         [*sizes, rx, tx], 1, nr, nt, 1.0, real_number("kappa", kappa, 0), generator, dtype
     )
