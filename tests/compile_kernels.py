@@ -13,7 +13,5 @@ if __name__ == "__main__":
     for kind in SOLVERS.values():
         if kind().algorithm().fused_step():
             kind(max_iterations=1, backend="fused")(H)
-    for tx_antennas in (1, 12):  # single-antenna pairs, and cells
-        large = H.new_ones(1, 3, 3, 4 if tx_antennas > 1 else 1, tx_antennas)
-        if tx_antennas == 1 or H.dtype == torch.complex64:
-            torchia.WMMSEPrecoder(1)(large)
+    for link in ((1, 1), (17, 17)):  # single-antenna pairs, and cells
+        torchia.WMMSEPrecoder(1)(H.new_ones(1, 1, 1, *link))

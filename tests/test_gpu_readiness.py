@@ -15,7 +15,7 @@ from torchia.cli import main
 from torchia.engine import device_check, loop
 from torchia.experiments import ChannelDataModule, launched_fabric, load_results, sweep
 from torchia.kernels import dispatch
-from torchia.linalg import elementwise
+from torchia.linalg import elementwise, multiplier
 from torchia.solvers.registry import NAMES, PRETRAINED, SOLVERS, build
 
 pytestmark = pytest.mark.own_device
@@ -142,7 +142,14 @@ class CountOperations(TorchDispatchMode):
         return function(*arguments, **(keywords or {}))
 
 
-@pytest.mark.parametrize("size", [(3, 3, 2, 2), (3, 3, 16, 16), (42, 7, 4, 64), (190, 19, 2, 64)])
+@pytest.mark.parametrize(
+    "size",
+    [
+        *((3, 3, n, n) for n in (1, 2, 3, 4, 5, 16)),
+        *((12, 3, 4, 4), (42, 7, 4, 64), (190, 19, 2, 64), (16, 1, 4, 512), (500, 500, 1, 1)),
+    ],
+    ids=str,
+)
 def test_a_wmmse_iteration_on_a_gpu_takes_few_operations(size):
     H, counts = torch.empty(2, *size, dtype=torch.complex64, device="meta"), []
     for iterations in (1, 2):
@@ -205,6 +212,21 @@ def test_elementwise_eigh_on_hard_spectra(size):
     assert_close(values / scale, expected / scale, 1e-13)
     assert_close((matrix @ vectors - vectors * values[..., None, :]) / scale[..., None], 0.0, 1e-13)
     assert_close(vectors.mH @ vectors - torch.eye(size), 0.0, 1e-13)
+
+
+@pytest.mark.parametrize("size", [1, 2, 4, 9])
+@pytest.mark.parametrize("search", [multiplier._from_inverses, multiplier._from_spectrum])
+def test_the_multiplier_is_found_on_hard_spectra(search, size):
+    """Each root is planted. The loads differ so much that the power has wide plateaus."""
+    draws = torch.rand(3, 2000, 1, size, dtype=torch.float64, generator=seeded())
+    values, shares, root = 10 ** (-6 * draws[0]), 10 ** (-3 * draws[1]), 10 ** (3 - 9 * draws[2])
+    values[::2, :, 1:2], root = 0, root[..., :1]
+    loads = (shares / shares.sum(-1, keepdim=True)).sqrt() * (values + root)
+    noise = torch.randn(2000, 1, size, size, dtype=torch.complex128, generator=seeded(1))
+    basis = torch.linalg.qr(noise).Q
+    covariance, wanted = (basis * values[..., None, :]) @ basis.mH, basis * loads[..., None, :]
+    mu = search(covariance[:, None], wanted[:, None], 1e-14 * values.sum(-1))
+    assert_close((loads / (values + mu[..., None])).square().sum(-1), 1.0, 1e-7)
 
 
 @pytest.fixture

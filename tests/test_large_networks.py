@@ -13,14 +13,17 @@ import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
 from torchia.engine import span
 from torchia.kernels import dispatch
+from torchia.kernels.cpu import launcher, threads
 from torchia.solvers.registry import build
 
 UNEVEN = [2, 0, 2, 2, 0, 2, 2]  # out of order, and transmitter 1 has no user
 NETWORKS = {
-    "cells": ((9, 2, 12), [0, 0, 0, 1, 1, 1, 2, 2, 2]),
-    "uneven": ((7, [1, 2, 3, 1, 2, 3, 2], [13, 2, 9]), UNEVEN),
-    "array": ((5, 2, 33), [0] * 5),
-    "tall": ((2, 14, 13), None),
+    "small cells": ((9, 2, 11), [0, 0, 0, 1, 1, 1, 2, 2, 2]),
+    "cells": ((12, 2, 17), [k // 4 for k in range(12)]),
+    "uneven": ((7, [1, 2, 3, 1, 2, 3, 2], [19, 2, 9]), UNEVEN),
+    "small uneven": ((7, [1, 2, 3, 1, 2, 3, 2], [7, 2, 4]), UNEVEN),
+    "array": ((9, 2, 33), [0] * 9),
+    "tall": ((2, 18, 17), None),
     "pairs": ((37, 1, 1), None),
     "renamed pairs": ((3, 1, 1), [1, 2, 0]),
 }
@@ -37,10 +40,10 @@ def with_path_loss(size, serving, batch=3, dtype=torch.complex128):
 def test_wmmse_matches_numpy(name, backend):
     size, serving = NETWORKS[name]
     H, cells = (
-        with_path_loss(size, serving, () if name == "uneven" else 1),
+        with_path_loss(size, serving, () if "uneven" in name else 1),
         serving or range(size[0]),
     )
-    H = H if name == "uneven" else H[0]
+    H = H if "uneven" in name else H[0]
     links = [[row[l].numpy() for l in cells] for row in H]
     counts = np.array([min(links[k][k].shape) for k in range(size[0])])
     start = [
@@ -70,6 +73,9 @@ def test_back_ends_agree_on_every_field(name, solver, init):
     )
     for field in ("history", "rates", "iterations", "converged"):
         assert_close(getattr(fused, field), getattr(plain, field), 1e-7)
+    assert_close(*(s.beamformers @ s.beamformers.mH for s in (fused, plain)), 1e-5)
+    if "small" in name:  # lanes rotate a user's streams by the interference of the step before
+        return
     for field in ("beamformers", "receivers"):  # a stream that fades has no direction to speak of
         is_strong = (plain.powers > 1e-6).unsqueeze(-2)
         assert_close(*(getattr(s, field) * is_strong for s in (fused, plain)), 1e-5)
@@ -107,7 +113,7 @@ def test_one_link_of_twenty_thousand_antennas_gets_its_matched_filter(solver):
 
 
 @pytest.mark.own_device
-@pytest.mark.parametrize("name", ["cells", "array", "pairs"])
+@pytest.mark.parametrize("name", ["small cells", "cells", "array", "pairs"])
 def test_neighbours_change_no_bit_and_single_precision_reports_true_rates(name):
     size, serving = NETWORKS[name]
     H, solver = with_path_loss(size, serving, 5, torch.complex64), SumRatePrecoder(4, 70)
@@ -118,6 +124,44 @@ def test_neighbours_change_no_bit_and_single_precision_reports_true_rates(name):
         assert torch.equal(alone.beamformers, together.beamformers[row])
     true = torchia.user_rates(H.cdouble(), together.beamformers, serving=serving)
     assert_close(together.rates, true, 1e-3)
+
+
+@pytest.mark.own_device
+@pytest.mark.parametrize("init", ["svd", "random"])
+def test_an_array_moves_to_double_precision_when_single_is_not_enough(init, monkeypatch):
+    H, serving = channels(6, 9, 2, 20, serving=[0] * 9, dtype=torch.complex64), [0] * 9
+    power, sizes, done = torch.tensor([1e7, 0.1, 1e-11, 1e6, 1, 1e-2])[:, None], [], []
+    launch, solver = launcher.launch, WMMSEPrecoder(30, 1e-3, history=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(dispatch, "needs_double", lambda *_: torch.ones(6, dtype=torch.bool))
+        expected = solver(H, power, 1.0, init, seeded(), serving=serving)
+
+    def counted(form, step, problem, *rest):
+        sizes.append((len(problem.links), problem.links.dtype))
+        return launch(form, step, problem, *rest)
+
+    monkeypatch.setattr(launcher, "launch", counted)
+    found = solver(H, power, 1.0, init, seeded(), serving=serving, progress=done.append)
+    assert sizes == [(5, torch.complex64), (3, torch.complex128)]
+    assert sum(done) == 6
+    assert found.iterations.tolist() == expected.iterations.tolist()
+    assert_close(found.rates, expected.rates, 1e-3)
+    assert_close(found.history, expected.history, 1e-3)
+    assert solver(H[0], power[0], serving=serving).iterations > 0  # when no network is left
+
+
+@pytest.mark.own_device
+@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+@pytest.mark.parametrize("size", [(3, 3, 3), (4, 1, 1), (2, 1, 17)], ids=str)
+@pytest.mark.filterwarnings("ignore:.*infeasible")
+def test_a_brief_call_remembers_nothing_of_the_one_before(name, size):
+    H, solver = channels(2, *size), build(name, max_iterations=5)
+    threads._spare_memory.clear()
+    first = solver(H, 10.0)
+    threads._spare_memory.clear()
+    solver(H[1] * (H[1].real > 0), 1e9)  # which leaves lanes idle
+    assert threads._spare_memory
+    assert_same_solution(solver(H, 10.0), first, 0)
 
 
 @pytest.mark.own_device
@@ -137,7 +181,8 @@ def test_ctrl_c_stops_them(name):
     ("size", "form"),
     [
         ((3, 3, 4, 4), "lanes"),
-        ((9, 3, 2, 12), "cells"),
+        ((9, 3, 2, 12), "lanes"),
+        ((16, 1, 1, 16), "cells"),
         ((190, 19, 2, 64), "cells"),
         ((2000, 2000, 1, 1), "pairs"),
         ((2, 2, 2000, 2000), None),

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
+from torchia.linalg import safe_sqrt
 from torchia.linalg.derivatives import tripwire
 from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
 from torchia.problem.outcome import Outcome, joined_histories
-from torchia.signals import scale_columns
 from torchia.solution import Solution
 from torchia.system import transforms
 
@@ -58,10 +58,11 @@ def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str,
     budgets = network.take(network.power, rows)
     weights = None if network.weights is None else network.take(network.weights, rows)
     powers = outcome.powers * budgets.unsqueeze(-1)  # in double, where no budget underflows
+    amplitudes = safe_sqrt(powers).to(outcome.precoders.dtype)
     return {
         "precoders": outcome.precoders,
         "powers": powers.to(outcome.powers.dtype),
-        "beamformers": scale_columns(outcome.precoders, powers).to(outcome.precoders.dtype),
+        "beamformers": outcome.precoders * amplitudes.unsqueeze(-2),
         "receivers": outcome.receivers,
         "rates": outcome.rates,
         "sum_rate": weighted_sum(outcome.rates, weights),

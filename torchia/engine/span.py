@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.linalg import phase_fixes
+from torchia.linalg.precision import link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
@@ -22,12 +23,20 @@ def dimensions(network: Network) -> int:
 
 
 def reduced(problem: Problem) -> Problem:
-    """The same networks with `K Nr` antennas a transmitter. Later users see fewer of them."""
-    _, users, _, nr, _ = problem.links.shape
-    rows = problem.links.transpose(1, 2).flatten(2, 3)
-    basis, triangle = torch.linalg.qr(rows.flip(-2).mH)
-    links = triangle.mH.flip(-2, -1).unflatten(2, (users, nr)).transpose(1, 2)
-    return problem._replace(links=links.resolve_conj(), basis=basis.flip(-1))
+    """The same networks with `K Nr` antennas a transmitter. Stronger users see fewer of them.
+
+    That order keeps a strong link's rounding errors out of the dimensions of the weaker ones.
+    """
+    links = problem.links.transpose(1, 2)
+    batch, cells, users, nr, _ = links.shape
+    order = link_gains(links).argsort(dim=-1, descending=True, stable=True)
+    networks, transmitters = (torch.arange(n, device=links.device) for n in (batch, cells))
+    places = networks[:, None, None], transmitters[:, None]
+    basis, triangle = torch.linalg.qr(links[(*places, order)].flatten(2, 3).mT)
+    links = (
+        triangle.mT.flip(-1).unflatten(2, (users, nr))[(*places, order.argsort(-1))].transpose(1, 2)
+    )
+    return problem._replace(links=links, basis=basis.flip(-1).conj())
 
 
 def projected(problem: Problem, state: Transmission) -> Transmission:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import CELLS, HOLD, LANES, PAIRS, FusedStep, operations
+from torchia.kernels.step import CELLS, GIVEN_UP, HOLD, LANES, PAIRS, FusedStep, operations
 from torchia.linalg.precision import link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -19,8 +19,11 @@ _MAX_ENTRIES = 2**21
 _MAX_OPERATIONS = 2**26
 _MAX_CELL_OPERATIONS = 2**29
 
-# From so many antennas, lanes within a network beat lanes across them; benchmarks/networks.py.
-_CELL_ANTENNAS = 12
+# These three come from the table "forms" of benchmarks/networks.py. Lanes within a network beat
+# lanes across them beyond so many antennas a transmitter, or from so many at all users together.
+_CELL_ANTENNAS, _CELL_RECEIVERS = 16, 64
+# From so many, a shared transmitter's covariance in double beats reflections in single precision.
+_COVARIANCE_ANTENNAS = 6
 
 # Beyond so much work in one CUDA thread, `auto` leaves a network to the GPU's matrix libraries.
 THREAD_OPERATIONS = 2**19
@@ -49,7 +52,8 @@ def form(
         streams * (users * nr * (nt + nr) + cells * nt * nt) + 4 * cells * nt**3
         <= _MAX_CELL_OPERATIONS
     )
-    is_large = nt >= _CELL_ANTENNAS or users * nt >= _CELL_ANTENNAS * cells * 2
+    is_crowded = cells < users and (nt == _CELL_ANTENNAS or users * nr >= _CELL_RECEIVERS)
+    is_large = nt > _CELL_ANTENNAS or is_crowded
     if step.update != HOLD and fits_cells and (is_large or not fits_lanes):
         return CELLS
     return LANES if fits_lanes else None
@@ -65,11 +69,13 @@ def obstacle(step: FusedStep, network: Network, nt: int) -> str | None:
     return None
 
 
-def needs_double(problem: Problem) -> Tensor:
+def needs_double(problem: Problem, chosen: str | None = LANES) -> Tensor:
     """Which `[B]` of the normalised networks a kernel solves in double precision in any case."""
     gains, (lowest, highest) = link_gains(problem.links), _SINGLE_PRECISION_RANGE
     direct = problem.topology.direct(gains)
-    return (gains.amax((1, 2)) > highest) | ((direct > 0) & (direct < lowest)).any(-1)
+    is_faint = ((direct > 0) & (direct < lowest)).any(-1)
+    # The kernel for cells finds out as it goes whether strong links are a problem.
+    return is_faint if chosen == CELLS else is_faint | (gains.amax((1, 2)) > highest)
 
 
 def iterate(
@@ -83,45 +89,56 @@ def iterate(
 
     `start` is a state, or each user's number of streams for the SVD start.
     """
-    channels = problem.links
-    chosen = form(step, channels.device, *channels.shape[1:])
-    launch = import_module(LAUNCHERS[channels.device.type]).launch
+    links, (_, users, cells, nr, nt) = problem.links, problem.links.shape
+    chosen = form(step, links.device, users, cells, nr, nt)
+    launch = import_module(LAUNCHERS[links.device.type]).launch
 
-    def solve(
-        problem: Problem, start: Transmission | tuple[int, ...], stopping: Stopping
-    ) -> Outcome:
-        outcome = launch(chosen, step, problem, start, stopping, progress, channels.dtype)
-        if outcome.history is None:
-            return outcome
-        # A launcher records `[iteration, B]`, and only while a channel runs.
-        longest = int(outcome.iterations.max()) if len(outcome.iterations) else 0
-        steps = torch.arange(longest, device=channels.device)
-        recorded = torch.minimum(steps.unsqueeze(-1), outcome.iterations - 1)
-        return outcome._replace(history=outcome.history.gather(0, recorded).T)
-
-    if channels.dtype == torch.complex128 or chosen == PAIRS:
-        return solve(problem, start, stopping)
-    if chosen == CELLS:
-        wide = solve(problem._replace(links=channels.to(torch.complex128)), start, stopping)
-        return Outcome._make(_narrowed(field) for field in wide)
-    promoted = needs_double(problem)
-    if not promoted.any():
-        return solve(problem, start, stopping)
-    groups = [(~promoted, torch.complex64), (promoted, torch.complex128)]
-    parts = [
-        solve(
-            problem.take(rows)._replace(links=channels[rows].to(dtype)),
-            start.take(rows) if isinstance(start, Transmission) else start,
-            stopping._replace(limits=stopping.limit_of_each(channels)[rows]),
+    def solve(dtype: torch.dtype, rows: Tensor | None = None) -> Outcome:
+        part, begin, limits = problem, start, stopping.limits
+        if rows is not None:
+            part, limits = problem.take(rows), stopping.limit_of_each(links)[rows]
+            begin = start.take(rows) if isinstance(start, Transmission) else start
+        part, until = part._replace(links=part.links.to(dtype)), stopping._replace(limits=limits)
+        outcome = _with_full_history(
+            launch(chosen, step, part, begin, until, progress, links.dtype)
         )
-        for rows, dtype in groups
-    ]
+        return outcome if dtype == links.dtype else Outcome._make(map(_narrowed, outcome))
+
+    if links.dtype == torch.complex128 or chosen == PAIRS:
+        return solve(links.dtype)
+    if chosen == CELLS and nt < users * nr:  # crowded covariances are seldom well conditioned
+        return solve(torch.complex128)
+    if chosen == LANES and links.is_cpu and cells < users and nt >= _COVARIANCE_ANTENNAS:
+        return solve(torch.complex128)
+    (weakest, strongest), (lowest, highest) = problem.gain_range, _SINGLE_PRECISION_RANGE
+    if chosen == LANES and lowest <= weakest and strongest <= highest:
+        return solve(torch.complex64)
+    promoted = needs_double(problem, chosen)
+    tried = (~promoted).nonzero().squeeze(-1) if promoted.any() else None
+    single = solve(torch.complex64, tried)
+    is_solved = single.iterations != GIVEN_UP
+    if tried is None and is_solved.all():
+        return single
+    promoted[slice(None) if tried is None else tried] = ~is_solved
+    double = solve(torch.complex128, promoted)
     order = promoted.to(torch.uint8).argsort(stable=True).argsort()
     fields: list[Any] = []
-    for name, single, double in zip(Outcome._fields, *parts, strict=True):
+    for name, first, second in zip(Outcome._fields, single, double, strict=True):
         join = joined_histories if name == "history" else torch.cat
-        fields.append(None if single is None else join([single, double.to(single.dtype)])[order])
+        fields.append(
+            None if first is None or second is None else join([first[is_solved], second])[order]
+        )
     return Outcome(*fields)
+
+
+def _with_full_history(outcome: Outcome) -> Outcome:
+    """A launcher records `[iteration, B]`, and only while a channel runs."""
+    if outcome.history is None:
+        return outcome
+    counts = outcome.iterations.clamp_min(0)
+    steps = torch.arange(int(counts.max()) if len(counts) else 0, device=counts.device)
+    recorded = torch.minimum(steps.unsqueeze(-1), counts - 1).clamp_min(0)
+    return outcome._replace(history=outcome.history.gather(0, recorded).T)
 
 
 def _narrowed(values: Tensor | None) -> Tensor | None:

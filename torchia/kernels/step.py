@@ -11,6 +11,7 @@ from torchia.problem.normalized import Problem
 LANES, CELLS, PAIRS = "lanes", "cells", "pairs"
 # What a step does in the latter two. With one antenna a node, some steps only keep the full power.
 HOLD, WMMSE, MOMENTUM = range(3)
+GIVEN_UP = -1  # the iterations of a network that turned out to need double precision
 
 
 class FusedStep(NamedTuple):

@@ -3,14 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchia.linalg import abs2, gram, hermitian_modes, loaded_factor, solve
+from torchia.linalg import abs2, gram, loaded_factor, solve
 from torchia.linalg.derivatives import Root, Tensors
+from torchia.linalg.multiplier import least_multiplier
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, reverse_links
-
-_NEWTON_STEPS = 12
 
 
 def budgeted_beamformers(
@@ -55,7 +54,7 @@ def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype)
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
     trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
     least = trace / DYNAMIC_RANGE[given] + 1e-200
-    mu = _multiplier(covariance.detach(), wanted.detach(), least)
+    mu = least_multiplier(covariance.detach(), wanted.detach(), least)
     binding = mu > least
     (moving,) = _Multiplier()(mu, covariance, wanted)
     factor = loaded_factor(covariance, torch.where(binding, moving, mu).unsqueeze(-1))
@@ -94,16 +93,3 @@ def within_budget(beamformers: Tensor, topology: Topology) -> Tensor:
 
 def _power(beamformers: Tensor, topology: Topology) -> Tensor:
     return topology.per_transmitter(abs2(beamformers).sum((-2, -1)))
-
-
-def _multiplier(covariance: Tensor, wanted: Tensor, least: Tensor) -> Tensor:
-    """Newton's method on `1 / sqrt(power(mu))`, which is concave, so from below it is safe."""
-    values, vectors = hermitian_modes(covariance)
-    values, loads = values.clamp_min(0).flatten(2), abs2(vectors.mH @ wanted).sum(-1).flatten(2)
-    mu = torch.maximum((loads.sqrt() - values).amax(-1), least)
-    for _ in range(_NEWTON_STEPS):
-        inverse = (values + mu.unsqueeze(-1)).reciprocal()
-        terms = loads * inverse * inverse
-        power, slope = terms.sum(-1), (terms * inverse).sum(-1)
-        mu = mu + torch.where(power > 1, power * (power.sqrt() - 1) / slope, 0)
-    return mu

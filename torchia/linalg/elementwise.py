@@ -17,7 +17,7 @@ def cholesky(hermitian: Tensor) -> Tensor:
     for j in range(hermitian.shape[-1]):
         column = rest[..., :1] * rest[..., :1, :1].real.rsqrt()
         columns.append(pad(column, (0, 0, j, 0)))
-        rest = rest[..., 1:, 1:] - column[..., 1:, :] * column[..., 1:, :].mH
+        rest = rest[..., 1:, 1:].addcmul(column[..., 1:, :], column[..., 1:, :].mH, value=-1)
     return torch.cat(columns, -1)
 
 
@@ -28,8 +28,19 @@ def solve_triangular(factor: Tensor, matrices: Tensor, *, upper: bool) -> Tensor
     rest, rows = matrices, []
     for j in range(factor.shape[-1]):
         rows.append(rest[..., :1, :] / factor[..., j : j + 1, j : j + 1].real)
-        rest = rest[..., 1:, :] - factor[..., j + 1 :, j : j + 1] * rows[-1]
+        rest = rest[..., 1:, :].addcmul(factor[..., j + 1 :, j : j + 1], rows[-1], value=-1)
     return torch.cat(rows, -2)
+
+
+def inverse(definite: Tensor) -> Tensor:
+    """Of positive definite matrices, by Gauss-Jordan elimination, which needs no pivoting there."""
+    size = definite.shape[-1]
+    own = torch.eye(size, dtype=torch.bool, device=definite.device)
+    both = torch.cat([definite, own.expand_as(definite)], -1)
+    for j in range(size):  # each turn drops the column that it clears
+        column, row = both[..., :1], both[..., j : j + 1, 1:] / both[..., j : j + 1, :1].real
+        both = torch.where(own[:, j : j + 1], row, both[..., 1:].addcmul(column, row, value=-1))
+    return both
 
 
 def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:

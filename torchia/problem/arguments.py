@@ -1,5 +1,6 @@
 """Turn what users pass into tensors and numbers, or say what is wrong with it."""
 
+import cmath
 import math
 import numbers
 import warnings
@@ -94,7 +95,12 @@ def require_entries(name: str, values: Tensor, valid: Tensor, expected: str) -> 
 
 def require_finite(name: str, values: Tensor) -> None:
     # A finite sum clears every entry in one pass, without a mask the size of the input.
-    if is_validated(values) and not seen(values).detach().sum().isfinite():
+    if not is_validated(values):
+        return
+    entries = seen(values).detach()
+    if entries.is_complex() and not entries.is_conj():  # real sums are several times faster
+        entries = torch.view_as_real(entries)
+    if not cmath.isfinite(entries.sum().item()):
         require_entries(name, values, values.isfinite(), "finite")
 
 

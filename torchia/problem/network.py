@@ -206,12 +206,15 @@ class Network:
             budgets, noise = (x if x.stride(1) else x[:, :1] for x in (budgets, noise))
         scale = safe_sqrt(budgets).unsqueeze(-2) * noise.rsqrt().unsqueeze(-1)
         normalized = self.links(rows).to(self.dtype) * scale.to(self.dtype)[..., None, None]
-        if not (for_kernel and _is_plainly_within_range(normalized, topology)):
+        problem = Problem(normalized, None, topology)
+        weakest, strongest = gain_range = _gain_range(problem) if for_kernel else problem.gain_range
+        if not (FAINTEST[self.dtype] <= weakest and strongest <= DYNAMIC_RANGE[self.dtype]):
             normalized = _within_range(normalized)
-        if self.weights is None:
-            return Problem(normalized, None, topology)
-        weights = self.take(self.weights, rows)  # their scale must not move the stopping test
-        return Problem(normalized, weights / weight_scale(weights), topology)
+        weights = None
+        if self.weights is not None:  # their scale must not move the stopping test
+            weights = self.take(self.weights, rows)
+            weights = weights / weight_scale(weights)
+        return Problem(normalized, weights, topology, None, gain_range)
 
 
 def _within_range(links: Tensor) -> Tensor:
@@ -226,16 +229,15 @@ def _within_range(links: Tensor) -> Tensor:
     )  # with the derivative that they have at 0
 
 
-def _is_plainly_within_range(links: Tensor, topology: Topology) -> bool:
-    """A quick test that passes nearly always, from the largest number and the direct links."""
+def _gain_range(problem: Problem) -> tuple[float, float]:
+    """Quick bounds that nearly always suffice, from the direct links and the largest number."""
+    links = problem.links
     if not (links.numel() and is_validated(links)):
-        return False
+        return problem.gain_range
     low, high = torch.view_as_real(links.detach()).aminmax()
     largest = max(-low.item(), high.item())
-    return (
-        2 * largest * largest * links.shape[-2:].numel() <= DYNAMIC_RANGE[links.dtype]
-        and link_gains(topology.direct(links)).min().item() >= FAINTEST[links.dtype]
-    )
+    weakest = link_gains(problem.topology.direct(links)).min().item()
+    return weakest, 2 * largest * largest * links.shape[-2:].numel()
 
 
 _Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]

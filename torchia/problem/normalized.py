@@ -1,5 +1,6 @@
 """What a solver's step works on: a chunk of normalised networks."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,12 +16,14 @@ class Problem(NamedTuple):
         links: `[B, K, L, Nr, Nt]`, from each transmitter that has users to each user.
         weights: `[B, K]` with mean 1, or `None` for the plain sum rate.
         basis: `[B, L, antennas, Nt]` if `links` are in the coordinates of these columns.
+        gain_range: no direct link's gain is below the first, and no link's above the second.
     """
 
     links: Tensor
     weights: Tensor | None
     topology: Topology
     basis: Tensor | None = None
+    gain_range: tuple[float, float] = (0.0, math.inf)
 
     @property
     def channels(self) -> Tensor:
@@ -32,7 +35,7 @@ class Problem(NamedTuple):
 
     def take(self, rows: Tensor) -> "Problem":
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
-        return Problem(self.links[rows], weights, self.topology, basis)
+        return self._replace(links=self.links[rows], weights=weights, basis=basis)
 
 
 def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:

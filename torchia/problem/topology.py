@@ -69,6 +69,8 @@ class Topology(NamedTuple):
 
     def compact(self) -> "Topology":
         """With the transmitters numbered as the `cells` are."""
+        if len(self.cells) == max(self.serving) + 1:
+            return self
         numbers = {l: i for i, l in enumerate(sorted(set(self.serving)))}
         return self._replace(serving=tuple(numbers[l] for l in self.serving))
 
@@ -94,6 +96,8 @@ class Topology(NamedTuple):
 
     def direct(self, values: Tensor) -> Tensor:
         """Of `values` `[B, K, cells, ...]`, those of each user's own transmitter, `[B, K, ...]`."""
+        if self.serving == tuple(range(len(self.serving))):
+            return values.diagonal(dim1=1, dim2=2).movedim(-1, 1)
         return self.ungrouped(self.grouped(values, 1).diagonal(dim1=1, dim2=3).movedim(-1, 1), 1)
 
     def per_transmitter(self, values: Tensor) -> Tensor:

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchia.kernels.lanes import matrices
-from torchia.kernels.lanes.numbers import Array, fma, kernel_function
+from torchia.kernels.lanes import linalg, matrices
+from torchia.kernels.lanes.numbers import Array, epsilon, fma, kernel_function
 
 _MAX_NEWTON_STEPS = 40
+_MOST_CANCELLATION = 256  # in single precision; rates then stay within 1e-3 of double's
 _SLOPE = 3  # it is remembered after the last three `mu`, the newest first
 
 
 class System(NamedTuple):
     covariance: Array  # [Nt, Nt], upper triangle
     upper: Array  # its Cholesky factor
-    lower: Array
     wanted: Array  # [Nt, streams], like the rest
     solved: Array
-    damped: Array  # which the caller may use between solves
+    damped: Array
 
 
 class Indices(NamedTuple):
@@ -33,7 +33,7 @@ def memory(
     zeros: Callable[..., Array], width: int, rows: int, streams: int
 ) -> tuple[System, Indices]:
     antennas, slots = -(-rows // width) | 1, -(-(streams + 1) // width) | 1
-    system = System(*(zeros(complex, rows, count) for count in [antennas] * 3 + [slots] * 3))
+    system = System(*(zeros(complex, rows, count) for count in [antennas] * 2 + [slots] * 3))
     counts = [np.zeros(size, np.intp) for size in (slots, slots, rows)]
     return system, Indices._make([*counts, np.zeros(rows)])
 
@@ -41,8 +41,8 @@ def memory(
 @kernel_function
 def solve(
     system: System, indices: Indices, streams: int, memory: np.ndarray, dynamic_range: float
-) -> float:
-    """Leave `W` in `system.solved`, and return the factor, next to 1, that makes it exact.
+) -> bool:
+    """Leave `W` in `system.solved`, and return whether the precision was enough.
 
     Newton's method runs on `1 / |W|`, from where the last multipliers point.
     """
@@ -54,14 +54,17 @@ def solve(
     least = trace / dynamic_range + 1e-200
     # An excess below `margin` is mended to first order, and one below `negligible` by scaling.
     margin, negligible = (7e-4, 5e-7) if dynamic_range < 1e13 else (9e-8, 1e-13)
+    negligible = max(negligible, 16 * epsilon(W))
     trend, earlier = memory[0] / memory[1], memory[1] / memory[2]
     trend *= trend / earlier if abs(earlier - 1) < 0.01 else 1.0
     mu = max(memory[0] * min(max(trend, 0.5), 2.0), least)
-    power = 0.0
+    power, is_single = 0.0, epsilon(W) > 1e-10
     for _ in range(_MAX_NEWTON_STEPS):
-        matrices.cholesky(system.covariance, mu, system.upper, system.lower, inverses)
+        cancellation = matrices.cholesky(system.covariance, mu, system.upper, inverses)
+        if is_single and cancellation > _MOST_CANCELLATION:
+            return False
         matrices.solve_lower(system.upper, inverses, wanted, indices.starts, W)
-        matrices.solve_upper(system.lower, inverses, W)
+        matrices.solve_upper(system.upper, inverses, W)
         power = matrices.energy(W)
         if power < 1 and (mu <= least or power == 0):
             power = 1.0
@@ -73,11 +76,13 @@ def solve(
         memory[_SLOPE] = matrices.energy(damped)
         mu, before = max(mu + power * (math.sqrt(power) - 1) / memory[_SLOPE], least), mu
         if abs(power - 1) < margin:
-            matrices.solve_upper(system.lower, inverses, damped)
+            matrices.solve_upper(system.upper, inverses, damped)
             for i in range(W.shape[0]):
                 for v in range(count):
                     W[i, v] = fma(before - mu, damped[i, v], W[i, v])
             power = max(matrices.energy(W), 1.0)
             break
     memory[0], memory[1], memory[2] = mu, memory[0], memory[1]
-    return 1 / math.sqrt(power)
+    if power != 1:
+        linalg.assign(W, 1 / math.sqrt(power), W)
+    return True

@@ -1,8 +1,8 @@
 """WMMSE on cells and large arrays, with each transmitter's covariance formed and factored once.
 
 What is small and per user runs in the `Workspace` of the other kernels, whose lanes are users here:
-user `k` is lane `k % width` of block `k // width`. What is large runs in `lanes.matrices`. Forming
-covariances takes double precision, so this kernel has no other.
+user `k` is lane `k % width` of block `k // width`. What is large runs in `lanes.matrices`.
+Covariances square the dynamic range, so in single precision it gives up on a network with too much.
 """
 
 from typing import Any, NamedTuple
@@ -15,13 +15,12 @@ from torchia.kernels.cpu.driver import Job, unload_user
 from torchia.kernels.lanes import linalg, matrices
 from torchia.kernels.lanes.arrays import (
     as_lanes,
-    every_lane,
     lane_width,
     one_lane,
     transposed,
     zeros_of,
 )
-from torchia.kernels.lanes.numbers import Array, fma, kernel_function, lane_count, where
+from torchia.kernels.lanes.numbers import Array, kernel_function, lane_count, where
 from torchia.kernels.step import MOMENTUM
 from torchia.kernels.steps import accelerated, common, wmmse
 from torchia.kernels.steps.workspace import Sizes, Workspace, new_workspace
@@ -45,8 +44,9 @@ class Places(NamedTuple):
     bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
     counts: np.ndarray  # [K]: each user's streams, up to its last live one
     firsts: np.ndarray  # [K]: its first stream
-    depths: np.ndarray  # [L, K]: before this antenna, its links and all later users' are zero
-    starts: np.ndarray  # [blocks Nr]: the same for the vectors of `by_user`
+    owners: np.ndarray  # [streams]: the user of each
+    depths: np.ndarray  # [L, K]: before this antenna, its links are zero
+    starts: np.ndarray  # [L, blocks Nr]: the same for the vectors of `by_user`
     multipliers: np.ndarray  # [L, 4]: what `budgeted.solve` remembers
 
 
@@ -66,21 +66,25 @@ def memory(job: Job, given: torch.dtype) -> Memory:
     small, antennas = Sizes(blocks, nr, nt, d, d), -(-rows // width) | 1
     work = new_workspace(zeros, small, given, links=1, largest=max(nr, d))
     # An odd number of vectors keeps a column from crowding into a few of the cache's sets.
+    work = work._replace(
+        sent=zeros(complex, blocks, max(nr, nt), d | 1), precoders=zeros(complex, blocks, nt, d | 1)
+    )
     large = Matrices(
         by_user=zeros(complex, cells, nt, blocks * nr | 1),
         by_antenna=zeros(complex, cells, users * nr, antennas),
-        arrivals=zeros(complex, users * d + 1, blocks * nr | 1),
+        arrivals=zeros(complex, users * d, blocks * nr | 1),
         echoes=zeros(complex, users * d, antennas),
         signals=zeros(complex, blocks, nr, d),
         totals=zeros(float, blocks),
     )
     places = Places(
-        np.argsort(job.serving, kind="stable"),
+        np.zeros(users, np.intp),
         np.append(0, sizes.cumsum()),
         np.zeros(users, np.intp),
         np.zeros(users, np.intp),
+        np.zeros(users * d, np.intp),
         np.zeros((cells, users), np.intp),
-        np.zeros(blocks * nr, np.intp),
+        np.zeros((cells, blocks * nr), np.intp),
         np.zeros((cells, 4)),
     )
     system = budgeted.memory(zeros, width, rows, d * sizes.max())
@@ -96,7 +100,8 @@ def view(stored: Memory) -> tuple[Any, ...]:
 @kernel_function
 def _of(values: Array, k: int) -> Any:
     """User `k`'s part of `values` `[blocks, ...]`, as plain numbers."""
-    return one_lane(values, k % lane_width(values))[k // lane_width(values)]
+    block, lane = matrices.place(values, k)
+    return one_lane(values, lane)[block]
 
 
 @kernel_function
@@ -110,22 +115,25 @@ def load(job: Job, row: int, views: Any) -> None:
     _, users, cells, nr, nt = job.channels.shape
     common.prepare(work)
     for l in range(cells):
-        depth = nt - 1
         for i in range(4):
             places.multipliers[l, i] = i < 3
-        for place in range(users - 1, -1, -1):
-            k = places.members[place]
-            block, lane = divmod(k, lane_width(large.by_user))
+        for v in range(places.starts.shape[1]):
+            places.starts[l, v] = nt
+        for k in range(users):
+            block, lane = matrices.place(large.by_user, k)
             for i in range(nr):
-                for t in range(nt):
+                depth = nt - 1
+                for t in range(nt - 1, -1, -1):
                     link = job.channels[row, k, l, i, t]
                     one_lane(large.by_user, lane)[l, t, block * nr + i] = link
                     matrices.column(large.by_antenna[l], t)[k * nr + i] = link
                     if l == job.serving[k]:
                         _of(work.channels, k)[0, i, t] = link
-                    if link != 0:
-                        depth = min(depth, t)
-            places.depths[l, k] = depth
+                    depth = t if link != 0 else depth
+                places.depths[l, k] = min(places.depths[l, k], depth) if i else depth
+            for v in range(block * nr, (block + 1) * nr):
+                places.starts[l, v] = min(places.starts[l, v], places.depths[l, k])
+        _order_users(job, places, l)
     for k in range(users):
         _set(work.weights, k, job.weights[row, k])
     if job.from_svd:
@@ -139,8 +147,20 @@ def load(job: Job, row: int, views: Any) -> None:
 
 
 @kernel_function
+def _order_users(job: Job, places: Places, l: int) -> None:
+    """Sort transmitter `l`'s users by depth, which keeps its matrices triangular."""
+    members, count = places.members[places.bounds[l] :], 0
+    for k in range(len(job.serving)):
+        if job.serving[k] == l:
+            place = count
+            while place and places.depths[l, members[place - 1]] > places.depths[l, k]:
+                members[place], place = members[place - 1], place - 1
+            members[place], count = k, count + 1
+
+
+@kernel_function
 def _svd_start(job: Job, work: Workspace, places: Places) -> None:
-    blocks, nt, d = work.precoders.shape
+    (blocks, d), nt = work.powers.shape, work.precoders.shape[1]
     for block in range(blocks):
         common.link_modes(work, work.channels[block, 0])
         linalg.assign(work.precoders[block], 1.0, work.directions[:nt, :d])
@@ -158,12 +178,17 @@ def _svd_start(job: Job, work: Workspace, places: Places) -> None:
 
 
 @kernel_function
-def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> float:
-    work, _, large, system, _, places = views
+def _stream(values: Array, places: Places, stream: int) -> Array:
+    """That stream's column of `values` `[blocks, n, d]`, as plain numbers."""
+    k = places.owners[stream]
+    return _of(values, k)[:, stream - places.firsts[k]]
+
+
+@kernel_function
+def _propagate(work: Workspace, large: Matrices, places: Places) -> int:
+    """Number the streams, and send them to `large.arrivals`. Return how many there are."""
     blocks, _, nr, nt = work.channels.shape
-    work.settings[0] = noise
-    common.send(work)
-    streams, width = 0, lane_width(large.arrivals)
+    streams = 0
     for l in range(len(places.bounds) - 1):
         first = streams
         for k in places.members[places.bounds[l] : places.bounds[l + 1]]:
@@ -171,21 +196,25 @@ def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> fl
             while count and not _of(work.powers, k)[count - 1] > 0:
                 count -= 1
             places.counts[k], places.firsts[k] = count, streams
-            for j in range(count):
-                sent, beam = (
-                    _of(work.sent, k)[:, j],
-                    matrices.column(system.damped, streams - first),
-                )
-                for t in range(nt):
-                    beam[t] = sent[t].conjugate()
-                streams += 1
-        depth = nt
-        for k in range(len(places.counts) - 1, -1, -1):
-            depth = min(depth, places.depths[l, k])
-            for i in range(nr):
-                places.starts[k // width * nr + i] = depth
-        links, arrivals = large.by_user[l, :, : blocks * nr], large.arrivals[first:]
-        matrices.multiply_adjoint(system.damped, streams - first, links, places.starts, arrivals)
+            for _ in range(count):
+                places.owners[streams], streams = k, streams + 1
+        links = large.by_user[l, :nt, : blocks * nr]
+        for v in range(0, blocks * nr, 2):
+            start = min(places.starts[l, v], places.starts[l, min(v + 1, blocks * nr - 1)])
+            for i in range(first, streams, 2):
+                j = min(i + 1, streams - 1)
+                beams = _stream(work.sent, places, i), _stream(work.sent, places, j)
+                matrices.multiply_pair(beams, links, v, start, large.arrivals, i, j)
+    return streams
+
+
+@kernel_function
+def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> float:
+    work, _, large, _, _, places = views
+    blocks, _, nr, _ = work.channels.shape
+    work.settings[0] = noise
+    common.send(work)
+    streams, width = _propagate(work, large, places), lane_width(large.arrivals)
     for k in range(len(places.counts)):  # a user's own streams are no interference
         arrivals, signal = one_lane(large.arrivals, k % width), _of(large.signals, k)
         for j in range(signal.shape[1]):
@@ -200,7 +229,8 @@ def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> fl
         common.whiten(work, heard, whitener)
         linalg.assign(work.heard, 1.0, large.signals[block, :, :d])
         common.estimate(work, whitener, work.receivers[block, :, :d])
-        work.rates[block] = common.rate(work, whitener)
+        if is_scored:
+            work.rates[block] = common.rate(work, whitener)
     sum_rate = 0.0
     for k in range(len(places.counts)):
         sum_rate += job.weights[row, k] * _of(work.rates, k)
@@ -208,51 +238,57 @@ def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> fl
 
 
 @kernel_function
-def _transmit(views: Any, l: int) -> None:
-    """Put transmitter `l`'s next beamformers in `work.precoders`, which holds their targets."""
+def _transmit(views: Any, l: int) -> bool:
+    """Put transmitter `l`'s next beamformers in `work.precoders`, which holds their targets.
+
+    Returns whether the precision was enough.
+    """
     work, _, large, system, indices, places = views
     _, _, nr, nt = work.channels.shape
     members = places.members[places.bounds[l] : places.bounds[l + 1]]
-    antennas, streams, t = matrices.vectors(large.echoes, len(indices.stops)), 0, 0
-    for k in places.members:
-        while t < places.depths[l, k]:
-            indices.stops[t], t = streams, t + 1
-        for j in range(places.counts[k]):
-            echo, filters = large.echoes[streams], _of(work.sent, k)[:, j]
-            for v in range(antennas):
-                echo[v] = 0
-            for i in range(nr):
-                weight, link = every_lane(filters[i], echo), large.by_antenna[l, k * nr + i]
-                for v in range(places.depths[l, k] // lane_width(echo), antennas):
-                    echo[v] = fma(weight, link[v], echo[v])
-            streams += 1
-    while t < len(indices.stops):
-        indices.stops[t], t = streams, t + 1
+    antennas, t = matrices.vectors(large.echoes, len(indices.stops)), len(indices.stops)
+    for k in places.members[::-1]:
+        first, stop = places.firsts[k], places.firsts[k] + places.counts[k]
+        while t > places.depths[l, k]:
+            indices.stops[t - 1], t = stop, t - 1
+        links = large.by_antenna[l, k * nr : (k + 1) * nr, :antennas]
+        for i in range(first, stop, 2):
+            j = min(i + 1, stop - 1)
+            filters = _of(work.sent, k)[:, i - first], _of(work.sent, k)[:, j - first]
+            for v in range(0, antennas, 2):
+                matrices.multiply_pair(filters, links, v, 0, large.echoes, i, j)
+    for i in range(t):
+        indices.stops[i] = 0
     matrices.gram(large.echoes, indices.stops, system.covariance)
 
     first = places.firsts[members[0]]
     count = places.firsts[members[-1]] + places.counts[members[-1]] - first
     for i in range(nt):
-        if count:
-            system.wanted[i, matrices.vectors(system.wanted, count) - 1] = 0
-    for k in members[::-1]:
-        for j in range(places.counts[k]):
-            slot = places.firsts[k] - first + j
-            target, wanted = _of(work.precoders, k)[:, j], matrices.column(system.wanted, slot)
-            indices.starts[slot // lane_width(system.wanted)] = places.depths[l, k] // 2 * 2
-            for i in range(nt):
-                wanted[i] = target[i].conjugate()
-    scale = budgeted.solve(system, indices, count, places.multipliers[l], work.dynamic_range)
-    for k in members:
-        for j in range(places.counts[k]):
-            found = matrices.column(system.solved, places.firsts[k] - first + j)
-            beamformer = _of(work.precoders, k)[:, j]
-            for i in range(nt):
-                beamformer[i] = found[i] * scale
+        for v in range(matrices.vectors(system.wanted, count)):
+            system.wanted[i, v] = 0
+    for slot in range(count - 1, -1, -1):
+        target = _stream(work.precoders, places, first + slot)
+        wanted, depth = (
+            matrices.column(system.wanted, slot),
+            places.depths[l, places.owners[first + slot]],
+        )
+        indices.starts[matrices.place(system.wanted, slot)[0]] = depth - (depth & 1)
+        for i in range(depth, nt):
+            wanted[i] = target[i].conjugate()
+    if not budgeted.solve(system, indices, count, places.multipliers[l], work.dynamic_range):
+        return False
+    for slot in range(count):
+        beamformer, found = (
+            _stream(work.precoders, places, first + slot),
+            matrices.column(system.solved, slot),
+        )
+        for i in range(nt):
+            beamformer[i] = found[i]
+    return True
 
 
 @kernel_function
-def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> None:
+def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> bool:
     work, scratch, large, _, _, places = views
     blocks, _, nr, nt = work.channels.shape
     for block in range(blocks):  # the targets are `conj(H_kk^H R_k C_k)`
@@ -264,7 +300,8 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         linalg.multiply(work.sent[block, :nr, :d], root, weighted)
         linalg.multiply(transposed(work.channels[block, 0]), weighted, work.precoders[block])
     for l in range(len(places.bounds) - 1):
-        _transmit(views, l)
+        if not _transmit(views, l):
+            return False
     if update == MOMENTUM:
         _extrapolate(views, momentum)
     for block in range(blocks):
@@ -273,6 +310,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
             wmmse.split(work, block, stacked[:nt, : work.streams[block]])
         else:
             wmmse.separate(work, block, work.channels[block, 0], stacked[:, : work.streams[block]])
+    return True
 
 
 @kernel_function

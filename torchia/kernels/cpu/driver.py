@@ -47,16 +47,17 @@ class Seats(NamedTuple):
 def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
     channels = one_lane(work.channels, lane)
     precoders, powers = one_lane(work.precoders, lane), one_lane(work.powers, lane)
-    users, _, nr, nt = channels.shape
+    users, cells, nr, nt = channels.shape
+    for l in range(cells):
+        one_lane(work.multipliers, lane)[l, 0] = one_lane(work.multipliers, lane)[l, 1] = 1
     for i in range(job.settings.shape[1]):
         one_lane(work.settings, lane)[i] = job.settings[row, i]
     for k in range(users):
         one_lane(work.weights, lane)[k] = job.weights[row, k]
-        one_lane(work.multipliers, lane)[k] = 1
-        for l in range(users):
+        for l in range(cells):
             for i in range(nr):
                 for j in range(nt):
-                    channels[k, l, i, j] = job.channels[row, k, job.serving[l], i, j]
+                    channels[k, l, i, j] = job.channels[row, k, l, i, j]
         if not job.from_svd:
             for j in range(powers.shape[1]):
                 powers[k, j] = job.powers[row, k, j]

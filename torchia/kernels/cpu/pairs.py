@@ -20,9 +20,11 @@ _PADDING = 32  # LLVM's vectorised loops take up to so many numbers a turn
 
 
 class Memory(NamedTuple):
-    cross: np.ndarray  # [K, K], padded: `|H_kl|^2`, with zeros on the diagonal
+    cross: np.ndarray  # [K + 1, K], padded: `|H_kl|^2`; zero on the diagonal and in the last row
     powers: np.ndarray  # [K], padded
     costs: np.ndarray  # [K], padded: `sum_k c_k cross[k, l]`
+    prices: np.ndarray  # [K + 1]: `c`, and a zero
+    live: np.ndarray  # [K + 4]: the users that have a signal, filled up with `K`
     direct: np.ndarray  # [K], like the rest
     amplitudes: np.ndarray
     previous: np.ndarray  # WMMSE's last update, before momentum
@@ -33,8 +35,9 @@ class Memory(NamedTuple):
 def memory(job: Job, given: torch.dtype) -> Memory:
     users, real = len(job.serving), job.rates.dtype
     padded = -(-users // _PADDING) * _PADDING
-    rows = (np.zeros(padded, real), np.zeros(padded, real), *np.zeros((4, users)))
-    return Memory._make((np.zeros((users, padded), real), *rows, 1 / DYNAMIC_RANGE[given]))
+    gains = [np.zeros(shape, real) for shape in ((users + 1, padded), padded, padded, users + 1)]
+    rest = np.zeros(users + 4, np.uintp), *np.zeros((4, users)), 1 / DYNAMIC_RANGE[given]
+    return Memory._make((*gains, *rest))
 
 
 @kernel_function
@@ -54,55 +57,83 @@ def load(job: Job, row: int, work: Memory) -> None:
 
 
 @register_jitable(**OPTIONS, fastmath={"reassoc", "contract"})
-def _dot(a: np.ndarray, b: np.ndarray) -> float:
-    total = a.dtype.type(0)
-    for i in range(len(a)):
-        total += a[i] * b[i]
-    return total
+def _interference(work: Memory, users: np.ndarray) -> tuple[float, float, float, float]:
+    """At four `users`, which share their loads of the powers."""
+    a = b = c = d = work.powers.dtype.type(0)
+    A, B, C, D = (
+        work.cross[users[0]],
+        work.cross[users[1]],
+        work.cross[users[2]],
+        work.cross[users[3]],
+    )
+    for l in range(len(work.powers)):
+        power = work.powers[l]
+        a, b, c, d = a + A[l] * power, b + B[l] * power, c + C[l] * power, d + D[l] * power
+    return a, b, c, d
 
 
 @register_jitable(**OPTIONS, fastmath={"contract"})
-def _add_scaled(y: np.ndarray, factor: float, x: np.ndarray) -> None:
-    narrow = y.dtype.type(factor)
-    for i in range(len(y)):
-        y[i] += narrow * x[i]
+def _add_costs(work: Memory, users: np.ndarray) -> None:
+    a, b, c, d = (
+        work.prices[users[0]],
+        work.prices[users[1]],
+        work.prices[users[2]],
+        work.prices[users[3]],
+    )
+    A, B, C, D = (
+        work.cross[users[0]],
+        work.cross[users[1]],
+        work.cross[users[2]],
+        work.cross[users[3]],
+    )
+    for l in range(len(work.costs)):
+        work.costs[l] += a * A[l] + b * B[l] + c * C[l] + d * D[l]
 
 
 @kernel_function
 def receive(job: Job, row: int, work: Memory, noise: float, is_scored: bool) -> float:
     """Also adds up the next step's costs, while each row of gains is in the cache."""
-    sum_rate = 0.0
+    users, count = len(job.serving), 0
+    for k in range(users):
+        work.live[count] = k
+        count += work.direct[k] * work.powers[k] > 0
+    for i in range(count, count + 3):
+        work.live[i] = users
     for l in range(len(work.costs)):
         work.costs[l] = 0
-    for k in range(len(work.direct)):
-        signal, rate = work.direct[k] * work.powers[k], 0.0
-        if signal > 0:
-            unwanted = work.unwanted[k] = noise * noise + _dot(work.cross[k], work.powers)
-            cost = job.weights[row, k] * signal / (unwanted * (unwanted + signal))
-            _add_scaled(work.costs, cost, work.cross[k])
-            rate = math.log1p(signal / unwanted) / math.log(2) if is_scored else 0.0
-        job.rates[row, k] = rate
+    for first in range(0, count, 4):
+        group = work.live[first:]
+        heard = _interference(work, group)
+        for i in range(min(count - first, 4)):
+            k, unwanted = group[i], noise * noise + heard[i]
+            signal, work.unwanted[k] = work.direct[k] * work.powers[k], unwanted
+            work.prices[k] = job.weights[row, k] * signal / (unwanted * (unwanted + signal))
+        _add_costs(work, group)
+    sum_rate = 0.0
+    for k in range(users if is_scored else 0):
+        signal = work.direct[k] * work.powers[k]
+        job.rates[row, k] = math.log1p(signal / work.unwanted[k]) / math.log(2) if signal else 0.0
         sum_rate += job.weights[row, k] * job.rates[row, k]
     return sum_rate
 
 
 @kernel_function
-def step(job: Job, row: int, work: Memory, update: int, momentum: float, iteration: int) -> None:
+def step(job: Job, row: int, work: Memory, update: int, momentum: float, iteration: int) -> bool:
     for k in range(len(work.direct)):
         amplitude, gain = work.amplitudes[k], work.direct[k]
         if update == HOLD:
             amplitude = 1.0 if amplitude * gain else 0.0
         elif amplitude * gain * job.weights[row, k]:
-            wanted = job.weights[row, k] * gain / work.unwanted[k]
-            signal = gain * work.powers[k]
-            cost = work.costs[k] + wanted * signal / (work.unwanted[k] + signal)
-            plain = min(max(wanted * amplitude / cost, -1.0), 1.0)
+            wanted = job.weights[row, k] * gain * amplitude
+            cost = work.unwanted[k] * (work.costs[k] + work.prices[k] * gain)
+            plain = min(max(wanted / cost, -1.0), 1.0)
             amplitude = min(max(plain + momentum * (plain - work.previous[k]), -1.0), 1.0)
             work.previous[k] = plain
         else:
             amplitude = 0.0
-        work.amplitudes[k] = amplitude if amplitude * amplitude > work.negligible else 0.0
-        work.powers[k] = work.amplitudes[k] * work.amplitudes[k]
+        amplitude = amplitude if amplitude * amplitude > work.negligible else 0.0
+        work.amplitudes[k], work.powers[k] = amplitude, amplitude * amplitude
+    return True
 
 
 @kernel_function

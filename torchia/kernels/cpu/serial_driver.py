@@ -8,11 +8,14 @@ import numpy as np
 from torchia.kernels.cpu.driver import CANCELLED, FINISHED, IDLE, TAKEN, Job
 from torchia.kernels.lanes.arrays import atomic_add
 from torchia.kernels.lanes.numbers import kernel_function
-from torchia.kernels.step import MOMENTUM
+from torchia.kernels.step import GIVEN_UP, MOMENTUM
 
 
 def driver(program: Any) -> Callable[..., None]:
-    """For a module with `view`, `load`, `receive`, `step` and `unload`."""
+    """For a module with `view`, `load`, `receive`, `step` and `unload`.
+
+    Its `step` returns whether the precision was enough to go on.
+    """
     view, load, receive = program.view, program.load, program.receive
     step, unload = program.step, program.unload
 
@@ -39,7 +42,9 @@ def driver(program: Any) -> Callable[..., None]:
                 row = IDLE
                 continue
             momentum = _momentum(settings, sum_rate) if update == MOMENTUM else 0.0
-            step(job, row, work, update, momentum, iteration)
+            if not step(job, row, work, update, momentum, iteration):
+                job.iterations[row], row = GIVEN_UP, IDLE
+                continue
             settings[0] = max(settings[0] * settings[1], 1.0)
             iteration, previous = iteration + 1, sum_rate
 

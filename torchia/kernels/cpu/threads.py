@@ -5,8 +5,10 @@ and would not survive a fork.
 """
 
 import math
-from collections.abc import Callable
+import threading
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -23,6 +25,9 @@ from torchia.kernels.steps.workspace import allocate, step_module
 from torchia.problem.outcome import Progress
 
 _BRIEF = 2**21  # operations of a job that is over sooner than a thread would start
+_Memory = tuple[Any, ...]
+_spare_memory: dict[tuple[Any, ...], tuple[_Memory, list[np.ndarray]]] = {}
+_MOST_SPARES = 8
 
 
 def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
@@ -32,25 +37,25 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
     at_once = lane_count(job.channels.dtype) if form == LANES else 1
     threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(3, np.int64)
     name, source, memory = _program(form, step, job, given)
-    calls = [(job, counters, *memory()) for _ in range(min(torch.get_num_threads(), threads))]
-    kernel = compiled(name, source, calls[0])
-
-    def work(arguments: Any) -> None:
-        torch.set_flush_denormal(True)  # denormals are slow
-        kernel(*arguments)
-
     _, users, _, nr, nt = job.channels.shape
-    if threads == 1 and int(job.limits.max()) * operations(users, nr, nt) < _BRIEF:
-        was_flushing = not np.float32(1e-38) * np.float32(0.5)
-        try:
-            work(calls[0])
-        finally:
-            torch.set_flush_denormal(was_flushing)
+    if threads * int(job.limits.max()) * operations(users, nr, nt) < _BRIEF:
+        sizes = job.channels.shape[1:], job.powers.shape[-1], job.serving.tobytes()
+        kind = (form, step.name, step.options, job.channels.dtype, given, *sizes)
+        with _lent(kind, memory) as own:
+            _run_here(compiled(name, source, (job, counters, *own)), job, counters, *own)
         progress(int(counters[FINISHED]))
         return
+    calls = [(job, counters, *memory()) for _ in range(min(torch.get_num_threads(), threads))]
+    kernel, have_started = compiled(name, source, calls[0]), threading.Event()
+
+    def work(arguments: Any) -> None:
+        have_started.wait()  # or this thread would take the core of the one that starts the rest
+        _run_here(kernel, *arguments)
+
     with ThreadPoolExecutor(len(calls), thread_name_prefix="torchia") as pool:
         try:
             pending = {pool.submit(work, arguments) for arguments in calls}
+            have_started.set()
             reported = 0
             while pending:
                 done, pending = wait(pending, timeout=0.1)
@@ -61,11 +66,42 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
                 reported = finished
         finally:
             counters[CANCELLED] = 1
+            have_started.set()
+
+
+@contextmanager
+def _lent(kind: tuple[Any, ...], memory: Callable[[], _Memory]) -> Iterator[_Memory]:
+    """Brief jobs come in loops, so each leaves its memory to the next of its `kind`."""
+    spare = _spare_memory.pop(kind, None)
+    own = memory() if spare is None else spare[0]
+    numbers = _number_arrays(own) if spare is None else spare[1]
+    yield own
+    for array in numbers:  # idle lanes leave NaNs where a kernel expects zeros
+        array.fill(0)
+    if len(_spare_memory) >= _MOST_SPARES:
+        _spare_memory.clear()
+    _spare_memory[kind] = own, numbers
+
+
+def _number_arrays(record: Any) -> list[np.ndarray]:
+    """All within nested tuples, other than those of indices."""
+    if isinstance(record, tuple):
+        return [array for field in record for array in _number_arrays(field)]
+    return [record] if isinstance(record, np.ndarray) and record.dtype.kind in "fc" else []
+
+
+def _run_here(kernel: Callable[..., None], *arguments: Any) -> None:
+    was_flushing = not np.float32(1e-38) * np.float32(0.5)
+    try:
+        torch.set_flush_denormal(True)  # denormals are slow
+        kernel(*arguments)
+    finally:
+        torch.set_flush_denormal(was_flushing)
 
 
 def _program(
     form: str, step: FusedStep, job: Job, given: torch.dtype
-) -> tuple[str, Callable[[], Any], Callable[[], tuple[Any, ...]]]:
+) -> tuple[str, Callable[[], Any], Callable[[], _Memory]]:
     """The kernel's name, a maker of its source, and a maker of one thread's further arguments."""
     if form != LANES:
         module = import_module(f"torchia.kernels.cpu.{form}")
@@ -75,7 +111,7 @@ def _program(
             lambda: (module.memory(job, given), step.update),
         )
 
-    def memory() -> tuple[Any, ...]:
+    def memory() -> _Memory:
         zeros, lanes = zeros_of(job.channels.dtype), lane_count(job.channels.dtype)
         (nr, nt), d = job.channels.shape[-2:], job.powers.shape[-1]
         work, scratch = allocate(step.name, zeros, tuple(job.serving.tolist()), nr, nt, d, given)

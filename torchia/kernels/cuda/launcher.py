@@ -37,7 +37,7 @@ def launch(
     progress: Progress,
     given: torch.dtype,
 ) -> Outcome:
-    channels = problem.channels
+    channels = problem.links
     sample = itertools.chain(*workspace(step, problem, start, given, 1))
     size = max(_WORKSPACE_BYTES // sum(getattr(field, "nbytes", 0) for field in sample), 1)
     limits = stopping.limit_of_each(channels)
@@ -71,7 +71,7 @@ def workspace(
     given: torch.dtype,
     count: int,
 ) -> tuple[Workspace, Any]:
-    channels = problem.channels
+    channels = problem.links
     dtypes = {complex: channels.dtype, float: channels.dtype.to_real(), int: torch.int64}
 
     def zeros(kind: type, *shape: int) -> Tensor:
@@ -92,7 +92,7 @@ def prepared(
 ) -> tuple[Workspace, Any, Status]:
     count = len(limits)
     work, scratch = workspace(step, problem, start, given, count)
-    inputs = [(work.channels, problem.channels)]
+    inputs = [(work.channels, problem.links)]
     inputs += zip((work.weights, work.settings), step.per_channel(problem), strict=True)
     if isinstance(start, Transmission):
         inputs += [(work.precoders, start.precoders), (work.powers, start.powers)]

@@ -1,4 +1,4 @@
-"""Small-matrix operations on lanes. No Gram matrix is ever formed, so single precision holds up."""
+"""Small-matrix operations on lanes. Only `gram` and `cholesky` need double precision."""
 
 import math
 
@@ -34,7 +34,7 @@ def log2_1p(x: Number) -> Number:
     octave, near_one = exponent(scaled), mantissa(scaled) * math.sqrt(0.5)
     offset = where(octave > 0, near_one - 1, x)  # `x` itself keeps the digits that `1 + x` lost
     z = offset / (2 + offset)
-    series = z * 0
+    series = x * 0  # which keeps a NaN from turning into a number
     for n in range(terms - 1, -1, -1):
         series = fma(series, z * z, 1 / (2 * n + 1))
     return fma(z * series, _TWO_OVER_LN2, octave)
@@ -115,6 +115,58 @@ def multiply(A: Array, B: Array, product: Array) -> None:
             for k in range(1, A.shape[1]):
                 upper, lower = fma(A[i, k], B[k, j], upper), fma(A[h, k], B[k, j], lower)
             product[i, j], product[h, j] = upper, lower
+
+
+@kernel_function
+def _two_by_two(
+    A: Array, rows: tuple[int, int], B: Array, columns: tuple[int, int]
+) -> tuple[Number, Number, Number, Number]:
+    """Those four entries of `A B^H`, row by row, which share their loads."""
+    x, y, p, q = A[rows[0]], A[rows[1]], B[columns[0]], B[columns[1]]
+    a = b = c = d = 0.0
+    for k in range(A.shape[1]):
+        a, b = fma(x[k], p[k].conjugate(), a), fma(x[k], q[k].conjugate(), b)
+        c, d = fma(y[k], p[k].conjugate(), c), fma(y[k], q[k].conjugate(), d)
+    return a, b, c, d
+
+
+@kernel_function
+def multiply_by_adjoint(A: Array, B: Array, product: Array) -> None:
+    """`product = A B^H`."""
+    for i in range(A.shape[0]):
+        for j in range(B.shape[0]):
+            product[i, j] = inner(B[j], A[i])
+
+
+@kernel_function
+def gram(A: Array, lower: Array) -> None:
+    """The `lower` triangle of `A A^H`."""
+    for i in range(0, A.shape[0], 2):
+        h = min(i + 1, A.shape[0] - 1)
+        for j in range(0, i + 1, 2):
+            g = min(j + 1, h)
+            lower[i, j], lower[i, g], lower[h, j], lower[h, g] = _two_by_two(A, (i, h), A, (j, g))
+
+
+@kernel_function
+def cholesky(lower: Array, loading: Number, L: Array) -> None:
+    """`L L^H = A + loading I` from `A`'s `lower` triangle. Rows `Y` below it become `Y L^-H`."""
+    rows, size = lower.shape
+    for j in range(0, size, 2):
+        g, done = min(j + 1, size - 1), L[:, :j]
+        for i in range(j, rows, 2):
+            h = min(i + 1, rows - 1)
+            a, b, c, d = _two_by_two(done, (i, h), done, (j, g))
+            L[i, j], L[i, g] = lower[i, j] - a, lower[i, g] - b
+            L[h, j], L[h, g] = lower[h, j] - c, lower[h, g] - d
+        for p in range(j, g + 1):
+            if p > j:
+                add_scaled(L[p:rows, p], -L[p, j].conjugate(), L[p:rows, j])
+            # No pivot is below the loading, whatever rounding says.
+            pivot = sqrt(where(L[p, p].real > 0, L[p, p].real, 0) + loading)
+            L[p, p], scale = pivot, 1 / pivot
+            for i in range(p + 1, rows):
+                L[i, p] *= scale
 
 
 @kernel_function

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from torchia.kernels.lanes import linalg
 from torchia.kernels.lanes.numbers import Array, Number, fma, kernel_function, sqrt, where
-from torchia.kernels.steps import common, wmmse
+from torchia.kernels.steps import wmmse
 from torchia.kernels.steps.workspace import Sizes, Workspace
 
 _NOISE, _SHRINK, _RUN, _OBJECTIVE = range(4)  # of `work.settings`
@@ -38,23 +38,20 @@ def extrapolate(work: Workspace, scratch: wmmse.Scratch, k: int, momentum: Numbe
 
 @kernel_function
 def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
-    users, _, _, nt = work.channels.shape
+    users, cells, _, nt = work.channels.shape
     wmmse.update(work, scratch)
     momentum = _momentum(work)
     for k in range(users):
         extrapolate(work, scratch, k, momentum)
-    for first in range(users):
-        if not common.is_first_of_transmitter(work, first):
-            continue
+    for l in range(cells):
         power = 0.0
-        for k in range(first, users):
-            if work.serving[k] == work.serving[first]:
+        for k in range(users):
+            if work.serving[k] == l:
                 power += linalg.total_energy(scratch.stacked[k, :nt, : work.streams[k]])
-        for k in range(first, users):
-            if work.serving[k] == work.serving[first]:
+        for k in range(users):
+            if work.serving[k] == l:
                 stacked = scratch.stacked[k, :, : work.streams[k]]
                 linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
-    for k in range(users):
-        wmmse.separate(work, k, work.channels[k, k], scratch.stacked[k, :, : work.streams[k]])
+                wmmse.separate(work, k, work.channels[k, l], stacked)
     noise = work.settings[_NOISE] * work.settings[_SHRINK]
     work.settings[_NOISE] = where(noise > 1, noise, 1)

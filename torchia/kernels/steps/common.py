@@ -36,35 +36,27 @@ def count_streams(work: Workspace) -> None:
 
 
 @kernel_function
-def is_first_of_transmitter(work: Workspace, k: int) -> bool:
-    l = 0
-    while work.serving[l] != work.serving[k]:
-        l += 1
-    return l == k
-
-
-@kernel_function
-def hear(work: Workspace, links: Array, skipped: int) -> int:
-    """Line up `links[l] work.sent[l]` in `work.heard` for all `l` but one; return their width."""
+def _hear(work: Workspace, links: Array, skipped: int) -> int:
+    """Line up what arrives of all users' `work.sent` but one in `work.heard`; return its width."""
     width = 0
-    for l in range(links.shape[0]):
+    for l in range(work.sent.shape[0]):
         if l != skipped:
             sent = work.sent[l, : links.shape[2], : work.streams[l]]
-            linalg.multiply(links[l], sent, work.heard[:, width:])
+            linalg.multiply(links[work.serving[l]], sent, work.heard[:, width:])
             width += work.streams[l]
     return width
 
 
 @kernel_function
 def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: Array) -> None:
-    """`filters = B^-1 S` for node `k`, which hears `work.sent[l]` through `links[l]`.
+    """`filters = B^-1 S` for node `k`, which hears each transmitter through its `links`.
 
     `whitener` becomes the Cholesky factor of the interference plus noise.
     """
     _, n, m = links.shape
-    width = hear(work, links, k)
+    width = _hear(work, links, k)
     whiten(work, work.heard[:n, :width], whitener)
-    linalg.multiply(links[k], work.sent[k, :m, : filters.shape[1]], work.heard)
+    linalg.multiply(links[work.serving[k]], work.sent[k, :m, : filters.shape[1]], work.heard)
     estimate(work, whitener, filters)
 
 
@@ -167,7 +159,7 @@ def svd_start(work: Workspace, stream_limits: Array) -> None:
     users, nt, _ = work.precoders.shape
     G, gains, counts, fresh = work.directions, work.gains, work.rates, work.fresh[0] > 0
     for k in range(users):
-        link_modes(work, work.channels[k, k])
+        link_modes(work, work.channels[k, work.serving[k]])
         counts[k] = 0
         for j in range(work.powers.shape[1]):
             live = where(gains[j] > 0, 1 if j < stream_limits[k] else 0, 0)

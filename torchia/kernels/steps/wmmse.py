@@ -19,7 +19,6 @@ from torchia.kernels.lanes.numbers import (
     sqrt,
     where,
 )
-from torchia.kernels.steps import common
 from torchia.kernels.steps.workspace import Sizes, Workspace
 
 _MAX_NEWTON_STEPS = 40
@@ -29,6 +28,7 @@ class Scratch(NamedTuple):
     heard_copy: Array  # like `Workspace.heard`
     weight_roots: Array  # [K, d, d]
     loading: Array  # [Nt + D, Nt], zero off the diagonal
+    normal: Array  # like it: a covariance's lower triangle, above the adjoint of its targets
     stacked: Array  # [K, rows, d], for steps that build on this one
 
 
@@ -39,6 +39,7 @@ def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0, largest: i
         heard_copy=zeros(complex, n + shared, max(users * d, n)),
         weight_roots=zeros(complex, users, d, d),
         loading=zeros(complex, min(n, nt) + shared, min(n, nt)),
+        normal=zeros(complex, min(n, nt) + shared, min(n, nt)),
         stacked=zeros(complex, users, max(rows, 1), d),
     )
 
@@ -58,46 +59,80 @@ def weigh(work: Workspace, scratch: Scratch, k: int) -> None:
 
 
 @kernel_function
-def _set_up(work: Workspace, scratch: Scratch, first: int) -> tuple[int, int]:
-    """Stack the least-squares system of `first`'s transmitter above its right-hand sides."""
-    users, _, _, nt = work.channels.shape
-    width = common.hear(work, transposed(work.channels)[first], -1)
+def _uses_covariance(work: Workspace) -> bool:
+    """For shared transmitters it is several times less work, but it takes double precision."""
+    return epsilon(work.heard) < 1e-10 and work.channels.shape[1] < work.channels.shape[0]
+
+
+@kernel_function
+def _set_up(work: Workspace, scratch: Scratch, l: int) -> tuple[int, int]:
+    """Stack transmitter `l`'s least-squares system above its right-hand sides, in `work.heard`.
+
+    If it `_uses_covariance`, the normal equations go to `scratch.normal` in their place.
+    """
+    users, _, nr, nt = work.channels.shape
+    width = 0
+    for k in range(users):
+        filters = work.sent[k, :nr, : work.streams[k]]
+        linalg.multiply(transposed(work.channels[k, l]), filters, work.heard[:, width:])
+        width += work.streams[k]
     count, column = 0, 0
     for k in range(users):
         d = work.streams[k]
-        if work.serving[k] == work.serving[first]:
-            for i in range(nt + count, nt + count + d):
-                for j in range(width):
-                    work.heard[i, j] = 0
-            linalg.assign(work.heard[nt + count :, column:], 1.0, scratch.weight_roots[k, :d, :d])
+        if work.serving[k] == l:
+            root = scratch.weight_roots[k, :d, :d]
+            if _uses_covariance(work):
+                echoes = work.heard[:nt, column : column + d]
+                linalg.multiply_by_adjoint(root, echoes, scratch.normal[nt + count :])
+            else:
+                for i in range(nt + count, nt + count + d):
+                    for j in range(width):
+                        work.heard[i, j] = 0
+                linalg.assign(work.heard[nt + count :, column:], 1.0, root)
             count += d
         column += d
+    if _uses_covariance(work):
+        linalg.gram(work.heard[:nt, :width], scratch.normal)
     return count, width
 
 
 @kernel_function
-def _solve_within_budget(
-    work: Workspace, scratch: Scratch, first: int, V: Array, width: int
-) -> Number:
+def _factor(work: Workspace, scratch: Scratch, system: Array, mu: Number) -> None:
+    """The loaded system's Cholesky factor `L` in `work.factor`, above `(L^-1 targets)^H`."""
+    (rows, width), nt = system.shape, work.channels.shape[3]
+    if _uses_covariance(work):
+        linalg.cholesky(scratch.normal[:rows], mu, work.factor)
+        return
+    root = sqrt(mu)
+    for i in range(nt):
+        scratch.loading[i, i] = root
+    linalg.assign(scratch.heard_copy, 1.0, system)
+    linalg.absorb(
+        scratch.loading, scratch.heard_copy[:rows, :width], work.factor[:, :nt], work.growth
+    )
+
+
+@kernel_function
+def _solve_within_budget(work: Workspace, scratch: Scratch, l: int, V: Array, width: int) -> Number:
     """Solve for `V` with the least `mu` at which `|V|^2 <= 1`, and return `|V|^2`.
 
-    Newton's method runs on `1 / |V|`, which is nearly linear in `mu`.
+    Newton's method runs on `1 / |V|`, which is nearly linear in `mu`, from the trend of the
+    last two multipliers.
     """
     nt, count = V.shape
     system, factor = work.heard[: nt + count, :width], work.factor[:, :nt]
     least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
-    mu = where(work.multipliers[first] > least, work.multipliers[first], least)
-    unsettled, margin = mu > 0, 7e-4 if epsilon(V) > 1e-10 else 9e-8  # squared, near rounding
+    last, trend = work.multipliers[l, 0], work.multipliers[l, 0] / work.multipliers[l, 1]
+    mu = where((trend > 0.5) & (trend < 2), last * trend, last)
+    mu, work.multipliers[l, 1] = where(mu > least, mu, least), last
+    unsettled, margin = (
+        mu > 0,
+        7e-4 if work.dynamic_range < 1e13 else 9e-8,
+    )  # squared, near rounding
     power, guess, whitened = 0.0, mu, scratch.heard_copy[:nt, :count]
     for _ in range(_MAX_NEWTON_STEPS):
         mu = where(unsettled, guess, mu)
-        root = sqrt(mu)
-        for i in range(nt):
-            scratch.loading[i, i] = root
-        linalg.assign(scratch.heard_copy, 1.0, system)
-        linalg.absorb(
-            scratch.loading, scratch.heard_copy[: nt + count, :width], factor, work.growth
-        )
+        _factor(work, scratch, system, mu)
         linalg.solve_adjoint(factor, factor[nt:], V)
         power = linalg.total_energy(V)
         linalg.assign(whitened, 1.0, V)
@@ -114,26 +149,25 @@ def _solve_within_budget(
         for i in range(nt):
             factor[nt + j, i] = fma(-change, whitened[i, j].conjugate(), factor[nt + j, i])
     linalg.solve_adjoint(factor, factor[nt:], V)
-    work.multipliers[first] = guess
+    work.multipliers[l, 0] = where(power > 0, guess, 1)  # a silent one must not follow a trend
     return linalg.total_energy(V)
 
 
 @kernel_function
 def update(work: Workspace, scratch: Scratch) -> None:
     """Put the next beamformers, powers included, in `work.precoders`."""
-    users, _, _, nt = work.channels.shape
+    users, cells, _, nt = work.channels.shape
     for k in range(users):
-        linalg.multiply(work.channels[k, k], work.sent[k, :nt, : work.streams[k]], work.heard)
+        link = work.channels[k, work.serving[k]]
+        linalg.multiply(link, work.sent[k, :nt, : work.streams[k]], work.heard)
         weigh(work, scratch, k)
-    for first in range(users):
-        if not common.is_first_of_transmitter(work, first):
-            continue
-        count, width = _set_up(work, scratch, first)
+    for l in range(cells):
+        count, width = _set_up(work, scratch, l)
         V = work.directions[:, :count]
-        power = _solve_within_budget(work, scratch, first, V, width)
+        power = _solve_within_budget(work, scratch, l, V, width)
         scale, column = where(power > 1, 1 / sqrt(power), 1), 0
-        for k in range(first, users):
-            if work.serving[k] == work.serving[first]:
+        for k in range(users):
+            if work.serving[k] == l:
                 d = work.streams[k]
                 linalg.assign_conjugate(work.precoders[k], scale, V[:, column : column + d])
                 column += d
@@ -171,4 +205,5 @@ def split(work: Workspace, k: int, beamformers: Array) -> None:
 def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
     update(work, scratch)
     for k in range(work.channels.shape[0]):
-        separate(work, k, work.channels[k, k], work.precoders[k, :, : work.streams[k]])
+        link = work.channels[k, work.serving[k]]
+        separate(work, k, link, work.precoders[k, :, : work.streams[k]])

@@ -14,7 +14,7 @@ from torchia.linalg.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
 class Workspace(NamedTuple):
     """Arrays of lanes. `n` is the larger of `Nr` and `Nt`, and `D` a transmitter's streams."""
 
-    channels: Array  # [K, K, Nr, Nt], normalised
+    channels: Array  # [K, L, Nr, Nt], normalised
     weights: Array  # [K]
     serving: Array  # [K] plain integers
     precoders: Array  # [K, Nt, d]
@@ -23,7 +23,7 @@ class Workspace(NamedTuple):
     rates: Array  # [K]
     whiteners: Array  # [K, Nr + d, Nr]: the Cholesky factor of Q_k, above rows of zeros
     streams: Array  # [K] plain integers: no lane has a live stream from this column on
-    multipliers: Array  # [K]: what a step carries over per user; 1 for a new channel
+    multipliers: Array  # [L, 2]: what a step carries over per transmitter; 1 for a new channel
     settings: Array  # [4]: the noise's amplitude, and what else the step keeps per channel
     noise: Array  # [n, n]: that amplitude on the diagonal
     fresh: Array  # [1]: 1 in the lanes that have just been given a new channel
@@ -64,10 +64,10 @@ def allocate(
     `zeros(kind, *shape)` makes an array of `complex`, `float` or `int` with one more, last axis for
     the lanes or threads. The caller fills in `serving`.
     """
-    sizes = Sizes(len(serving), nr, nt, d, d * max(Counter(serving).values()))
-    return new_workspace(zeros, sizes, given, len(serving), max(nr, nt)), step_module(step).scratch(
-        zeros, sizes
-    )
+    cells = Counter(serving)
+    sizes = Sizes(len(serving), nr, nt, d, d * max(cells.values()))
+    work = new_workspace(zeros, sizes, given, len(cells), max(nr, nt))
+    return work, step_module(step).scratch(zeros, sizes)
 
 
 def step_module(name: str) -> Any:
@@ -89,7 +89,7 @@ def new_workspace(
         rates=zeros(float, users),
         whiteners=zeros(complex, users, nr + d, nr),
         streams=zeros(int, users),
-        multipliers=zeros(float, users),
+        multipliers=zeros(float, links, 2),
         settings=zeros(float, 4),
         noise=zeros(complex, n, n),
         fresh=zeros(float, 1),
