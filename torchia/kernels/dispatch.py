@@ -35,6 +35,11 @@ _SINGLE_PRECISION_RANGE = (1e-8, 1e7)
 LAUNCHERS = {"cpu": "torchia.kernels.cpu.launcher", "cuda": "torchia.kernels.cuda.launcher"}
 
 
+def runs_as_threads(device: torch.device) -> bool:
+    """Whether its kernels are those of CUDA, as they are on the CPU too when that is simulated."""
+    return LAUNCHERS.get(device.type) != "torchia.kernels.cpu.launcher"
+
+
 def form(
     step: FusedStep, device: torch.device, users: int, cells: int, nr: int, nt: int
 ) -> str | None:
@@ -43,7 +48,7 @@ def form(
     It does not depend on the batch, so that neither does a channel's result.
     """
     fits_lanes = users**2 * nr * nt <= _MAX_ENTRIES and operations(users, nr, nt) <= _MAX_OPERATIONS
-    if device.type != "cpu" or LAUNCHERS["cpu"] == LAUNCHERS["cuda"]:
+    if runs_as_threads(device):
         return LANES if fits_lanes else None
     if nr == nt == 1 and cells == users:
         return PAIRS
@@ -108,7 +113,8 @@ def iterate(
         return solve(links.dtype)
     if chosen == CELLS and nt < users * nr:  # crowded covariances are seldom well conditioned
         return solve(torch.complex128)
-    if chosen == LANES and links.is_cpu and cells < users and nt >= _COVARIANCE_ANTENNAS:
+    prefers_covariance = cells < users and nt >= _COVARIANCE_ANTENNAS
+    if chosen == LANES and prefers_covariance and not runs_as_threads(links.device):
         return solve(torch.complex128)
     (weakest, strongest), (lowest, highest) = problem.gain_range, _SINGLE_PRECISION_RANGE
     if chosen == LANES and lowest <= weakest and strongest <= highest:

@@ -86,9 +86,9 @@ def _shape(array: Array) -> tuple[int, ...]:
 
 @defines(_shape, lambda array: types.UniTuple(types.intp, array.ndim))
 def _lower_shape(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    wide = context.get_value_type(types.intp)
+    wide = context.get_value_type(types.intp)  # knowing that no size is negative saves registers
     return cgutils.pack_array(
-        builder, [builder.sext(n, wide) for n in _fields(builder, values[0])[1]]
+        builder, [builder.zext(n, wide) for n in _fields(builder, values[0])[1]]
     )
 
 
@@ -203,12 +203,13 @@ def every_lane(typing_context: Any, value: Any, like: Any) -> Any:
     return like.lanes(value, like), lower
 
 
-@intrinsic
-def lane_width(typing_context: Any, array: Any) -> Any:
-    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        return context.get_constant(types.intp, array.lanes.width)
+def lane_width(array: Array) -> int:
+    return 1
 
-    return types.intp(array), lower
+
+@defines(lane_width, lambda array: types.intp)
+def _lane_width(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    return context.get_constant(types.intp, called.args[0].lanes.width)
 
 
 def _viewed_type(record: Any, width_of: Callable[[np.dtype], int]) -> Any:

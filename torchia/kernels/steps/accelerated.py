@@ -52,6 +52,8 @@ def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
             if work.serving[k] == l:
                 stacked = scratch.stacked[k, :, : work.streams[k]]
                 linalg.assign(stacked, where(power > 1, 1 / sqrt(power), 1), stacked[:nt])
-                wmmse.separate(work, k, work.channels[k, l], stacked)
+    for k in range(users):
+        link = work.channels[k, work.serving[k]]
+        wmmse.separate(work, k, link, scratch.stacked[k, :, : work.streams[k]])
     noise = work.settings[_NOISE] * work.settings[_SHRINK]
     work.settings[_NOISE] = where(noise > 1, noise, 1)

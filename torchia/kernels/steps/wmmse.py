@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchia.kernels.lanes import linalg
-from torchia.kernels.lanes.arrays import transposed
+from torchia.kernels.lanes.arrays import lane_width, transposed
 from torchia.kernels.lanes.numbers import (
     Array,
     Number,
@@ -60,8 +60,12 @@ def weigh(work: Workspace, scratch: Scratch, k: int) -> None:
 
 @kernel_function
 def _uses_covariance(work: Workspace) -> bool:
-    """For shared transmitters it is several times less work, but it takes double precision."""
-    return epsilon(work.heard) < 1e-10 and work.channels.shape[1] < work.channels.shape[0]
+    """For shared transmitters it is several times less work, but it takes double precision.
+
+    A CUDA thread has no registers left for a second route.
+    """
+    users, cells, _, _ = work.channels.shape
+    return lane_width(work.heard) > 1 and epsilon(work.heard) < 1e-10 and cells < users
 
 
 @kernel_function
