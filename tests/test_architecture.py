@@ -8,7 +8,17 @@ import torchia
 
 PACKAGE = Path(torchia.__file__).parent
 ORDER = [
-    *("version", "system", "solution", "linalg", "problem", "signals", "metrics", "channels"),
+    *(
+        "version",
+        "system",
+        "fusion",
+        "solution",
+        "linalg",
+        "problem",
+        "signals",
+        "metrics",
+        "channels",
+    ),
     *("layers", "kernels", "engine", "solvers", "io", "experiments", "commands", "cli", "__main__"),
 ]
 FILES = {

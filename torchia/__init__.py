@@ -7,6 +7,7 @@ from torchia.channels.d2d import d2d_channels
 from torchia.channels.drop import Drop
 from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
+from torchia.engine.iterative import IterativeSolver
 from torchia.io import load_channels, load_precoder, load_solution, save_solution
 from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_rates
 from torchia.problem.arguments import skip_validation
@@ -18,12 +19,14 @@ from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.subspace_ia import SubspaceIAPrecoder
 from torchia.solvers.sum_rate import SumRatePrecoder
+from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.solvers.waterfilling import WaterfillingPrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
 from torchia.version import __version__
 
 __all__ = [
     "Drop",
+    "IterativeSolver",
     "MMSEPrecoder",
     "MaxSINRPrecoder",
     "MinLeakagePrecoder",
@@ -31,6 +34,7 @@ __all__ = [
     "Solution",
     "SubspaceIAPrecoder",
     "SumRatePrecoder",
+    "UnfoldedPrecoder",
     "WMMSEPrecoder",
     "WaterfillingPrecoder",
     "__version__",

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torchia import fusion
 from torchia.linalg import abs2, orthonormal_columns, unit_columns
 from torchia.linalg.precision import require_resolvable
 from torchia.problem.arguments import (
@@ -20,7 +21,7 @@ from torchia.problem.normalized import Problem
 from torchia.signals import Reception
 from torchia.solution import Solution
 from torchia.system.memory import require_memory
-from torchia.system.transforms import entry_point, of_fixed_shape, seen
+from torchia.system.transforms import entry_point, needs_gradient, of_fixed_shape, seen
 
 
 @entry_point
@@ -129,6 +130,11 @@ def interference_leakage(
     return _score(network, beamformers, receivers, leakage)
 
 
+def mmse_receivers(network: Network, beamformers: Tensor) -> Tensor:
+    """Unit columns `[*batch, K, Nr, d]`."""
+    return _score(network, beamformers, None, lambda reception, _: reception.mmse_filters())
+
+
 def _passed(reception: Reception, filters: Tensor) -> Tensor:
     """The interference power `[B, K, d]` that each filter lets through."""
     return (filters.conj() * (reception.interference @ filters)).real.sum(-2).clamp_min(0)
@@ -141,8 +147,8 @@ def _score(
     measure: Callable[[Reception, Tensor | None], Tensor],
 ) -> Tensor:
     """Apply `measure` to what is heard, in units of the noise and in double precision."""
-    sent = _checked_filters("beamformers", beamformers, -1, network)
-    filters = None if receivers is None else _checked_filters("receivers", receivers, -2, network)
+    sent = checked_filters("beamformers", beamformers, -1, network)
+    filters = None if receivers is None else checked_filters("receivers", receivers, -2, network)
     if filters is not None and filters.shape[-1] != sent.shape[-1]:
         raise ValueError(
             f"receivers must have a column for each of {sent.shape[-1]} streams, "
@@ -159,16 +165,20 @@ def _score(
     for rows in network.chunks(nt=1):
         scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
         links = network.links(rows).to(torch.complex128) * scale
-        reception = Reception.on(Problem(links, None, network.topology.compact()), wide(sent, rows))
-        if len(scale) and is_validated(scale):
-            strongest = seen(torch.maximum(*reception.powers)).max().item()
-            require_resolvable(strongest, torch.complex128)
-        parts.append(measure(reception, None if filters is None else wide(filters, rows)))
-    dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype)).to_real()
+        # A score alone is not worth compiling for; a loss is.
+        with fusion.using("auto" if needs_gradient(links, sent) else "torch"):
+            problem = Problem(links, None, network.topology.compact())
+            reception = Reception.on(problem, wide(sent, rows))
+            if len(scale) and is_validated(scale):
+                strongest = seen(torch.maximum(*reception.powers)).max().item()
+                require_resolvable(strongest, torch.complex128)
+            parts.append(measure(reception, None if filters is None else wide(filters, rows)))
+    dtype = torch.promote_types(network.dtype, complex_dtype(sent.dtype))
+    dtype = dtype if parts[0].is_complex() else dtype.to_real()
     return torch.cat(parts).reshape((*network.batch_shape, *parts[0].shape[1:])).to(dtype)
 
 
-def _checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -> Tensor:
+def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -> Tensor:
     """Beamformers (for `axis` -1 of `H`) or receivers (for -2), as `[*batch, K, n, d]`."""
     if isinstance(given, Solution):
         raise TypeError(f"{name} must be an array, got a Solution; pass its .{name}")

@@ -3,11 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchia.fusion import fused
 from torchia.linalg import (
     abs2,
     gram,
@@ -22,7 +23,7 @@ from torchia.linalg import (
 )
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.normalized import Problem
-from torchia.problem.topology import first
+from torchia.problem.topology import Topology, first
 from torchia.system.transforms import entry_point
 
 
@@ -38,7 +39,26 @@ def reverse_links(channels: Tensor) -> Tensor:
 
 def scale_columns(vectors: Tensor, powers: Tensor) -> Tensor:
     """`V P^1/2`, for `V` `[..., n, d]` and the diagonal of `P` `[..., d]`."""
-    return vectors * safe_sqrt(powers).unsqueeze(-2)
+    return (fused("scale", _scaled, vectors, powers) or _scaled(vectors, powers))[0]
+
+
+def _scaled(vectors: Tensor, powers: Tensor) -> tuple[Tensor]:
+    return (vectors * safe_sqrt(powers).unsqueeze(-2),)
+
+
+def within_budget(beamformers: Tensor, topology: Topology, budgets: Tensor | None = None) -> Tensor:
+    """Scale down each transmitter that exceeds its budget, `[..., K]` by user or else 1."""
+
+    def projected(beamformers: Tensor, budgets: Tensor | None) -> tuple[Tensor]:
+        spent = topology.per_transmitter(abs2(beamformers).sum((-2, -1)))
+        if budgets is None:
+            return (beamformers * spent.clamp_min(1).rsqrt()[..., None, None],)
+        is_over = spent > budgets
+        scale = safe_sqrt(torch.where(is_over, budgets / torch.where(is_over, spent, 1), 1))
+        return (beamformers * scale.to(spent.dtype)[..., None, None],)
+
+    found = fused("project", projected, beamformers, budgets, serving=topology.compact().serving)
+    return (found or projected(beamformers, budgets))[0]
 
 
 class Transmission(NamedTuple):
@@ -67,14 +87,21 @@ class Transmission(NamedTuple):
     @classmethod
     @entry_point
     def of_beamformers(cls, beamformers: Tensor) -> "Transmission":
-        powers = abs2(beamformers).sum(-2)
-        negligible = 1 / DYNAMIC_RANGE[beamformers.dtype]
-        return cls.of(unit_columns(beamformers), powers * (powers > negligible))
+        """From `[..., K, Nt, d]`. A stream with a negligible share of the budget is dropped."""
+
+        def split(beamformers: Tensor) -> Sequence[Tensor]:
+            powers, negligible = abs2(beamformers).sum(-2), 1 / DYNAMIC_RANGE[beamformers.dtype]
+            return cls.of(unit_columns(beamformers), powers * (powers > negligible))[:3]
+
+        found = fused("split", split, beamformers)
+        precoders, powers, gates = found or split(beamformers)
+        return cls(precoders, powers, gates)
 
     @classmethod
     @entry_point
     def at_equal_power(cls, precoders: Tensor) -> "Transmission":
-        """Share each budget among the columns that are not zero."""
+        """Share each user's budget among the columns that are not zero, whatever their length."""
+        precoders = unit_columns(precoders)
         live = (precoders.detach() != 0).any(-2)
         return cls.of(precoders, shares(live.to(precoders.dtype.to_real())))
 
@@ -114,24 +141,61 @@ class Reception:
     @entry_point
     def of(cls, channels: Tensor, beamformers: Tensor) -> "Reception":
         """Send `beamformers` `[..., K, Nt, d]` through `channels` `[..., K, K, Nr, Nt]`."""
-        return cls._of_arrivals(torch.einsum("...klrt,...ltd->...kldr", channels, beamformers))
+        heard = cls._heard(channels, beamformers, None)
+        return cls(heard.signal, heard.interference)
 
     @classmethod
-    def on(cls, problem: Problem, beamformers: Tensor) -> "Reception":
-        """`of(problem.channels, beamformers)`, without a copy of the links for each user."""
-        topology = problem.topology
-        if topology.serving == tuple(range(len(topology.serving))):
-            return cls.of(problem.links, beamformers)
-        sent = topology.grouped(beamformers, 1)
-        arrivals = torch.einsum("bklrt,blutd->bkludr", problem.links, sent)
-        return cls._of_arrivals(topology.ungrouped(arrivals, 2))
+    @entry_point
+    def on(cls, problem: Problem, sent: Tensor | Transmission) -> "Reception":
+        """Of beamformers or a state, like `of`, but faster and without copies of shared links.
+
+        Its `rates`, `powers` and `features` may come in the same operation. Their gradient then
+        goes straight to what was sent, and not through `signal` and `interference`.
+        """
+        vectors, powers = sent[:2] if isinstance(sent, Transmission) else (sent, None)
+        is_plain = problem.serving == tuple(range(len(problem.serving)))
+        return cls._heard(problem.links, vectors, powers, None if is_plain else problem.topology)
 
     @classmethod
-    def _of_arrivals(cls, arrivals: Tensor) -> "Reception":
-        """From `[..., K, K, d, Nr]`."""
-        others = arrivals.to(torch.complex128, copy=True, memory_format=torch.contiguous_format)
-        direct_links(others).zero_()
-        return cls(direct_links(arrivals).mT, gram(others.flatten(-3, -2).mT))
+    @entry_point
+    def of_reverse(cls, channels: Tensor, filters: Tensor, gates: Tensor) -> "Reception":
+        """What is heard back when receivers share unit power among `filters`, by their `gates`."""
+        return cls._heard(channels, filters, gates, is_reverse=True)
+
+    @classmethod
+    def _heard(
+        cls,
+        links: Tensor,
+        vectors: Tensor,
+        powers: Tensor | None,
+        cells: Topology | None = None,
+        is_reverse: bool = False,
+    ) -> "Reception":
+        def hear(links: Tensor, sent: Tensor, powers: Any) -> Reception:
+            if is_reverse:
+                links, powers = reverse_links(links), shares(powers)
+            sent = sent if powers is None else scale_columns(sent, powers)
+            if cells is None:
+                return cls(*_sorted_out(torch.einsum("...klrt,...ltd->...kldr", links, sent)))
+            arrivals = torch.einsum("bklrt,blutd->bkludr", links, cells.grouped(sent, 1))
+            return cls(*_sorted_out(cells.ungrouped(arrivals, 2)))
+
+        def scored(*inputs: Any) -> tuple[Tensor, ...]:
+            heard = hear(*inputs)
+            return heard.signal, heard.interference, heard.rates(), *heard.powers, heard.features
+
+        found, inputs = None, (links, vectors, powers)
+        if links.ndim > 3 and links.dtype == vectors.dtype:
+            users, _, m, n = links.shape[-4:]
+            m, n = (n, m) if is_reverse else (m, n)
+            serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
+            found = fused("hear", scored, *inputs, flag=is_reverse, serving=serving, m=m, n=n, L=L)
+        if found is None:
+            return hear(*inputs)
+        heard = cls(found[0], found[1])
+        known = ("_rates", "_signal_power", "_interference_power", "_features")
+        vars(heard).update(zip(known, found[2:], strict=True))
+        return heard
 
     def take(self, rows: Tensor) -> "Reception":
         """Some rows of the batch, with whatever has been computed for them."""
@@ -158,12 +222,31 @@ class Reception:
         rates = log2_det(self._total_factor) - log2_det(self._unwanted_factor)
         return rates.clamp_min(0).to(self.signal.dtype.to_real())
 
+    @cached_property
+    def _signal_power(self) -> Tensor:
+        return abs2(self.signal).sum((-2, -1)).double()
+
+    @cached_property
+    def _interference_power(self) -> Tensor:
+        return self.interference.diagonal(dim1=-2, dim2=-1).real.sum(-1)
+
+    @cached_property
+    def _features(self) -> Tensor:
+        signal, interference = self.powers
+        own = torch.stack([signal.log1p() / 4, interference.log1p() / 4, self.rates() / 10], -1)
+        return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
+
     @property
     @entry_point
     def powers(self) -> tuple[Tensor, Tensor]:
         """The total power `[..., K]` of the signal and of the interference, in float64."""
-        interference = self.interference.diagonal(dim1=-2, dim2=-1).real.sum(-1)
-        return abs2(self.signal).sum((-2, -1)).double(), interference
+        return self._signal_power, self._interference_power
+
+    @property
+    @entry_point
+    def features(self) -> Tensor:
+        """`[..., K, 6]`: a user's signal, interference and rate in logs, and their means."""
+        return self._features
 
     @entry_point
     def rates(self) -> Tensor:
@@ -173,7 +256,14 @@ class Reception:
     @entry_point
     def mmse_filters(self, loading: Tensor | None = None) -> Tensor:
         """`estimators` with unit columns."""
-        return unit_columns(self.estimators(loading))
+
+        def filters(
+            signal: Tensor, interference: Tensor, loading: Tensor, *_: None
+        ) -> tuple[Tensor]:
+            return (Reception(signal, interference).mmse_filters(loading),)
+
+        found = fused("filters", filters, self.signal, self.interference, loading, None, None, None)
+        return found[0] if found else unit_columns(self.estimators(loading))
 
     @entry_point
     def estimators(self, loading: Tensor | None = None) -> Tensor:
@@ -198,3 +288,10 @@ class Reception:
         ceiling = torch.where(total > 0, 2 * total, 1)
         vectors = hermitian_modes((ceiling * exists).diag_embed() - covariance, dtype, ceiling)[1]
         return (vectors[..., : self.signal.shape[-1]] * exists.unsqueeze(-1)).to(dtype)
+
+
+def _sorted_out(arrivals: Tensor) -> tuple[Tensor, Tensor]:
+    """The signal and the interference in `[..., K, K, d, Nr]`."""
+    others = arrivals.to(torch.complex128, copy=True, memory_format=torch.contiguous_format)
+    direct_links(others).zero_()
+    return direct_links(arrivals).mT, gram(others.flatten(-3, -2).mT)

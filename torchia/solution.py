@@ -1,7 +1,10 @@
 """The answer that every solver gives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
 
 
@@ -33,6 +36,38 @@ class Solution:
     iterations: Tensor
     converged: Tensor
     history: Tensor | None
+
+    def to(self, *arguments: Any, **keywords: Any) -> "Solution":
+        """Like `Tensor.to`. A dtype sets only the precision, of real and complex fields."""
+        like = self.rates.new_empty(0).to(*arguments, **keywords)
+        if like.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
+            raise ValueError(f"dtype must be of single or double precision, got {like.dtype}")
+        options = {name: keywords[name] for name in ("non_blocking", "copy") if name in keywords}
+
+        def moved(values: Tensor) -> Tensor:
+            dtype = like.dtype.to_real() if values.is_floating_point() else values.dtype
+            dtype = like.dtype.to_complex() if values.is_complex() else dtype
+            return values.to(like.device, dtype, **options)
+
+        return self._mapped(moved)
+
+    def detach(self) -> "Solution":
+        return self._mapped(Tensor.detach)
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """Some of the networks: `index` applies to the batch axes, as it would to `sum_rate`."""
+        batch, index = self.sum_rate.shape, index if isinstance(index, tuple) else (index,)
+        try:
+            self.sum_rate[index]
+        except IndexError as error:
+            raise IndexError(f"index must fit the batch {list(batch)}: {error}") from None
+        return self._mapped(lambda x: x[(*index, *[slice(None)] * (x.ndim - len(batch)))])
+
+    def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Solution":
+        fields: dict[str, Any] = {
+            name: x if x is None else function(x) for name, x in vars(self).items()
+        }
+        return Solution(**fields)
 
     def __repr__(self) -> str:
         text = f"batch={list(self.sum_rate.shape)}, users={self.rates.shape[-1]}"

@@ -123,7 +123,7 @@ def install(monkeypatch, capability=(8, 0)):
         (driver, "_to_core_stream", lambda stream: stream),
         (codegen.CUDACodeLibrary, "get_cufunc", load),
         (cuda_launcher, "shared", shared),
-        (cuda_launcher, "_on_stream_of", lambda _: contextlib.nullcontext(0)),
+        (cuda_launcher, "on_stream_of", lambda _: contextlib.nullcontext(0)),
         (device_check, "CHECKED_DEVICES", {"cpu"}),
         (device_check, "_asked", Counter()),
     ]:

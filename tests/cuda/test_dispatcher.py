@@ -93,7 +93,7 @@ def test_one_workspace_lives_at_a_time(monkeypatch):
         return work, scratch
 
     monkeypatch.setattr(cuda_launcher, "workspace", watched)
-    monkeypatch.setattr(cuda_launcher, "_WORKSPACE_BYTES", 100_000)
+    monkeypatch.setattr(cuda_launcher, "WORKSPACE_BYTES", 100_000)
     gc.disable()  # it must not depend on a collection
     try:
         build("max_sinr", max_iterations=2, backend="fused")(channels(40, dtype=torch.complex64))

@@ -55,7 +55,7 @@ def test_matches_the_stored_reference(case, reference):
 @pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
 def test_short_launches_in_small_batches_give_what_torch_gives(name, cuda_launcher, monkeypatch):
     monkeypatch.setattr(cuda_launcher, "_OPERATIONS_PER_LAUNCH", 1)
-    monkeypatch.setattr(cuda_launcher, "_WORKSPACE_BYTES", 25_000)
+    monkeypatch.setattr(cuda_launcher, "WORKSPACE_BYTES", 25_000)
     monkeypatch.setattr(cuda_launcher, "_BLOCK", 2)
     H = channels(7, 3, [2, 3, 2], [3, 2, 3])
     H[0][0][4] = 0

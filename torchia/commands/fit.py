@@ -1,7 +1,8 @@
-"""Train an unfolded precoder with Lightning."""
+"""Train a precoder with Lightning."""
 
 import json
 import os
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -53,6 +54,7 @@ def _fit(argv: list[str]) -> None:
 
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's
+    sys.path.append(os.getcwd())  # where a user's own classes are
     cli = Fit(
         UnfoldingModule,
         ChannelDataModule,
@@ -63,6 +65,8 @@ def _fit(argv: list[str]) -> None:
         trainer_defaults={"max_epochs": 20, "default_root_dir": "runs", "log_every_n_steps": 10},
         parser_kwargs={"prog": "torchia fit", "description": __doc__, "exit_on_error": False},
     )
+    if given := cli.config.model.precoder:
+        cli.model.arguments = given.as_dict().get("init_args", {}) | given.get("dict_kwargs", {})
     if cli.config.ckpt_path is not None:
         read_checkpoint(cli.config.ckpt_path)
     cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)

@@ -1,5 +1,7 @@
 """Design precoders for the channels in a file."""
 
+import os
+import sys
 from collections import defaultdict
 from typing import Any
 
@@ -9,11 +11,12 @@ from torch import Tensor, nn
 from tqdm import tqdm
 
 from torchia.commands.options import add_file_options, add_option, channel_file, numbers, serving_of
-from torchia.io.checkpoints import load_precoder
+from torchia.io.checkpoints import load_solver
 from torchia.io.solutions import checked_destination, save_solution
 from torchia.problem.link_budget import decibels, warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.solution import Solution
+from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import NAMES, build
 from torchia.system.devices import choose_device
 
@@ -31,10 +34,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(
         parser,
         "solver",
-        choices=NAMES,
-        help="by default reconfigurable, or sum_rate for shared transmitters and weights",
+        help=f"one of {', '.join(NAMES)}, or the import path of your own class; by default "
+        "reconfigurable, or sum_rate for shared transmitters and weights",
     )
-    add_option(parser, "checkpoint", help="a network from torchia fit, in place of --solver")
+    add_option(
+        parser, "checkpoint", help="a network from torchia fit; --solver names a class of yours"
+    )
+    add_option(parser, "solver-options", type=dict, help="of your class, such as '{width: 64}'")
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
     add_option(parser, "tolerance", type=float, help="on the sum rate's change; by default 1e-4")
     add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
@@ -113,13 +119,14 @@ def _solver(arguments: Namespace, default: str) -> nn.Module:
     options = {name: arguments[name] for name in _SOLVER_OPTIONS}
     options["streams"] = numbers("--streams", arguments.streams, int)
     options = {name: x for name, x in options.items() if x is not None and x is not False}
-    if arguments.checkpoint is None:
-        return build(arguments.solver or default, **options)
-    if options or arguments.solver:
-        raise ValueError(
-            f"--checkpoint is the whole solver, but got {[*options] or arguments.solver}"
-        )
-    return load_precoder(arguments.checkpoint)
+    options |= arguments.solver_options or {}
+    sys.path.append(os.getcwd())  # where a user's own classes are
+    if arguments.checkpoint is not None:
+        return load_solver(arguments.checkpoint, arguments.solver, options)
+    solver = build(arguments.solver or default, **options)
+    if not isinstance(solver, nn.Module):
+        raise TypeError(f"--solver must make a torch.nn.Module, got {type(solver).__name__}")
+    return as_solver(solver).eval()
 
 
 def _report(

@@ -45,7 +45,7 @@ def choose(
     # Only the algorithms that have a kernel are known to stay in the span.
     if step is not None and not transforms.is_differentiated(*inputs):
         nt = span.dimensions(network)
-    if solver.backend == "torch":
+    if solver.backend == "torch" or solver.is_made_of_layers:
         return Choice(False, nt)
     if step is None:
         obstacle: str | None = "there is no kernel for this solver or its replaced layers"
@@ -88,10 +88,9 @@ def run(
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
         return iterate(step, problem, algorithm.begin(problem, state), stopping, progress)
 
-    inputs = (problem.links, problem.weights, *state[:2], *algorithm.parameters())
-    if transforms.is_differentiated(*inputs):
-        is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
-        may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
+    is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
+    may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
+    if may_overflow or transforms.is_differentiated(problem.links, problem.weights, *state[:2]):
         outcome = guarded_run(loop, algorithm.step, problem, state, may_overflow)
         return algorithm.finish(problem, outcome)
     return algorithm.finish(problem, loop(algorithm.step, problem, state))

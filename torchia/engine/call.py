@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from torchia import fusion
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.start import Init, Start, checked_start
 from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
@@ -17,6 +18,9 @@ class Solver(nn.Module):
 
     takes_serving = False  # whether it handles shared transmitters and weights
     fills_budgets = True  # whether every transmitter always spends its whole budget
+    is_made_of_layers = (
+        False  # whether `backend` means its layers, since it has no kernel as a whole
+    )
     seed: int | None = None  # of its draws if the call has no generator; by default torch's own
 
     def __init__(self, max_iterations: int, tolerance: float, history: bool, backend: str) -> None:
@@ -90,7 +94,9 @@ class Solver(nn.Module):
                 "cannot run under vmap while the data decide when it stops; "
                 "give H a batch axis instead, or set tolerance=0"
             )
-        return self.solve(network, start, generator, progress or no_progress)
+        is_for_layers = self.is_made_of_layers or self.backend == "torch"
+        with fusion.using(self.backend if is_for_layers else "auto"):
+            return self.solve(network, start, generator, progress or no_progress)
 
     def extra_repr(self) -> str:
         return (

@@ -2,12 +2,11 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Callable
 
 import torch
 
+from torchia import fusion
 from torchia.channels.ricean import ricean_channels
 from torchia.kernels.cache import cuda_kernel_path
 from torchia.kernels.dispatch import THREAD_OPERATIONS, needs_double
@@ -21,20 +20,9 @@ CHECKED_DEVICES = {"cuda"}
 # as much other work. A tiny batch counts as `_LEAST_BATCH`, since its launches cost the same.
 WORTH_COMPILING, _LEAST_BATCH = 10**6, 256
 _TOLERANCES = {torch.complex64: 1e-2, torch.complex128: 1e-7}  # bit/s/Hz
-_may_compile = ContextVar("may_compile", default=True)
 _asked: Counter[str] = Counter()
 _failures: dict[tuple[str, torch.device, torch.dtype], str | None] = {}
 _warned: set[tuple[torch.device, str]] = set()
-
-
-@contextmanager
-def without_compiling() -> Iterator[None]:
-    """For calls that are timed, and must keep the back end that was chosen for all of them."""
-    token = _may_compile.set(False)
-    try:
-        yield
-    finally:
-        _may_compile.reset(token)
 
 
 def obstacle(
@@ -60,7 +48,7 @@ def obstacle(
     if is_optional and not is_ready:
         batch = max(count * size // operations(3, 4, 4), _LEAST_BATCH)
         _asked[step.name] += batch * iterations
-        if _asked[step.name] < WORTH_COMPILING or not _may_compile.get():
+        if _asked[step.name] < WORTH_COMPILING or not fusion.may_compile():
             return "so little work is done sooner than a kernel compiles"
     for kernel in needed:
         if kernel not in _failures:
@@ -86,10 +74,11 @@ def _try(run: Callable[..., Outcome], device: torch.device, dtype: torch.dtype) 
     H = ricean_channels(3, generator=torch.Generator().manual_seed(0), dtype=dtype, device=device)
     problem = Network.of(H, power=10.0).normalized(slice(0, 3))
     try:
-        fused, plain = (
-            run(fused, problem, (4, 4, 4), Stopping(3, 0, False), no_progress).rates
-            for fused in (True, False)
-        )
+        with fusion.using("torch"):
+            fused, plain = (
+                run(fused, problem, (4, 4, 4), Stopping(3, 0, False), no_progress).rates
+                for fused in (True, False)
+            )
         error = (fused - plain).abs().max().item()
     except ImportError as missing:
         return f"the kernel needs the extra [cuda] of torchia, or [cuda12] ({missing})"

@@ -37,7 +37,7 @@ def iterate(
     finished: list[tuple[Tensor, ...]] = []
     history: list[Tensor] = []
     for iteration in itertools.count():
-        reception = Reception.on(problem, state.beamformers)
+        reception = Reception.on(problem, state)
         rates = reception.rates()
         objective = weighted_sum(rates, problem.weights)
         settled = (objective - latest[active]).abs() < stopping.tolerance
@@ -74,11 +74,11 @@ def iterate(
 
 def _repeat(step: Step, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
-    reception = Reception.on(problem, state.beamformers)
+    reception = Reception.on(problem, state)
     history = []
     for iteration in range(count):
         state = step(problem, state, reception, iteration)
-        reception = Reception.on(problem, state.beamformers)
+        reception = Reception.on(problem, state)
         if record:
             history.append(weighted_sum(reception.rates(), problem.weights))
     iterations = torch.full((len(state.powers),), count, device=state.powers.device)

@@ -5,15 +5,38 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from torchia.solvers.registry import unfolded
-from torchia.solvers.unfolded import UnfoldedPrecoder
+from torchia.solvers.own_module import as_solver
+from torchia.solvers.registry import build, unfolded
+from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds modules of the user's own; the others are still written as 1
 
 
-def checkpoint_header(precoder: UnfoldedPrecoder) -> dict[str, Any]:
-    return {"format_version": FORMAT_VERSION, "recipe": precoder.recipe}
+def recipe_of(precoder: nn.Module) -> dict[str, Any]:
+    """The arguments of `unfolded()` that rebuild it, or else the name of its class."""
+    recipe = precoder.recipe if isinstance(precoder, UnfoldedPrecoder) else {}
+    if "solver" in recipe:
+        return recipe
+    return {"class": f"{type(precoder).__module__}.{type(precoder).__qualname__}", **recipe}
+
+
+def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
+    """`arguments` are those of its class, as far as they are known."""
+    recipe = recipe_of(precoder)
+    if "solver" in recipe:
+        return {"format_version": 1, "recipe": recipe}
+    plain = {name: value for name, value in arguments.items() if _is_plain(value)}
+    return {"format_version": FORMAT_VERSION, "recipe": recipe, "arguments": plain}
+
+
+def _is_plain(value: Any) -> bool:
+    if type(value) is dict:
+        return "class_path" not in value and _is_plain([*value, *value.values()])
+    if type(value) in (list, tuple):
+        return all(map(_is_plain, value))
+    return value is None or type(value) in (bool, int, float, str)
 
 
 def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -27,7 +50,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     except Exception as error:  # damaged files fail in many ways
         kind = type(error).__name__
         raise ValueError(f"{path} is not a checkpoint of a torchia network ({kind})") from error
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
             f"{path} has format version {version}, and this torchia reads up to {FORMAT_VERSION}; "
             "upgrade torchia"
@@ -35,16 +58,41 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     return checkpoint
 
 
-def load_precoder(
-    path: str | os.PathLike[str], into: UnfoldedPrecoder | None = None
-) -> UnfoldedPrecoder:
+def load_precoder(path: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
     """The trained network in a checkpoint of `torchia fit`, read with `weights_only=True`.
 
     Args:
         path: the checkpoint.
-        into: for a network with layers of your own, one built the same way to take the weights.
+        into: for a module or layers of your own, one built the same way to take the weights.
     """
     checkpoint = read_checkpoint(path)
-    precoder = unfolded(**checkpoint["torchia"]["recipe"]) if into is None else into
-    precoder.load_weights(checkpoint["state_dict"], str(path))
+    recipe = checkpoint["torchia"]["recipe"]
+    if into is None and "class" in recipe:
+        raise ValueError(
+            f"{path} holds the weights of a {recipe['class']!r}, and a checkpoint never imports "
+            "code; name that class with --solver or as the entry's solver in a sweep, or use "
+            "load_precoder(path, into=module)"
+        )
+    if not isinstance(into, nn.Module | None):
+        raise TypeError(f"into must be a torch.nn.Module instance, got {into!r}")
+    precoder = unfolded(**recipe) if into is None else into
+    load_weights(precoder, checkpoint["state_dict"], str(path))
     return precoder.eval()
+
+
+def load_solver(path: str, maker: str | None, options: dict[str, Any]) -> nn.Module:
+    """A checkpoint for `solve` and sweeps. `maker` is the import path that the user named, if any.
+
+    It gets the plain arguments that `torchia fit` gave it, and the `options` in their place.
+    """
+    if maker is None:
+        if options:
+            raise ValueError(f"a checkpoint is the whole solver, but got {[*options]}")
+        return load_precoder(path)
+    if not (isinstance(maker, str) and "." in maker):
+        raise ValueError(
+            f"a checkpoint is the whole solver, and goes only with the import path of your own "
+            f"class, got {maker!r}"
+        )
+    stored = read_checkpoint(path)["torchia"].get("arguments", {})
+    return as_solver(load_precoder(path, build(maker, **stored | options)))

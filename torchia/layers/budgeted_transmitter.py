@@ -1,15 +1,63 @@
-"""The transmit filters that minimise a mean squared error within the budget."""
+"""WMMSE's step 3: the transmit filters that minimise a mean squared error within the budget."""
+
+from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchia.linalg import abs2, gram, loaded_factor, solve
+from torchia.fusion import fused
+from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.normalized import Problem
-from torchia.problem.topology import Topology
-from torchia.signals import Reception, reverse_links
+from torchia.signals import Reception, reverse_links, within_budget
+from torchia.system.transforms import entry_point
+
+
+class BudgetedTransmitter(nn.Module):
+    """`W_k = (sum_l w_l H_lk^H U_l M_l U_l^H H_lk + mu I)^-1 w_k H_kk^H U_k M_k`.
+
+    Each transmitter takes the least `mu` that keeps its budget. `w` are the problem's weights.
+    """
+
+    @entry_point
+    def forward(
+        self,
+        problem: Problem,
+        receivers: Tensor,
+        weights: Tensor,
+        damping: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """Return `W` `[B, K, Nt, d]`, in the precision of the problem.
+
+        Args:
+            problem: the networks.
+            receivers: `U` `[B, K, Nr, d]`.
+            weights: `M` `[B, K, d, d]`, Hermitian and positive definite.
+            damping: `rho` `[B, K]` and the current beamformers. A user's own term holds its
+                beamformers near where they are; `rho` scales that hold, and moves no fixed point.
+        """
+        topology = problem.topology
+
+        def transmit(links: Tensor, U: Tensor, M: Tensor, w: Any, *held: Any) -> tuple[Tensor]:
+            root = loaded_factor(M.to(torch.complex128), 0.0)
+            root = root if w is None else root * safe_sqrt(w)[..., None, None]
+            filters, networks = U.to(root.dtype) @ root, Problem(links, w, topology)
+            return (
+                budgeted_beamformers(networks, filters, root.mH, None if held[0] is None else held),
+            )
+
+        inputs: Any = (
+            problem.links,
+            receivers,
+            weights,
+            problem.weights,
+            *(damping or (None, None)),
+        )
+        return (
+            fused("transmit", transmit, *inputs, serving=topology.serving) or transmit(*inputs)
+        )[0]
 
 
 def budgeted_beamformers(
@@ -23,8 +71,7 @@ def budgeted_beamformers(
     Args:
         filters: `R` `[B, K, Nr, d]`, complex128.
         targets: `C` `[B, K, d, d]`, complex128.
-        damping: `rho` `[B, K]` and the current beamformers. A user's own term holds its beamformers
-            near where they are; `rho` scales that hold, and leaves the fixed points as they were.
+        damping: see `BudgetedTransmitter`.
 
     Returns:
         `W` `[B, K, Nt, d]`, in the precision of the problem.
@@ -84,12 +131,3 @@ class _Multiplier(Root):
         damped, slope = _sensitivity(factor, beamformers)
         product = damped / slope @ beamformers.mH
         return -(product + product.mH), 2 * damped / slope
-
-
-def within_budget(beamformers: Tensor, topology: Topology) -> Tensor:
-    """Scale down the beamformers of each transmitter that exceeds unit power."""
-    return beamformers * _power(beamformers, topology).clamp_min(1).rsqrt()[..., None, None]
-
-
-def _power(beamformers: Tensor, topology: Topology) -> Tensor:
-    return topology.per_transmitter(abs2(beamformers).sum((-2, -1)))

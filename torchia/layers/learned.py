@@ -4,15 +4,18 @@ They look only at powers over the noise, user by user. So they know no units, no
 no antenna counts, and one model serves a range of SNR and interference.
 """
 
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear
 
+from torchia.fusion import fused
 from torchia.layers.real_module import RealModule
 from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
 from torchia.problem.arguments import real_number
 from torchia.signals import Reception
-from torchia.system.transforms import entry_point
+from torchia.system.transforms import entry_point, is_hooked
 
 _HIDDEN = 16
 
@@ -37,18 +40,30 @@ class Conditioner(RealModule):
 
     def forward(self, features: Tensor) -> Tensor:
         """From `[..., features]` to `[...]`, in float64, which autocast leaves alone."""
-        features = features.double()
-        hidden = linear(features, self.hidden_weight.double(), self.hidden_bias.double()).tanh()
-        # Adam moves every weight equally fast, and together they would swamp the bias.
-        weighted = torch.cat([hidden, features], -1) @ self.output_weight.double() / 4
-        return weighted + self.output_bias.double()
+        return _evaluated(self, features, None, None)
 
 
-def link_features(reception: Reception) -> Tensor:
-    """`[..., K, 6]`: a user's signal, interference and rate in logs, and the network's means."""
-    signal, interference = reception.powers
-    own = torch.stack([signal.log1p() / 4, interference.log1p() / 4, reception.rates() / 10], -1)
-    return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
+def _evaluated(conditioner: Conditioner, features: Tensor, *powers: Tensor | None) -> Tensor:
+    """Its output; or given a `Reception`'s `powers`, the loading that this stands for."""
+    weights = (conditioner.hidden_weight, conditioner.hidden_bias, conditioner.output_weight)
+    inputs = (features, *weights, conditioner.output_bias, *powers)
+    return (fused("perceptron", _perceptron, *inputs) or _perceptron(*inputs))[0]
+
+
+def _perceptron(*inputs: Any) -> tuple[Tensor]:
+    features, hidden_weight, hidden_bias, output_weight, output_bias = (
+        x.double() for x in inputs[:5]
+    )
+    hidden = linear(features, hidden_weight, hidden_bias).tanh()
+    # Adam moves every weight equally fast, and together they would swamp the bias.
+    output = torch.cat([hidden, features], -1) @ output_weight / 4 + output_bias
+    return (output if inputs[5] is None else _loading(output, *inputs[5:]),)
+
+
+def _loading(output: Tensor, signal: Tensor, interference: Tensor) -> Tensor:
+    loading = (output.tanh() * (signal / 4).log1p()).exp()
+    # Never so small beside what is heard that rounding could make the covariance indefinite.
+    return torch.maximum(loading, 1e-14 * (signal + interference))
 
 
 class Learned(nn.Module):
@@ -71,10 +86,10 @@ class LearnedLoading(Learned):
 
     @entry_point
     def forward(self, reception: Reception) -> Tensor:
-        exponent = self.exponent(link_features(reception)).tanh()
-        loading = (exponent * (reception.powers[0] / 4).log1p()).exp()
-        # Never so small beside what is heard that rounding could make the covariance indefinite.
-        return torch.maximum(loading, 1e-14 * torch.add(*reception.powers))
+        exponent = self.exponent
+        if type(exponent) is Conditioner and not is_hooked(exponent):  # then it is one operation
+            return _evaluated(exponent, reception.features, *reception.powers)
+        return _loading(exponent(reception.features), *reception.powers)
 
 
 class LearnedRelaxation(Learned):
@@ -86,7 +101,7 @@ class LearnedRelaxation(Learned):
 
     @entry_point
     def forward(self, reception: Reception) -> Tensor:
-        return 3 * self.amount(link_features(reception))
+        return 3 * self.amount(reception.features)
 
 
 class LearnedTemperature(Learned):

@@ -2,7 +2,7 @@
 
 from torch import Tensor, nn
 
-from torchia.linalg import Modes, phase_fixes, singular_modes, unit_columns
+from torchia.linalg import Modes, link_modes_within
 from torchia.problem.arguments import flag
 from torchia.signals import Reception, direct_links
 from torchia.system.transforms import entry_point
@@ -30,17 +30,9 @@ class PrewhitenedSVD(nn.Module):
             directions: `G` `[..., K, Nt, d]`.
             reception: of the previous precoders; it gives `Q_k`.
         """
-        effective = direct_links(channels) @ directions
         loading = None if self.loading is None else self.loading(reception)
-        if not self.myopic:
-            effective = reception.whiten(effective, loading)
-        elif loading is not None:
-            effective = effective * loading.rsqrt().to(effective.dtype)[..., None, None]
-        modes = singular_modes(effective)
-        vectors = unit_columns(directions @ modes.vectors)
-        phases = phase_fixes(vectors)
-        ties = None if modes.ties is None else modes.ties * (phases.mH * phases)
-        return Modes(vectors * phases, modes.gains, ties)
+        interference = None if self.myopic else reception.interference
+        return link_modes_within(direct_links(channels), directions, interference, loading)
 
     def extra_repr(self) -> str:
         return f"myopic={self.myopic}"

@@ -1,10 +1,14 @@
 """Step 2: the transmit directions, found by sending the receive filters back."""
 
+import functools
+from typing import Any
+
 from torch import Tensor, nn
 
-from torchia.linalg import orthonormal_columns, shares, unit_columns
+from torchia.fusion import fused
+from torchia.linalg import orthonormal_columns, unit_columns
 from torchia.problem.arguments import flag
-from torchia.signals import Reception, Transmission, reverse_links, scale_columns
+from torchia.signals import Reception, Transmission
 from torchia.system.transforms import entry_point
 
 
@@ -39,16 +43,29 @@ class ReverseLinkMMSE(nn.Module):
             receivers: `U` `[..., K, Nr, d]`.
             previous: what was sent. Its gates say which streams are live; `d_l` is their sum.
         """
-        sent = scale_columns(receivers, shares(previous.gates))
-        echo = Reception.of(reverse_links(channels), sent)
-        directions = echo.mmse_filters(None if self.loading is None else self.loading(echo))
-        if self.relaxation is not None:
-            change = directions - previous.precoders @ (previous.precoders.mH @ directions)
-            amount = self.relaxation(echo).to(change.dtype)[..., None, None]
-            directions = unit_columns(directions + amount * change)
-        if self.orthonormalize:
-            directions = orthonormal_columns(directions)
-        return directions * previous.gates.unsqueeze(-2)
+        echo = Reception.of_reverse(channels, receivers, previous.gates)
+        loading = None if self.loading is None else self.loading(echo)
+        relaxing = (
+            (None, None) if self.relaxation is None else (self.relaxation(echo), previous.precoders)
+        )
+        inputs = (echo.signal, echo.interference, loading, *relaxing, previous.gates)
+        directions = functools.partial(_directions, self.orthonormalize)
+        return (
+            fused("filters", directions, *inputs, flag=self.orthonormalize) or directions(*inputs)
+        )[0]
 
     def extra_repr(self) -> str:
         return f"orthonormalize={self.orthonormalize}"
+
+
+def _directions(orthonormalize: bool, *inputs: Any) -> tuple[Tensor]:
+    signal, interference, loading, relaxation, previous, gates = inputs
+    directions = Reception(signal, interference).mmse_filters(loading)
+    if relaxation is not None:
+        change = directions - previous @ (previous.mH @ directions)
+        directions = unit_columns(
+            directions + relaxation.to(change.dtype)[..., None, None] * change
+        )
+    if orthonormalize:
+        directions = orthonormal_columns(directions)
+    return (directions * gates.unsqueeze(-2),)

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torch.nn.functional import softplus
 
 from torchia.layers.real_module import RealModule
-from torchia.layers.waterfilling import Allocation, relative_floors, water_level
+from torchia.layers.waterfilling import Allocation, allocated, relative_floors, water_level
 from torchia.linalg import shares
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.problem.arguments import real_number
@@ -46,20 +46,23 @@ class SoftplusWaterfilling(RealModule):
     @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
-        floors, usable = relative_floors(gains)
-        t = self._temperature(gains)
-        (level,) = _Level()(_level(floors.detach(), t.detach()), floors, t)
-        heights = (level.unsqueeze(-1) - floors) / t
-        powers = t * softplus(heights, threshold=40)
-        live = usable & (powers > _NEGLIGIBLE)
-        return Allocation.of(gains, shares(powers * live), heights.sigmoid() * live)
+        return allocated(_pour, gains, self._temperature(gains))
 
     def _temperature(self, gains: Tensor) -> Tensor:
-        """`[..., 1]`."""
+        """`[...]`."""
         t = self.temperature(gains) if isinstance(self.temperature, nn.Module) else self.temperature
         t = t.double() if isinstance(t, Tensor) else gains.new_full((), t, dtype=torch.float64)
         # Training can push a bare parameter below zero; it then acts as the hard limit.
-        return t.to(gains.device).clamp_min(MIN_TEMPERATURE).expand(gains.shape[:-1]).unsqueeze(-1)
+        return t.to(gains.device).clamp_min(MIN_TEMPERATURE).expand(gains.shape[:-1])
+
+
+def _pour(gains: Tensor, temperature: Tensor) -> Allocation:
+    (floors, usable), t = relative_floors(gains), temperature.unsqueeze(-1)
+    (level,) = _Level()(_level(floors.detach(), t.detach()), floors, t)
+    heights = (level.unsqueeze(-1) - floors) / t
+    powers = t * softplus(heights, threshold=40)
+    live = usable & (powers > _NEGLIGIBLE)
+    return Allocation.of(gains, shares(powers * live), heights.sigmoid() * live)
 
 
 def _level(floors: Tensor, t: Tensor) -> Tensor:

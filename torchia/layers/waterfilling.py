@@ -1,10 +1,12 @@
 """Step 4: the power of each stream."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchia.fusion import fused
 from torchia.system.transforms import entry_point, is_differentiated
 
 
@@ -44,9 +46,22 @@ class Waterfilling(nn.Module):
     @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
-        floors, usable = relative_floors(gains)
-        powers = (water_level(floors) - floors).relu() * usable
-        return Allocation.of(gains, powers, powers > 0)
+        return allocated(_pour, gains, None)
+
+
+def _pour(gains: Tensor, temperature: None) -> Allocation:
+    floors, usable = relative_floors(gains)
+    powers = (water_level(floors) - floors).relu() * usable
+    return Allocation.of(gains, powers, powers > 0)
+
+
+def allocated(pour: Callable[..., Allocation], gains: Tensor, t: Tensor | None) -> Allocation:
+    """`pour(gains, t)`, fused where it can be."""
+    if not (found := fused("waterfill", pour, gains, t)):
+        return pour(gains, t)
+    powers, gates, sensitivity = found
+    gates = gates.detach() if t is None else gates
+    return Allocation(powers, gates, sensitivity if is_differentiated(gains) else None)
 
 
 def relative_floors(gains: Tensor) -> tuple[Tensor, Tensor]:

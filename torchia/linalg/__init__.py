@@ -14,7 +14,14 @@ from torchia.linalg.basic import (
     whiten,
 )
 from torchia.linalg.general import eigenpairs
-from torchia.linalg.modes import Modes, hermitian_modes, link_modes, settle_ties, singular_modes
+from torchia.linalg.modes import (
+    Modes,
+    hermitian_modes,
+    link_modes,
+    link_modes_within,
+    settle_ties,
+    singular_modes,
+)
 
 __all__ = [
     "Modes",
@@ -23,6 +30,7 @@ __all__ = [
     "gram",
     "hermitian_modes",
     "link_modes",
+    "link_modes_within",
     "loaded_factor",
     "log2_det",
     "orthonormal_columns",

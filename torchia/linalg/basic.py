@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchia.linalg import elementwise
 from torchia.linalg.precision import DEPENDENCE
+from torchia.system.transforms import is_captured
 
 LAPACK_DEVICES = {"cpu"}
 _MOST_UNROLLED = 4  # rows; the operations of `elementwise.eigh` grow as `n log n`
@@ -18,8 +19,7 @@ def has_lapack(matrices: Tensor) -> bool:
     """Whether to factor them with `torch.linalg`. On a GPU, that is only from a certain size."""
     if matrices.device.type in LAPACK_DEVICES:
         return True
-    is_captured = matrices.is_cuda and torch.cuda.is_current_stream_capturing()
-    return matrices.shape[-1] > _MOST_UNROLLED and not is_captured
+    return matrices.shape[-1] > _MOST_UNROLLED and not is_captured(matrices)
 
 
 def abs2(values: Tensor) -> Tensor:

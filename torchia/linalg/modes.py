@@ -1,12 +1,21 @@
 """Eigenvectors and singular vectors, with derivatives that hold where their values are equal."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchia.fusion import fused
 from torchia.linalg import elementwise
-from torchia.linalg.basic import abs2, gram, has_lapack, unit_columns
+from torchia.linalg.basic import (
+    abs2,
+    gram,
+    has_lapack,
+    loaded_factor,
+    phase_fixes,
+    unit_columns,
+    whiten,
+)
 from torchia.linalg.derivatives import Rule, Tensors, tripwire
 from torchia.linalg.precision import DYNAMIC_RANGE, TIE
 from torchia.system.transforms import is_differentiated
@@ -39,14 +48,33 @@ def hermitian_modes(
     return values, vectors
 
 
-def singular_modes(matrices: Tensor, given: torch.dtype | None = None) -> Modes:
+def singular_modes(
+    matrices: Tensor, given: torch.dtype | None = None, interference: Tensor | None = None
+) -> Modes:
     """Right singular vectors `[..., n, n]` and gains `[..., n]` of `[..., m, n]`.
 
     A gain that is only rounding error beside the largest comes back as zero. Columns that are
     orthogonal and equally long up to rounding keep their order, and get the very same gain.
-    Rounding is that of precision `given`, by default the matrices' own.
+    Rounding is that of precision `given`, by default the matrices' own. With `interference`
+    `[..., m, m]`, they are first whitened by it and the noise.
     """
     given = given or matrices.dtype
+    if matrices.shape[-2] >= matrices.shape[-1] and (
+        found := _fused(matrices, None, interference, None, given)
+    ):
+        return found
+    return _singular_modes(matrices, given, interference)
+
+
+def _singular_modes(
+    matrices: Tensor, given: torch.dtype, interference: Tensor | None, loading: Tensor | None = None
+) -> Modes:
+    if interference is not None:
+        matrices = whiten(
+            loaded_factor(interference, 1.0 if loading is None else loading), matrices
+        )
+    elif loading is not None:
+        matrices = matrices * loading.rsqrt().to(matrices.dtype)[..., None, None]
     hermitian = _with_exact_ties(gram(matrices.mH), given)
     gains, vectors = hermitian_modes(hermitian, given)
     ties = None
@@ -56,6 +84,48 @@ def singular_modes(matrices: Tensor, given: torch.dtype | None = None) -> Modes:
         ties = change * (_tied(gains.detach(), given) * distinct)
     gains = gains * (gains > gains[..., :1] / DYNAMIC_RANGE[given])
     return Modes(vectors.to(matrices.dtype), gains.to(matrices.dtype.to_real()), ties)
+
+
+def link_modes_within(
+    links: Tensor, directions: Tensor, interference: Tensor | None, loading: Tensor | None
+) -> Modes:
+    """With `(interference + loading I)^-1/2 H G = W Lambda F^H`: `unit(G F)`, in fixed phases."""
+    inputs = (links, directions, interference, loading, links.dtype)
+    return _fused(*inputs) or _modes_within(*inputs)
+
+
+def _modes_within(
+    links: Tensor, directions: Tensor | None, interference: Any, loading: Any, given: torch.dtype
+) -> Modes:
+    effective = links if directions is None else links @ directions
+    modes = _singular_modes(effective, given, interference, loading)
+    vectors = unit_columns(modes.vectors if directions is None else directions @ modes.vectors)
+    return _turned(modes._replace(vectors=vectors), phase_fixes(vectors))
+
+
+def _turned(modes: Modes, phases: Tensor) -> Modes:
+    ties = None if modes.ties is None else modes.ties * (phases.mH * phases)
+    return Modes(modes.vectors * phases, modes.gains, ties)
+
+
+def _fused(
+    links: Tensor, directions: Tensor | None, interference: Any, loading: Any, given: torch.dtype
+) -> Modes | None:
+    def reference(*inputs: Any) -> Modes:
+        modes = _modes_within(inputs[0], inputs[1], inputs[2], inputs[3], given)
+        if chosen is None:
+            return modes
+        # Among equally large entries, rounding may have picked another one to fix the phase by.
+        return _turned(modes, unit_columns((modes.vectors.detach().conj() * chosen).sum(-2, True)))
+
+    chosen, columns = None, (links if directions is None else directions).shape[-1]
+    found = fused(
+        "modes", reference, links, directions, interference, loading, given=given, d=columns
+    )
+    if found is None:
+        return None
+    chosen = found[0].detach()
+    return Modes(found[0], found[1], found[2] if found[2].requires_grad else None)
 
 
 def link_modes(links: Tensor) -> tuple[Tensor, Tensor]:

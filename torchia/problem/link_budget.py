@@ -4,11 +4,15 @@ import math
 import warnings
 
 import torch
+from torch import Tensor
 
 from torchia.linalg import abs2
+from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
-from torchia.problem.topology import direct_mask
+from torchia.problem.topology import Topology, direct_mask
+from torchia.system.transforms import seen
 
+_SLACK = 1e-4  # of a budget, for rounding in single precision
 _PLAUSIBLE_SNR_DB = (-40, 90)
 
 
@@ -38,3 +42,15 @@ def warn_of_absurd_snr(network: Network, lowest_db: float, highest_db: float) ->
             "and normalised ones an SNR in dB",
             stacklevel=2,
         )
+
+
+def require_within_budget(powers: Tensor, budgets: Tensor, topology: Topology) -> None:
+    """Each user's `powers` `[..., K]` against the `budgets` of their transmitters, by user."""
+    spent = topology.per_transmitter(powers.detach())
+    if not is_validated(spent) or not seen(is_over := spent > budgets * (1 + _SLACK)).any():
+        return
+    worst = seen(torch.where(is_over, spent / budgets, 0)).max().item()
+    raise ValueError(
+        f"beamformers must keep each transmitter's budget, but one spends {worst:.4g} times its "
+        "own; pass them through torchia.layers.BudgetProjection"
+    )

@@ -33,6 +33,16 @@ class Problem(NamedTuple):
         """
         return self.topology.per_user(self.links, 2)
 
+    @property
+    def direct_links(self) -> Tensor:
+        """`[B, K, Nr, Nt]`: to each user from its own transmitter."""
+        return self.topology.direct(self.links)
+
+    @property
+    def serving(self) -> tuple[int, ...]:
+        """Each user's transmitter, as `links` numbers them."""
+        return self.topology.serving
+
     def take(self, rows: Tensor) -> "Problem":
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
         return self._replace(links=self.links[rows], weights=weights, basis=basis)

@@ -4,12 +4,11 @@ import torch
 from torch import Tensor
 
 from torchia.kernels.step import MOMENTUM, FusedStep
-from torchia.layers.budgeted_transmitter import within_budget
 from torchia.linalg import abs2
 from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.topology import Topology
-from torchia.signals import Reception, Transmission
-from torchia.solvers.wmmse import WMMSEPrecoder, wmmse_update
+from torchia.signals import Reception, Transmission, within_budget
+from torchia.solvers.wmmse import WMMSEPrecoder
 
 _FIRST_RATIO = 10**0.5  # of interference to noise, where a ramp begins
 
@@ -50,7 +49,7 @@ class AcceleratedWMMSE(WMMSEPrecoder):
         objective = weighted_sum(reception.rates(), problem.weights)
         run = torch.where(objective < last, 0, run)
         weakened = problem.links / backoff.view(-1, 1, 1, 1, 1)
-        plain = wmmse_update(problem._replace(links=weakened), reception)
+        plain = self.update(problem._replace(links=weakened), reception)
         ahead = plain + (run / (run + 3)).view(-1, 1, 1, 1) * (plain - previous)
         state = Transmission.of_beamformers(within_budget(ahead, problem.topology))
         settings = torch.stack([(backoff * shrink).clamp_min(1), shrink, run + 1, objective], -1)

@@ -3,9 +3,10 @@
 import copy
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchia.engine.iterative import IterativeSolver
+from torchia.fusion import fused
 from torchia.kernels.step import FusedStep
 from torchia.layers import (
     LearnedLoading,
@@ -17,11 +18,19 @@ from torchia.layers import (
     SoftplusWaterfilling,
     Waterfilling,
 )
-from torchia.linalg import settle_ties
+from torchia.linalg import Modes, settle_ties
 from torchia.problem.arguments import flag
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
+from torchia.solvers.replaceable import are_stock, layer_or
 from torchia.solvers.unfolded import UnfoldedPrecoder
+
+_STOCK = {
+    "receiver": MMSEReceiver,
+    "reverse_link": ReverseLinkMMSE,
+    "svd": PrewhitenedSVD,
+    "waterfilling": Waterfilling,
+}
 
 
 class ReconfigurablePrecoder(IterativeSolver):
@@ -65,10 +74,10 @@ class ReconfigurablePrecoder(IterativeSolver):
                 "orthonormalize=True sets up the default reverse_link layer, "
                 "but reverse_link was replaced"
             )
-        self.receiver = _layer("receiver", receiver, MMSEReceiver())
-        self.reverse_link = _layer("reverse_link", reverse_link, ReverseLinkMMSE(orthonormalize))
-        self.svd = _layer("svd", svd, PrewhitenedSVD(myopic))
-        self.waterfilling = _layer("waterfilling", waterfilling, Waterfilling())
+        self.receiver = layer_or("receiver", receiver, MMSEReceiver())
+        self.reverse_link = layer_or("reverse_link", reverse_link, ReverseLinkMMSE(orthonormalize))
+        self.svd = layer_or("svd", svd, PrewhitenedSVD(myopic))
+        self.waterfilling = layer_or("waterfilling", waterfilling, Waterfilling())
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
@@ -80,8 +89,13 @@ class ReconfigurablePrecoder(IterativeSolver):
         # At a tie the SVD's basis is arbitrary. Only with orthonormal directions is the next
         # iteration blind to that choice, so that there is a derivative to get right.
         is_orthonormal = getattr(self.reverse_link, "orthonormalize", False)
-        precoders = settle_ties(modes, allocation.sensitivity if is_orthonormal else None)
-        return Transmission.of(precoders, allocation.powers, allocation.gates)
+        sensitivity = allocation.sensitivity if is_orthonormal else None
+        ties = (
+            (None, None) if modes.ties is None or sensitivity is None else (modes.ties, sensitivity)
+        )
+        inputs = (modes.vectors, allocation.powers, *ties)
+        (precoders,) = fused("settle", _settled, *inputs) or _settled(*inputs)
+        return Transmission(precoders, allocation.powers, allocation.gates)
 
     @classmethod
     def unfolded(
@@ -97,6 +111,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         reverse_link: nn.Module | None = None,
         svd: nn.Module | None = None,
         waterfilling: nn.Module | None = None,
+        backend: str = "auto",
     ) -> UnfoldedPrecoder:
         """A trainable network of `layers` iterations, called like the solver.
 
@@ -112,6 +127,7 @@ class ReconfigurablePrecoder(IterativeSolver):
             myopic, orthonormalize: as for the solver, except that the latter is on by default.
             receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
                 Each iteration gets a copy of its own, unless `shared`.
+            backend: see `UnfoldedPrecoder`.
         """
         given = {
             "receiver": receiver,
@@ -134,24 +150,16 @@ class ReconfigurablePrecoder(IterativeSolver):
             return cls(1, 0, **learned)
 
         options = {"temperature": temperature, "myopic": myopic, "orthonormalize": orthonormalize}
-        network = UnfoldedPrecoder("reconfigurable", stage, layers, shared, options)
+        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
+        network.describe("reconfigurable", options)
         return network.load_pretrained() if flag("pretrained", pretrained) else network
 
     def fused_step(self) -> FusedStep | None:
-        layers = (self.receiver, self.reverse_link, self.svd, self.waterfilling)
-        stock = (MMSEReceiver, ReverseLinkMMSE, PrewhitenedSVD, Waterfilling)
-        if (
-            tuple(map(type, layers)) != stock
-            or any(next(layer.children(), None) is not None for layer in layers)  # a loading
-            or any(layer._forward_hooks or layer._forward_pre_hooks for layer in layers)
-            or type(self).step is not ReconfigurablePrecoder.step
-        ):
+        if not are_stock(self, _STOCK) or type(self).step is not ReconfigurablePrecoder.step:
             return None
         options = (bool(self.svd.myopic), bool(self.reverse_link.orthonormalize))
         return FusedStep("reconfigurable", options, regroup=True)
 
 
-def _layer(name: str, replacement: nn.Module | None, default: nn.Module) -> nn.Module:
-    if replacement is not None and not isinstance(replacement, nn.Module):
-        raise TypeError(f"{name} must be a torch.nn.Module instance, got {replacement!r}")
-    return default if replacement is None else replacement
+def _settled(vectors: Tensor, powers: Tensor, ties: Any, sensitivity: Any) -> tuple[Tensor]:
+    return Transmission.of(settle_ties(Modes(vectors, powers, ties), sensitivity), powers)[:1]

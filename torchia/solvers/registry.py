@@ -41,16 +41,21 @@ PRETRAINED = {
 NAMES = [*SOLVERS, *PRETRAINED]
 
 
+def imported(argument: str, path: str) -> Any:
+    """What the user named by its import path."""
+    module, _, attribute = path.rpartition(".")
+    try:
+        return getattr(importlib.import_module(module), attribute)
+    except (ImportError, AttributeError) as error:
+        raise ValueError(f"{argument} {path!r} cannot be imported: {error}") from error
+
+
 def build(name: str, **options: Any) -> nn.Module:
     """A solver by its name here, or by the import path of a user's class."""
     if name in PRETRAINED:
         maker, options = SOLVERS[PRETRAINED[name]].unfolded, {"pretrained": True, **options}
     elif isinstance(name, str) and "." in name:
-        module, _, attribute = name.rpartition(".")
-        try:
-            maker = getattr(importlib.import_module(module), attribute)
-        except (ImportError, AttributeError) as error:
-            raise ValueError(f"solver {name!r} cannot be imported: {error}") from error
+        maker = imported("solver", name)
     else:
         maker = SOLVERS[one_of("solver", name, NAMES)]
     try:

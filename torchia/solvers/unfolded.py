@@ -1,16 +1,23 @@
 """Deep unfolding: a fixed number of a solver's iterations, each with trainable parameters."""
 
+import copy
+import inspect
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
+from torchia.engine.algorithm import Algorithm
 from torchia.engine.iterative import IterativeSolver
-from torchia.problem.arguments import flag, whole_number
+from torchia.linalg import abs2
+from torchia.problem.arguments import flag, require_finite, whole_number
+from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
+from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
 
 _WEIGHTS = Path(__file__).parents[1] / "weights"
@@ -18,67 +25,147 @@ _MOST_LAYERS = 10_000  # building more would take minutes
 
 
 class UnfoldedPrecoder(IterativeSolver):
-    """What a solver's `unfolded()` returns. `history` holds the sum rate after each layer.
+    """A fixed number of steps with trainable parameters, called like a solver.
+
+    It starts as a solver does, and its `history` holds the sum rate after each layer.
+
+    Args:
+        step: a module, of which each layer gets a copy; or a function that makes one. It is called
+            as `step(problem, state, reception)`, with the records of `torchia.layers`, and returns
+            beamformers `[B, K, Nt, d]` within the unit budgets, or a `Transmission`. It may also be
+            an `IterativeSolver`, whose own `step` is then taken.
+        layers: how many.
+        shared: use that one module in all layers.
+        backend: `"torch"` keeps torchia's layers from running fused, and `"fused"` raises if one
+            cannot.
 
     Attributes:
-        stages: one solver per layer, or a single shared one, whose step is that layer.
-        recipe: the solver's name and the arguments of `unfolded()` that rebuild this network.
+        stages: the module of each layer, or a single shared one.
+        recipe: for a solver's `unfolded()`, its name and the arguments that rebuild this network.
+
+    Example:
+        >>> from torchia import WMMSEPrecoder
+        >>> UnfoldedPrecoder(WMMSEPrecoder(), 3, backend="torch")(torch.ones(1, 1, 1, 1)).history
+        tensor([1., 1., 1.])
     """
+
+    is_made_of_layers = True
 
     def __init__(
         self,
-        solver: str,
-        stage: Callable[[], IterativeSolver],
-        layers: int,
-        shared: bool,
-        options: dict[str, Any],
+        step: nn.Module | Callable[[], nn.Module],
+        layers: int = 10,
+        *,
+        shared: bool = False,
+        backend: str = "auto",
     ) -> None:
         layers, shared = whole_number("layers", layers, 1), flag("shared", shared)
         if layers > _MOST_LAYERS and not shared:
             raise ValueError(f"layers must be at most {_MOST_LAYERS} unless shared, got {layers}")
-        super().__init__(layers, tolerance=0, history=True, backend="torch")
-        self.stages = nn.ModuleList(stage() for _ in range(1 if shared else layers))
-        self.takes_serving = bool(self.stages[0].takes_serving)
-        self.fills_budgets = bool(self.stages[0].fills_budgets)
+        super().__init__(layers, tolerance=0, history=True, backend=backend)
+        self.stages = nn.ModuleList(_stage(step, shared) for _ in range(1 if shared else layers))
+        self.takes_serving = bool(getattr(self.stages[0], "takes_serving", True))
+        self.fills_budgets = bool(getattr(self.stages[0], "fills_budgets", False))
+        self.recipe: dict[str, Any] = {"layers": layers, "shared": shared}
+
+    def describe(self, solver: str, options: dict[str, Any]) -> None:
+        """Note that `unfolded(**options)` of the solver with that name made this network."""
         # NumPy scalars would keep a checkpoint from loading with `weights_only=True`.
         plain = {name: getattr(x, "item", lambda x=x: x)() for name, x in options.items()}
-        self.recipe = {"solver": solver, "layers": layers, "shared": shared, **plain}
+        self.recipe = {"solver": solver, **self.recipe, **plain}
+
+    def stream_limits(self, topology: Topology) -> tuple[int, ...]:
+        stage = self.stages[0]
+        return (
+            stage.stream_limits(topology) if isinstance(stage, Algorithm) else topology.full_streams
+        )
+
+    def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        stage = self.stages[0]
+        return stage.begin(problem, state) if isinstance(stage, Algorithm) else state
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         stage = self.stages[min(iteration, len(self.stages) - 1)]
-        assert isinstance(stage, IterativeSolver)
-        return stage.step(problem, state, reception, iteration)
+        if isinstance(stage, Algorithm):
+            return stage.step(problem, state, reception, iteration)
+        return _checked(stage(problem, state, reception), state, problem)
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         stage = self.stages[-1]
-        assert isinstance(stage, IterativeSolver)
-        return stage.finish(problem, outcome)
+        if "solver" not in self.recipe:
+            spent = (abs2(outcome.precoders.detach()).sum(-2) * outcome.powers.detach()).sum(-1)
+            require_within_budget(spent, spent.new_ones(()), problem.topology)
+        if isinstance(stage, Algorithm):
+            return stage.finish(problem, outcome)
+        return super().finish(problem, outcome)
 
     def load_pretrained(self) -> "UnfoldedPrecoder":
         """Take the weights that ship with torchia."""
+        if "solver" not in self.recipe:
+            raise ValueError(
+                "weights ship only for a solver's unfolded(), not for a step of your own"
+            )
         stored = torch.load(_WEIGHTS / f"{self.recipe['solver']}.pt", "cpu", weights_only=True)
         for name, value in stored["torchia"]["recipe"].items():
             if self.recipe[name] != value:
                 raise ValueError(f"pretrained=True needs {name}={value}, got {self.recipe[name]}")
-        self.load_weights(stored["state_dict"], "pretrained=True")
+        load_weights(self, stored["state_dict"], "pretrained=True")
         return self
-
-    def load_weights(self, weights: dict[str, Tensor], source: str) -> None:
-        """Load a training checkpoint's `state_dict`, or change nothing if it does not fit."""
-        weights = {name.removeprefix("precoder."): value for name, value in weights.items()}
-        ours, theirs = (
-            {(name, value.shape) for name, value in state.items()}
-            for state in (self.state_dict(), weights)
-        )
-        if ours != theirs:
-            raise ValueError(
-                f"{source} has weights for other layers than this network's, "
-                f"the first being {min(ours ^ theirs)[0]}; for a network with layers of your own, "
-                "use load_precoder(path, into=network)"
-            )
-        self.load_state_dict(weights)
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.recipe.items())
+
+
+def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> None:
+    """Load a training checkpoint's `state_dict`, or change nothing if it does not fit."""
+    weights = {name.removeprefix("precoder."): value for name, value in weights.items()}
+    own = network.state_dict()
+    for name in sorted(own.keys() | weights.keys()):
+        shapes = [
+            getattr(x[name], "shape", ())
+            for x in (own, weights)
+            if name in x and not is_lazy(x[name])
+        ]
+        if name not in own or name not in weights or len(set(shapes)) > 1:
+            raise ValueError(
+                f"{source} has weights for other layers than this network's, the first being "
+                f"{name}; for a network with layers of your own, build it as it was trained, and "
+                "use load_precoder(path, into=network)"
+            )
+    network.load_state_dict(weights)
+
+
+def _stage(step: Any, shared: bool) -> nn.Module:
+    if isinstance(step, nn.Module):
+        return step if shared else copy.deepcopy(step)
+    try:
+        inspect.signature(step).bind()
+    except (TypeError, ValueError):
+        made = step
+    else:
+        made = step()
+    if not isinstance(made, nn.Module):
+        raise TypeError(
+            f"step must be a torch.nn.Module, or make one without arguments, got {made!r}"
+        )
+    return made
+
+
+def _checked(sent: Any, before: Transmission, problem: Problem) -> Transmission:
+    """What a step of the user's own returned, as a state."""
+    columns, shape = (
+        sent.precoders if isinstance(sent, Transmission) else sent,
+        before.precoders.shape,
+    )
+    if not isinstance(columns, Tensor) or columns.shape != shape:
+        found = list(columns.shape) if isinstance(columns, Tensor) else type(sent).__name__
+        raise ValueError(
+            f"step must return beamformers [B, K, Nt, d] = {list(shape)} or a Transmission, "
+            f"got {found}"
+        )
+    require_finite("the beamformers of step", columns)
+    if isinstance(sent, Transmission):
+        return sent
+    return Transmission.of_beamformers(sent.to(problem.links.dtype))

@@ -1,18 +1,31 @@
 """The weighted MMSE algorithm of Shi, Razaviyayn, Luo and He."""
 
+import copy
+from typing import Any
+
 import torch
 from torch import Tensor, nn
 
 from torchia.engine.iterative import IterativeSolver
+from torchia.fusion import fused
 from torchia.kernels.step import WMMSE, FusedStep
-from torchia.layers.budgeted_transmitter import budgeted_beamformers, within_budget
-from torchia.layers.learned import LearnedLoading, LearnedRelaxation
-from torchia.linalg import gram, loaded_factor, phase_fixes, safe_sqrt, singular_modes
-from torchia.problem.arguments import flag
+from torchia.layers import (
+    BudgetedTransmitter,
+    LearnedLoading,
+    LearnedRelaxation,
+    MMSEEstimator,
+    MSEWeights,
+)
+from torchia.linalg import abs2, phase_fixes, singular_modes
+from torchia.problem.arguments import flag, is_validated
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.signals import Reception, Transmission
+from torchia.signals import Reception, Transmission, scale_columns, within_budget
+from torchia.solvers.replaceable import are_stock, layer_or
 from torchia.solvers.unfolded import UnfoldedPrecoder
+from torchia.system.transforms import seen
+
+_STOCK = {"receiver": MMSEEstimator, "weighting": MSEWeights, "transmitter": BudgetedTransmitter}
 
 
 class WMMSEPrecoder(IterativeSolver):
@@ -22,44 +35,107 @@ class WMMSEPrecoder(IterativeSolver):
     `W_k = (sum_l H_lk^H U_l M_l U_l^H H_lk + mu I)^-1 H_kk^H U_k M_k`, with the least `mu` that
     keeps the transmitter's budget. A transmitter may end up spending less than that.
 
-    Args: see `IterativeSolver`.
+    Args:
+        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        receiver, weighting, transmitter: a module to use in place of `MMSEEstimator`, `MSEWeights`
+            or `BudgetedTransmitter`, which is called with all of that layer's arguments.
     """
 
     takes_serving = True
     fills_budgets = False
 
+    def __init__(
+        self,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-4,
+        history: bool = False,
+        backend: str = "auto",
+        *,
+        backward_steps: int | None = None,
+        receiver: nn.Module | None = None,
+        weighting: nn.Module | None = None,
+        transmitter: nn.Module | None = None,
+    ) -> None:
+        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        self.receiver = layer_or("receiver", receiver, MMSEEstimator())
+        self.weighting = layer_or("weighting", weighting, MSEWeights())
+        self.transmitter = layer_or("transmitter", transmitter, BudgetedTransmitter())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        for name, kind in _STOCK.items():  # a pickle of version 0.1 has no layers
+            self._modules.setdefault(name, kind())
+
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        return Transmission.of_beamformers(wmmse_update(problem, reception))
+        return Transmission.of_beamformers(self.update(problem, reception))
+
+    def update(
+        self,
+        problem: Problem,
+        reception: Reception,
+        noise: Tensor | None = None,
+        damping: tuple[Tensor, Tensor] | None = None,
+    ) -> Tensor:
+        """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`."""
+        receivers, weights = self.receiver(reception, noise), self.weighting(reception, noise)
+        if type(self.weighting) is not MSEWeights:
+            _require_definite(weights)
+        return self.transmitter(problem, receivers, weights, damping)
 
     @classmethod
     def unfolded(
-        cls, layers: int = 10, *, pretrained: bool = False, shared: bool = False
+        cls,
+        layers: int = 10,
+        *,
+        pretrained: bool = False,
+        shared: bool = False,
+        receiver: nn.Module | None = None,
+        weighting: nn.Module | None = None,
+        transmitter: nn.Module | None = None,
+        backend: str = "auto",
     ) -> UnfoldedPrecoder:
         """A trainable network of `layers` iterations, called like the solver.
 
         Each iteration learns the noise level to work at, a loading of the transmit filters, and how
         far to extrapolate. They start neutral, which is plain WMMSE.
 
-        Args: as for `ReconfigurablePrecoder.unfolded`.
+        Args: as for `ReconfigurablePrecoder.unfolded`, with this solver's layers.
         """
-        network = UnfoldedPrecoder("wmmse", LearnedWMMSE, layers, shared, {})
+        given = {"receiver": receiver, "weighting": weighting, "transmitter": transmitter}
+
+        def stage() -> LearnedWMMSE:
+            return LearnedWMMSE(**given if shared else copy.deepcopy(given))
+
+        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
+        network.describe("wmmse", {})
         return network.load_pretrained() if flag("pretrained", pretrained) else network
 
     def fused_step(self) -> FusedStep | None:
-        return (
-            FusedStep("wmmse", (), update=WMMSE) if type(self).step is WMMSEPrecoder.step else None
-        )
+        is_stock = type(self).step is WMMSEPrecoder.step and are_stock(self, _STOCK)
+        return FusedStep("wmmse", (), update=WMMSE) if is_stock else None
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """Rotate each user's streams so that a linear receiver separates them. No rate changes."""
-        beamformers = Transmission.of(outcome.precoders, outcome.powers).beamformers
-        reception = Reception.on(problem, beamformers)
-        rotated = beamformers @ singular_modes(reception.whiten(reception.signal)).vectors
+        beamformers = scale_columns(outcome.precoders, outcome.powers)
+        heard = Reception.on(problem, beamformers)
+        rotated = beamformers @ singular_modes(heard.signal, None, heard.interference).vectors
         state = Transmission.of_beamformers(rotated * phase_fixes(rotated))
-        receivers = Reception.on(problem, state.beamformers).mmse_filters()
+        receivers = Reception.on(problem, state).mmse_filters()
         return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)
+
+
+def _require_definite(weights: Tensor) -> None:
+    if not is_validated(weights):
+        return
+    M = seen(weights).detach().to(torch.complex128)
+    is_hermitian = abs2(M - M.mH).sum((-2, -1)) < 1e-10 * abs2(M).sum((-2, -1))
+    if not (is_hermitian & (torch.linalg.cholesky_ex(M).info == 0)).all():
+        raise ValueError(
+            "weighting must return Hermitian positive definite matrices [B, K, d, d], but got "
+            "others; for example, return A @ A.mH plus a little of the identity"
+        )
 
 
 class LearnedWMMSE(WMMSEPrecoder):
@@ -70,8 +146,8 @@ class LearnedWMMSE(WMMSEPrecoder):
     `Y + sharpening Y Y^H Y`.
     """
 
-    def __init__(self) -> None:
-        super().__init__(1, 0)
+    def __init__(self, **layers: Any) -> None:
+        super().__init__(1, 0, **layers)
         self.continuation = LearnedLoading()  # the noise variance to design for
         self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
         self.extrapolation = LearnedRelaxation()
@@ -82,35 +158,23 @@ class LearnedWMMSE(WMMSEPrecoder):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        def amount(module: nn.Module) -> Tensor:
-            return module(reception).to(current.dtype)[..., None, None]
-
         current = state.beamformers
         previous, earlier = state.memory or (current, current)
         damping = (1 / self.loading(reception), current)
-        plain = wmmse_update(problem, reception, self.continuation(reception), damping)
-        ahead = plain + amount(self.extrapolation) * (plain - previous)
-        ahead = ahead + amount(self.relaxation) * (plain - current)
-        ahead = ahead + amount(self.memory) * (current - earlier)
-        ahead = ahead + amount(self.sharpening) * (ahead @ (ahead.mH @ ahead))
+        plain = self.update(problem, reception, self.continuation(reception), damping)
+        learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)
+        inputs = (plain, previous, current, earlier, *(module(reception) for module in learned))
+        (ahead,) = fused("overshoot", _overshoot, *inputs) or _overshoot(*inputs)
         sent = Transmission.of_beamformers(within_budget(ahead, problem.topology))
         return sent._replace(memory=(plain, current))
 
 
-def wmmse_update(
-    problem: Problem,
-    reception: Reception,
-    noise: Tensor | None = None,
-    damping: tuple[Tensor, Tensor] | None = None,
-) -> Tensor:
-    """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`.
-
-    For `damping`, see `budgeted_beamformers`.
-    """
-    whitened = reception.whiten(reception.signal.to(torch.complex128), noise)
-    root = loaded_factor(gram(whitened.mH))  # of M = I + S^H Q^-1 S, which needs no inverse
-    if problem.weights is not None:
-        root = root * safe_sqrt(problem.weights)[..., None, None]
-    return budgeted_beamformers(
-        problem, reception.estimators(noise).to(root.dtype) @ root, root.mH, damping
+def _overshoot(
+    plain: Tensor, previous: Tensor, current: Tensor, earlier: Tensor, *amounts: Tensor
+) -> tuple[Tensor]:
+    extrapolation, relaxation, memory, sharpening = (
+        x.to(plain.dtype)[..., None, None] for x in amounts
     )
+    ahead = plain + extrapolation * (plain - previous) + relaxation * (plain - current)
+    ahead = ahead + memory * (current - earlier)
+    return (ahead + sharpening * (ahead @ (ahead.mH @ ahead)),)

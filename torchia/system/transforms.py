@@ -5,7 +5,8 @@ PyTorch has no public way to ask some of this, so its private names are used her
 
 import functools
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, NoReturn, TypeVar, cast
 
@@ -47,6 +48,8 @@ def entry_point(function: _Function) -> _Function:
                     f"{name} cannot have its backward pass compiled; "
                     "turn torch._dynamo.config.compiled_autograd off"
                 )
+            if torch._C._dynamo.eval_frame.get_eval_frame_callback() is None:
+                return function(*arguments, **keywords)
             return _never_compiled(function)(*arguments, **keywords)
         finally:
             if outermost is not None:
@@ -57,6 +60,15 @@ def entry_point(function: _Function) -> _Function:
 
 def caller() -> str:
     return _caller.get() or "torchia"
+
+
+@contextmanager
+def on_behalf_of(name: str) -> Iterator[None]:
+    token = _caller.set(name)
+    try:
+        yield
+    finally:
+        _caller.reset(token)
 
 
 def refuse(complaint: str) -> NoReturn:
@@ -71,6 +83,30 @@ def is_recording() -> bool:
 def is_functional() -> bool:
     """Whether any transform of `torch.func` is active."""
     return _functorch.peek_interpreter_stack() is not None
+
+
+def are_ordinary(tensors: Sequence[Tensor | None]) -> bool:
+    """Whether they are numbers in memory, which nothing but autograd is watching."""
+    if is_functional() or forward_ad._current_level >= 0 or torch._C._len_torch_dispatch_stack():
+        return False
+    if torch.compiler.is_compiling() or torch._C._is_tracing():
+        return False
+    for values in tensors:
+        is_plain = type(values) is Tensor or type(values) is nn.Parameter
+        if values is not None and not (is_plain and torch._C._has_storage(values)):
+            return False
+    return True
+
+
+def is_hooked(module: nn.Module) -> bool:
+    """Whether anything would notice if it were not called."""
+    hooks = (module._forward_hooks, module._forward_pre_hooks)
+    return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
+
+
+def is_captured(values: Tensor) -> bool:
+    """Whether operations on them go into a CUDA graph."""
+    return values.is_cuda and torch.cuda.is_current_stream_capturing()
 
 
 def forward_levels() -> list[int]:

@@ -179,9 +179,9 @@ def _solvers(given: Any) -> dict[str, dict[str, Any]]:
         if entry is None:  # removed by an override
             continue
         entry = {"solver": entry} if isinstance(entry, str) else entry
-        if not isinstance(entry, Mapping) or ("solver" in entry) == ("checkpoint" in entry):
+        if not isinstance(entry, Mapping) or not ("solver" in entry or "checkpoint" in entry):
             raise ValueError(f"solvers.{label} must have 'solver' or 'checkpoint', got {entry!r}")
-        if "checkpoint" in entry:
+        if "solver" not in entry:
             _require_known(f"solvers.{label}.", entry, ["checkpoint", "init"])
         one_of(f"solvers.{label}.init", entry.get("init", "svd"), ("svd", "random"))
         solvers[str(label)] = dict(entry)

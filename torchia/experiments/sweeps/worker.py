@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchia.engine import backend, device_check
+from torchia import fusion
+from torchia.engine import backend
 from torchia.engine.call import Solver
 from torchia.experiments.sweeps.channels import SweepChannels
 from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
 from torchia.experiments.sweeps.run_folder import Piece
-from torchia.io.checkpoints import load_precoder
+from torchia.io.checkpoints import load_solver
 from torchia.metrics import user_rates
 from torchia.problem.network import Network
 from torchia.problem.outcome import joined_histories
@@ -52,12 +53,10 @@ class Worker:
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
         options = {key: value for key, value in entry.items() if key not in ("solver", "init")}
         try:
-            is_stored = "checkpoint" in entry
-            solver = (
-                load_precoder(entry["checkpoint"])
-                if is_stored
-                else build(entry["solver"], **options)
-            )
+            if path := options.pop("checkpoint", None):
+                solver = load_solver(path, entry.get("solver"), options)
+            else:
+                solver = build(entry["solver"], **options)
         except ValueError as error:
             raise ValueError(f"solvers.{label}: {error}") from error
         if isinstance(solver, Solver):
@@ -89,7 +88,7 @@ class Worker:
         call = {name: value for name, value in call.items() if value is not None}
 
         began = self._clock()
-        with device_check.without_compiling():
+        with fusion.without_compiling():
             found = self.solvers[piece.solver](truth.as_given(estimate), power, **call)
         seconds = self._clock() - began
 

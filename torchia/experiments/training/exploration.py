@@ -39,7 +39,13 @@ def explored(
     with ExitStack() as hooks:
         for module in abrupt:
             hooks.callback(module.register_forward_hook(perturb).remove)
-        above, below = objective(*(torch.cat([x, x]) for x in inputs)).chunk(2)
+        values = objective(*(torch.cat([x, x]) for x in inputs))
+    if not values.ndim:
+        raise ValueError(
+            "loss must give one number per network for a precoder that learns which streams to "
+            "drop, got one for the batch; leave out the mean"
+        )
+    above, below = values.chunk(2)
     score = torch.stack(scores).sum(0)
     slope = (above - below).detach() / (2 * _NOISE)
     return (above + below) / 2 + slope * (score - score.detach())

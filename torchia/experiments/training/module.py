@@ -1,8 +1,8 @@
-"""Train an unfolded precoder to maximise the sum rate."""
+"""Train a precoder, without labels."""
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -14,12 +14,14 @@ from torch import Tensor, nn
 from torchia.experiments.seeds import stream
 from torchia.experiments.training.data import Batch
 from torchia.experiments.training.exploration import explored
-from torchia.io.checkpoints import checkpoint_header
+from torchia.experiments.training.losses import loss_of
+from torchia.io.checkpoints import checkpoint_header, recipe_of
 from torchia.layers.learned import Learned
-from torchia.linalg import abs2
-from torchia.problem.arguments import real_number
-from torchia.signals import direct_links
-from torchia.solvers.registry import SOLVERS, unfolded
+from torchia.problem.arguments import non_negative, real_number
+from torchia.problem.normalized import weighted_sum
+from torchia.solution import Solution
+from torchia.solvers.own_module import as_solver
+from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.transforms import entry_point
 
@@ -27,14 +29,20 @@ _WARM_UP = 0.05  # of the run
 
 
 class UnfoldingModule(LightningModule):
-    """Unsupervised training of `solver.unfolded(layers)` on batches of `ChannelDataModule`.
+    """Unsupervised training of a precoder on batches of `ChannelDataModule`.
 
     Args:
         solver: the name of the solver to unfold.
         layers: how many iterations.
         options: further arguments of `unfolded()`, such as `shared` or `pretrained`.
         learning_rate: Adam's peak rate; it warms up, and then falls to zero along a cosine.
-        precoder: a network of your own making, to train in place of the one described above.
+        precoder: a module to train in place of the one described above. It is called as
+            `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
+        loss: "relative_sum_rate", which divides by what the direct links offer; "sum_rate"; or a
+            function, or its import path, from the rates `[B, K]` to losses `[B]`.
+        weights: of the users' rates, in those sums and in what is logged.
+        exact: the solver to log beside it, or its name or import path. By default it is the one
+            that was unfolded, or else "wmmse".
     """
 
     def __init__(
@@ -44,16 +52,40 @@ class UnfoldingModule(LightningModule):
         options: dict[str, Any] | None = None,
         learning_rate: float = 0.006,
         precoder: nn.Module | None = None,
+        loss: str | Callable[[Tensor], Tensor] = "relative_sum_rate",
+        weights: list[float] | None = None,
+        exact: str | nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.save_hyperparameters(ignore="precoder", logger=False)
+        self.save_hyperparameters(ignore=["precoder", "loss", "weights", "exact"], logger=False)
         if precoder is None:
             precoder = unfolded(solver, layers=layers, **options or {})
-        if not isinstance(precoder, UnfoldedPrecoder):
-            raise TypeError(f"precoder must come from unfolded(), got {type(precoder).__name__}")
-        self.precoder = precoder
+        if not isinstance(precoder, nn.Module):
+            raise TypeError(f"precoder must be a torch.nn.Module instance, got {precoder!r}")
+        self.precoder, self.recipe = precoder, recipe_of(precoder)
+        self.arguments: dict[str, Any] = {}  # of its class, which `torchia fit` knows
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
+        self.weights = (
+            None if weights is None else non_negative("weights", weights).flatten().tolist()
+        )
+        self.loss = loss_of(loss, self.weights)
+        exact = self.recipe.get("solver", "wmmse") if exact is None else exact
+        exact = build(exact) if isinstance(exact, str) else exact
+        if not isinstance(exact, nn.Module):
+            raise TypeError(f"exact must be a solver or its name, got {exact!r}")
+        self._solvers = as_solver(precoder), as_solver(exact).eval()  # in a tuple, to stay unsaved
         self._exact_rates: dict[int, Tensor] = {}  # by batch: the validation set is fixed
+        self._names = {"loss": getattr(loss, "__name__", str(loss)), "exact": type(exact).__name__}
+
+    def _solve(self, solver: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
+        """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
+        users = batch.channels.shape[1]
+        if self.weights is not None and len(self.weights) != users:
+            raise ValueError(f"weights must list one for each of {users} users, got {self.weights}")
+        weights = self.weights if solver.takes_serving else None
+        solution = solver(batch.channels, batch.power, serving=batch.serving, weights=weights)
+        factors = None if self.weights is None else solution.rates.new_tensor(self.weights)
+        return solution, weighted_sum(solution.rates, factors)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision == "16-true":  # Adam's averages and the budgets leave its range
@@ -65,46 +97,54 @@ class UnfoldingModule(LightningModule):
 
     @entry_point
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        def objective(channels: Tensor, power: Tensor) -> Tensor:
-            return self.precoder(channels, power, serving=batch.serving).sum_rate
+        def objective(channels: Tensor, snr_db: Tensor) -> Tensor:
+            networks = batch._replace(channels=channels, snr_db=snr_db)
+            solution, sum_rate = self._solve(self._solvers[0], networks)
+            self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
+            return self.loss(solution.rates, networks)
 
-        inputs = (batch.channels, batch.power)
-        sum_rate = explored(self.precoder, objective, inputs, stream(batch.seed))
-        self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
-        # Rates are taken relative to what the direct links offer, or high SNR would rule the loss.
-        links = batch.channels[:, :, list(batch.serving)] if batch.serving else batch.channels
-        offered = (abs2(direct_links(links)).sum((-2, -1)) * batch.power).log1p().sum(-1)
-        return -(sum_rate * math.log(2) / offered.clamp_min(1e-12)).mean()
+        inputs = (batch.channels, batch.snr_db)
+        loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
+        if torch.is_grad_enabled() and not loss.requires_grad:
+            raise ValueError("the precoder's beamformers must depend on its parameters, but do not")
+        self.log("train/loss", loss)
+        return loss
 
     @entry_point
     def validation_step(self, batch: Batch, index: int) -> None:
         with self._learned_values() as learned:
-            solution = self.precoder(batch.channels, batch.power, serving=batch.serving)
+            solution, sum_rate = self._solve(self._solvers[0], batch)
         if index not in self._exact_rates:
-            exact = SOLVERS[self.precoder.recipe["solver"]]()
-            self._exact_rates[index] = exact(
-                batch.channels, batch.power, serving=batch.serving
-            ).sum_rate
-        assert solution.history is not None
+            self._exact_rates[index] = self._solve(self._solvers[1].to(self.device), batch)[1]
         figures = {
-            "sum_rate": solution.sum_rate,
+            "sum_rate": sum_rate,
             "exact_sum_rate": self._exact_rates[index],
             "streams": solution.streams,
         }
         snr = f"{batch.snr_db[0].item():g}dB"
         logged = {f"val/{name}": values for name, values in figures.items()}
         logged |= {f"val_{name}/{snr}": values for name, values in figures.items()}
-        logged |= {f"val_layer/{i + 1:02}": rates for i, rates in enumerate(solution.history.T)}
+        logged["val/loss"] = self.loss(solution.rates, batch)
+        layers = () if solution.history is None else solution.history.T
+        logged |= {f"val_layer/{i + 1:02}": rates for i, rates in enumerate(layers)}
         logged |= {name: torch.stack(values) for name, values in learned.items()}
         means = {name: values.double().mean() for name, values in logged.items()}
         self.log_dict(means, batch_size=len(batch.snr_db), sync_dist=True)
+
+    @property
+    def _stages(self) -> list[nn.Module]:
+        return (
+            [*self.precoder.stages]
+            if isinstance(self.precoder, UnfoldedPrecoder)
+            else [self.precoder]
+        )
 
     @contextmanager
     def _learned_values(self) -> Iterator[dict[str, list[Tensor]]]:
         """Collect what the learned modules put out, which says more than their weights do."""
         seen: dict[str, list[Tensor]] = defaultdict(list)
         with ExitStack() as hooks:
-            for i, stage in enumerate(self.precoder.stages):
+            for i, stage in enumerate(self._stages):
                 for name, module in stage.named_modules():
                     if isinstance(module, Learned):
                         tag = f"learned_{name}/{i + 1:02}"
@@ -117,7 +157,7 @@ class UnfoldingModule(LightningModule):
     def on_fit_start(self) -> None:
         self._exact_rates.clear()
         data = getattr(getattr(self.trainer, "datamodule", None), "settings", {})
-        settings = {**self.precoder.recipe, "learning_rate": self.learning_rate, **data}
+        settings = {**self.recipe, **self._names, "learning_rate": self.learning_rate, **data}
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.log_hyperparams(settings, {"val/sum_rate": math.nan}, step=self.global_step)
@@ -127,13 +167,19 @@ class UnfoldingModule(LightningModule):
     def on_validation_end(self) -> None:
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and not self.trainer.sanity_checking:
-                for i, stage in enumerate(self.precoder.stages):
-                    if weights := [weight.flatten() for weight in stage.parameters()]:
+                for i, stage in enumerate(self._stages):
+                    if weights := [_real(weight).flatten() for weight in stage.parameters()]:
                         tag, values = f"weights/{i + 1:02}", torch.cat(weights)
                         logger.experiment.add_histogram(tag, values, self.global_step)
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.Adam(self.parameters(), self.learning_rate, betas=(0.9, 0.99))
+        weights = list(self.parameters())
+        if not weights:
+            raise ValueError(f"precoder must have parameters to train, got {self.precoder!r}")
+        is_real = all(weight.is_floating_point() for weight in weights)
+        optimizer = torch.optim.Adam(
+            weights, self.learning_rate, (0.9, 0.99), fused=is_real or None
+        )
         steps = self.trainer.estimated_stepping_batches
 
         def factor(step: int) -> float:
@@ -149,11 +195,13 @@ class UnfoldingModule(LightningModule):
         nn.utils.clip_grad_norm_(self.parameters(), 0.3, error_if_nonfinite=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint["torchia"] = checkpoint_header(self.precoder)
+        checkpoint["torchia"] = checkpoint_header(self.precoder, self.arguments)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchia", {}).get("recipe")
-        if stored != self.precoder.recipe:
-            raise ValueError(
-                f"the checkpoint is of {stored}, but this run has {self.precoder.recipe}"
-            )
+        if stored != self.recipe:
+            raise ValueError(f"the checkpoint is of {stored}, but this run has {self.recipe}")
+
+
+def _real(values: Tensor) -> Tensor:
+    return torch.view_as_real(values) if values.is_complex() else values

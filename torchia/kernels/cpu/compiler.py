@@ -11,10 +11,10 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from torchia.kernels.cache import kernel_path, stored
-from torchia.kernels.lanes.numbers import TARGET
+from torchia.kernels.lanes.numbers import TARGET, named
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_kernels: dict[tuple[str, np.dtype], CompileResult] = {}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_kernels: dict[tuple[str, np.dtype | None], CompileResult] = {}
 _lock = threading.Lock()
 
 
@@ -23,19 +23,34 @@ def compiled(name: str, source: Callable[[], Any], arguments: tuple[Any, ...]) -
 
     Their types follow from the name and the precision, and finding them out takes milliseconds.
     """
-    key = (name, arguments[0].channels.dtype)
+    dtype = arguments[0].channels.dtype
     with _lock:
-        if key not in _kernels:
-            _kernels[key] = _compiled(name, source, tuple(map(numba.typeof, arguments)))
-    return _kernels[key].entry_point
+        if (name, dtype) not in _kernels:
+            signature = tuple(map(numba.typeof, arguments))
+            description = f"the {name} kernel for {dtype}"
+            _kernels[name, dtype] = _compiled(name, description, source, signature, False)
+    return _kernels[name, dtype].entry_point
 
 
-def _compiled(name: str, source: Callable[[], Any], signature: tuple[Any, ...]) -> CompileResult:
+def compiled_for_c(name: str, source: Callable[[], Any]) -> int:
+    """The address of that layer's machine code, as a C function of one address."""
+    with _lock:
+        if (name, None) not in _kernels:
+            description = f"the fused layer {name!r}"
+            _kernels[name, None] = _compiled(name, description, source, (numba.intp,), True)
+    kernel = _kernels[name, None]
+    return kernel.library.get_pointer_to_function(kernel.fndesc.llvm_cfunc_wrapper_name)
+
+
+def _compiled(
+    name: str, description: str, source: Callable[[], Any], signature: tuple[Any, ...], for_c: bool
+) -> CompileResult:
     def compile_() -> bytes:
-        fresh.append(numba.njit([signature], **_OPTIONS)(source()).overloads[signature])
+        run = named(source(), name)
+        function = numba.njit([signature], **_OPTIONS, no_cfunc_wrapper=not for_c)(run)
+        fresh.append(function.overloads[signature])
         return serialize.dumps(fresh[0]._reduce())
 
     fresh: list[CompileResult] = []
-    description = f"the {name} kernel for {signature[0][0].dtype}"
     parts = stored(kernel_path(name, TARGET, signature), description, compile_)
     return fresh[0] if fresh else CompileResult._rebuild(cpu_target.target_context, *parts)

@@ -15,7 +15,7 @@ from numba import config, cuda
 from torch import Tensor
 
 from torchia.kernels.cuda.compiler import compiled
-from torchia.kernels.cuda.driver import CONVERGED, RUNNING, Status
+from torchia.kernels.cuda.driver import CONVERGED, RUNNING, Status, driver
 from torchia.kernels.step import FusedStep, operations
 from torchia.kernels.steps.workspace import Workspace, allocate
 from torchia.linalg import phase_fixes, unit_columns
@@ -24,7 +24,7 @@ from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Transmission
 
 _BLOCK = 64  # threads
-_WORKSPACE_BYTES = 2**30
+WORKSPACE_BYTES = 2**30
 _OPERATIONS_PER_LAUNCH = 2**18  # of one thread: short enough for Ctrl-C and a display's watchdog
 
 
@@ -39,7 +39,7 @@ def launch(
 ) -> Outcome:
     channels = problem.links
     sample = itertools.chain(*workspace(step, problem, start, given, 1))
-    size = max(_WORKSPACE_BYTES // sum(getattr(field, "nbytes", 0) for field in sample), 1)
+    size = max(WORKSPACE_BYTES // sum(getattr(field, "nbytes", 0) for field in sample), 1)
     limits = stopping.limit_of_each(channels)
     recorded = int(limits.max()) if stopping.history and len(limits) else 0
     parts = []
@@ -131,7 +131,7 @@ def _run(
     if not count:
         return
     rounds = max(_OPERATIONS_PER_LAUNCH // operations(users, nr, nt), 1)
-    with _on_stream_of(work.channels) as stream:
+    with on_stream_of(work.channels) as stream:
         arguments = (
             *map(shared, (work, scratch, status)),
             step.options,
@@ -139,15 +139,20 @@ def _run(
             from_svd,
             rounds,
         )
-        kernel = compiled(step.name, work.channels.device, work.channels.dtype, arguments)
-        with warnings.catch_warnings():  # the size of a batch is the user's business
-            warnings.filterwarnings("ignore", "(?s).*Grid size")
-            configured = kernel[math.ceil(count / _BLOCK), min(_BLOCK, count), stream]
+        device, dtype = work.channels.device, work.channels.dtype
+        kernel = compiled(step.name, lambda: driver(step.name), device, dtype, arguments)
+        run = configured(kernel, count, stream)
         running = count
         while running:
-            configured(*arguments)
+            run(*arguments)
             before, running = running, int((status.verdicts == RUNNING).sum())
             progress(before - running)
+
+
+def configured(kernel: Any, threads: int, stream: Any) -> Any:
+    with warnings.catch_warnings():  # the size of a batch is the user's business
+        warnings.filterwarnings("ignore", "(?s).*Grid size")
+        return kernel[math.ceil(threads / _BLOCK), min(_BLOCK, threads), stream]
 
 
 def shared(record: Any) -> Any:
@@ -160,7 +165,7 @@ def shared(record: Any) -> Any:
 
 
 @contextmanager
-def _on_stream_of(values: Tensor) -> Iterator[Any]:
+def on_stream_of(values: Tensor) -> Iterator[Any]:
     if config.ENABLE_CUDASIM:
         yield 0
         return

@@ -25,6 +25,7 @@ from torchia.kernels.lanes.numbers import (
     declare,
     defines,
     lane_count,
+    negative,
     parts_of,
 )
 
@@ -58,6 +59,11 @@ def transposed(array: Array) -> Array:
     return array.transpose([axis ^ 1 for axis in range(array.ndim)])
 
 
+def adjoint(array: Array) -> Array:
+    """A view of a matrix's conjugate transpose, only to be read."""
+    return array.conj().T
+
+
 def thread_view(record: Any, thread: int) -> Any:
     """One CUDA thread's part of a named tuple of arrays whose last axis runs over the threads."""
     return type(record)(*(field[..., thread] if np.ndim(field) else field for field in record))
@@ -66,9 +72,16 @@ def thread_view(record: Any, thread: int) -> Any:
 class LaneArray(types.Type):
     """A strided array of `lanes`, or with `one_lane` a view of a single lane as plain numbers."""
 
-    def __init__(self, lanes: Lanes, ndim: int, one_lane: bool = False) -> None:
-        self.lanes, self.ndim, self.one_lane = lanes, ndim, one_lane
-        super().__init__(f"LaneArray({lanes}, {ndim}, {one_lane})")
+    def __init__(
+        self, lanes: Lanes, ndim: int, one_lane: bool = False, is_conjugate: bool = False
+    ) -> None:
+        self.lanes, self.ndim, self.one_lane, self.is_conjugate = (
+            lanes,
+            ndim,
+            one_lane,
+            is_conjugate,
+        )
+        super().__init__(f"LaneArray({lanes}, {ndim}, {one_lane}, {is_conjugate})")
 
 
 @register_model(LaneArray)
@@ -113,7 +126,7 @@ def _item_type(array: Any, index: Any) -> Any:
     indices = index if isinstance(index, types.BaseTuple) else [index]
     ndim = array.ndim - sum(isinstance(i, types.Integer) for i in indices)
     if ndim:
-        return LaneArray(array.lanes, ndim, array.one_lane)
+        return LaneArray(array.lanes, ndim, array.one_lane, array.is_conjugate)
     return array.lanes.scalar if array.one_lane else array.lanes
 
 
@@ -151,10 +164,16 @@ declare(operator.setitem, lambda array, index, _: _item_type(array, index) and t
 
 @lower_builtin(operator.getitem, LaneArray, types.Any)
 def _getitem(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    if (
+        called.args[0].lanes.width > 1
+    ):  # unrolling such short loops only slows them and the compiler
+        builder.function.attributes.add("optsize")
     data, shape, strides = _indexed(builder, values[0], values[1], called.args[1])
     if shape:
         return _view(builder, data, shape, strides)
     parts = [builder.load(pointer) for pointer in _part_pointers(builder, data, called.args[0])]
+    if called.args[0].is_conjugate:
+        parts[1] = negative(builder, parts[1])
     if isinstance(called.return_type, Lanes):
         return cgutils.pack_array(builder, parts)
     return cgutils.make_anonymous_struct(builder, parts) if len(parts) == 2 else parts[0]
@@ -172,6 +191,7 @@ def _setitem(context: Any, builder: Any, called: Any, values: Any) -> Any:
     return context.get_dummy_value()
 
 
+@defines(adjoint, lambda array: LaneArray(array.lanes, 2, False, not array.is_conjugate))
 @defines(transposed, lambda array: array)
 def _transposed(context: Any, builder: Any, called: Any, values: Any) -> Any:
     data, shape, strides = _fields(builder, values[0])
@@ -287,3 +307,29 @@ def atomic_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> A
         return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "monotonic")
 
     return types.int64(counters, types.intp, types.int64), lower
+
+
+@intrinsic
+def words_at(typing_context: Any, address: Any) -> Any:
+    """The int64 from that address on, as an array without an end."""
+    kind = types.Array(types.int64, 1, "C")
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        array, word = context.make_array(kind)(context, builder), values[0].type
+        data = builder.inttoptr(values[0], word.as_pointer())
+        context.populate_array(
+            array, data=data, shape=[word(2**59)], strides=[word(8)], itemsize=word(8), meminfo=None
+        )
+        return array._getvalue()
+
+    return kind(types.int64), lower
+
+
+def reader(kind: Any) -> Any:
+    """A function from an address to the value of that Numba type which is stored there."""
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        pointer = builder.inttoptr(values[0], context.get_data_type(kind).as_pointer())
+        return context.unpack_value(builder, kind, pointer)
+
+    return intrinsic(lambda typing_context, address: (kind(types.int64), lower))

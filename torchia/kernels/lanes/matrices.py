@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from torchia.kernels.lanes.arrays import every_lane, lane_width, one_lane
-from torchia.kernels.lanes.numbers import Array, Number, abs2, fma, kernel_function, lane_sum
+from torchia.kernels.lanes.numbers import Array, Number, abs2, fma, kernel_function, lane_sum, named
 
 _Tile = tuple[Number, Number, Number, Number]
 
@@ -36,7 +36,6 @@ def vectors(A: Array, columns: int) -> int:
 def _tile_of(pair: Callable[[Any, int], tuple[complex, complex]]) -> Callable[..., _Tile]:
     """Two rows of a product with `B`, whose left factor has `pair(A, k)` in its column `k`."""
 
-    @kernel_function
     def tile(A: Any, B: Array, v: int, w: int, start: int, stop: int) -> _Tile:
         """At the vectors `v` and `w`, which may be the same, and over a range of `B`'s rows."""
         a = b = c = d = every_lane(0j, B)
@@ -51,7 +50,7 @@ def _tile_of(pair: Callable[[Any, int], tuple[complex, complex]]) -> Callable[..
             c, d = fma(every_lane(y, B), B[k, v], c), fma(every_lane(y, B), B[k, w], d)
         return a, b, c, d
 
-    return tile
+    return kernel_function(named(tile, pair.__name__))
 
 
 @kernel_function

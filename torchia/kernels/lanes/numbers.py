@@ -1,4 +1,4 @@
-"""SIMD numbers for Numba. This file and `arrays` hold all of the kernels' LLVM code.
+"""SIMD numbers for Numba. This file, `arrays` and `tiles` hold all of the kernels' LLVM code.
 
 A `Lanes` value is one real or complex number per channel, with the usual operators.
 No operation mixes lanes, other than `any_lane` and `lane_sum`, and none is reordered, so a
@@ -56,6 +56,17 @@ def lane_count(dtype: np.dtype) -> int:
 def kernel_function(function: _Function) -> _Function:
     """Make `function` callable from kernels. It neither allocates nor raises."""
     return register_jitable(**OPTIONS)(function)
+
+
+def kernel_routine(function: _Function) -> _Function:
+    """A `kernel_function` that is too long to be copied into every caller."""
+    return register_jitable(**OPTIONS | {"forceinline": False})(function)
+
+
+def named(function: _Function, variant: str) -> _Function:
+    """Tell a closure from its siblings, or the linker may mix up those of two cached kernels."""
+    function.__qualname__ += f".{variant}"
+    return function
 
 
 class Lanes(types.Type):
@@ -207,6 +218,11 @@ def mantissa(a: Number) -> Number:
     return np.frexp(a)[0] * 2
 
 
+def power_of_two(a: Number) -> Number:
+    """`2**a`, for whole numbers within the range of exponents."""
+    return np.exp2(a)
+
+
 def where(mask: Number, a: Number, b: Number) -> Number:
     """`a` in the lanes of `mask`, and `b` in the others."""
     return np.take(np.where(mask, a, b), 0)
@@ -243,14 +259,14 @@ def _conjugate(a: Number) -> Number:
     return a.conjugate()
 
 
-def _negative(builder: Any, part: Any) -> Any:
+def negative(builder: Any, part: Any) -> Any:
     is_vector = isinstance(part.type, ir.VectorType)  # CUDA's older LLVM has no `fneg`
     return builder.fneg(part) if is_vector else builder.fsub(part.type(-0.0), part)
 
 
 @_lanewise(operator.neg)
 def _negate(builder: Any, a: Any) -> Any:
-    return [_negative(builder, part) for part in a]
+    return [negative(builder, part) for part in a]
 
 
 @_lanewise(operator.add, operator.iadd)
@@ -268,7 +284,7 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` in fused multiply-adds: four for complex numbers."""
     total = [*c, None][: max(len(a), len(b), len(c))]
     for i, j in np.ndindex(len(a), len(b)):
-        left, part = _negative(builder, a[i]) if i and j else a[i], i ^ j
+        left, part = negative(builder, a[i]) if i and j else a[i], i ^ j
         if total[part] is None:
             total[part] = builder.fmul(left, b[j])
         else:
@@ -335,6 +351,15 @@ def _mantissa(builder: Any, a: Any) -> Any:
     bits, constant, digits, bias = _bit_fields(builder, *a)
     fraction = builder.and_(bits, constant(2**digits - 1))
     return [builder.bitcast(builder.or_(fraction, constant(bias << digits)), a[0].type)]
+
+
+@_lanewise(power_of_two)
+def _power_of_two(builder: Any, a: Any) -> Any:
+    # After this sum the biased exponent is in the lowest bits.
+    _, constant, digits, bias = _bit_fields(builder, *a)
+    shift, kind = float(2**digits + bias), a[0].type
+    shifted = builder.fadd(a[0], kind([shift] * kind.count if hasattr(kind, "count") else shift))
+    return [builder.bitcast(builder.shl(_bit_fields(builder, shifted)[0], constant(digits)), kind)]
 
 
 def defines(function: Any, result_of: Callable[..., Any]) -> Any:

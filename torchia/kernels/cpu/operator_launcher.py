@@ -1,0 +1,221 @@
+"""Run a fused layer on CPU tensors, which it reads and writes where they are."""
+
+import itertools
+import math
+import struct
+from array import array
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchia.kernels.cpu import operator_driver as loop
+from torchia.kernels.cpu import team
+from torchia.kernels.cpu.compiler import compiled_for_c
+from torchia.kernels.lanes.arrays import zeros_of
+from torchia.kernels.lanes.tiles import WIDTH
+from torchia.kernels.operators.fields import Field
+from torchia.kernels.operators.layout import Layout, Signature
+
+# Numbers in all items' arrays that make a thread worth its while: one of PyTorch's, or another.
+_WORTH_A_THREAD = {True: 2**12, False: 2**17}
+_CPU = torch.device("cpu")
+_ENDLESS = 2**62
+_DOUBLES = (torch.float64, torch.complex128)
+
+
+class _Memory:
+    """One thread's lanes, and the `Frame` that describes them."""
+
+    def __init__(self, layout: Layout, offsets: list[int], size: int) -> None:
+        self.arena = zeros_of(np.dtype(np.float64))(float, size)
+        self.serving = np.array(layout.serving or range(layout.sizes.get("K", 0)), np.intp)
+        start, summed = self.arena.ctypes.data, [x for x in layout.inputs if x.is_shared]
+        words = [start, WIDTH * sum(_count(layout, field) for field in summed)]
+        for field, offset in zip(_fields(layout), offsets, strict=True):
+            if field.kind is int:
+                words.append(self.serving.ctypes.data)
+                continue
+            shape, entry = layout.shape(field) or (1,), WIDTH * (1 + (field.kind is complex))
+            strides = [entry * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+            words += [start + offset * WIDTH * 8, *shape, *strides]
+            self.arena[offset : offset + _count(layout, field)] = field.absent
+        self.frame = array("q", words)
+        self.address = self.frame.buffer_info()[0]
+
+
+def _fields(layout: Layout) -> list[Field]:
+    """In the order of a `Frame`."""
+    return [*layout.inputs, *layout.outputs, *layout.scratch, *layout.inputs, *layout.outputs]
+
+
+def _count(layout: Layout, field: Field) -> int:
+    return math.prod(layout.shape(field)) * (1 + (field.kind is complex))
+
+
+class Launcher:
+    """An operator at one size, with its threads' memory. A `place` numbers a `Frame`'s arrays."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, fields = layout, _fields(layout)
+        self.counts = [_count(layout, field) for field in fields]
+        self.first_gradient = len(fields) - len(layout.inputs) - len(layout.outputs)
+        summed = [self.first_gradient + i for i in layout.shared]
+        self.offsets, self.size = [0] * len(fields), 0
+        for place in sorted(range(len(fields)), key=lambda place: place not in summed):
+            self.offsets[place], self.size = self.size, self.size + self.counts[place]
+        self.spares = np.zeros((2, max(self.counts)))
+        self.zeros, self.dump = (row.ctypes.data for row in self.spares)
+        self.idle: list[_Memory] = []
+        self.kernel = team.Function(compiled_for_c(layout.name, lambda: loop.driver(layout.module)))
+
+    def bind(self, inputs: Sequence[Signature], batch: torch.Size) -> "Bound":
+        return Bound(self, inputs, batch)
+
+    def transfer(self, place: int, dtype: torch.dtype, role: int, spare: int = 0) -> list[int]:
+        """Of a contiguous tensor, whose address is left open."""
+        count, is_double = self.counts[place], dtype in _DOUBLES
+        step = 0 if role == loop.LOAD_SHARED else count * (8 if is_double else 4)
+        return [
+            0,
+            self.offsets[place] * WIDTH * 8,
+            count,
+            is_double,
+            step,
+            _ENDLESS,
+            0,
+            spare,
+            role,
+        ]
+
+    def run(self, job: "array[int]", threads: int) -> None:
+        memories = []
+        for _ in range(threads):
+            try:
+                memories.append(self.idle.pop())
+            except IndexError:
+                memories.append(_Memory(self.layout, self.offsets, self.size))
+            job.append(memories[-1].address)
+        team.run_together(self.kernel, job.buffer_info()[0], threads)
+        self.idle += memories
+
+
+class Bound:
+    """A launcher for inputs of given shapes and strides. Its jobs lack only the addresses."""
+
+    def __init__(self, launcher: Launcher, inputs: Sequence[Signature], batch: torch.Size) -> None:
+        self.launcher, self.layout, self.total = launcher, launcher.layout, batch.numel()
+        layout, self.loads, self.reads = self.layout, list[list[int]](), list[tuple[int, bool]]()
+        for place, signature in enumerate(inputs):
+            if signature is not None:
+                role = loop.LOAD_SHARED if place in layout.shared else loop.LOAD
+                self.loads.append(launcher.transfer(place, signature[1], role))
+                self.reads.append((place, _reads_in_place(self.loads[-1], signature, batch)))
+        self.results = [(batch + shape, dtype) for shape, dtype in layout.results]
+        self.unit = loop.GROUP if layout.shared else WIDTH
+        worth = self.total * layout.entries // _WORTH_A_THREAD[team.has_openmp()]
+        self.most_threads = max(min(worth, -(-self.total // self.unit)), 1)
+        stores = [
+            launcher.transfer(len(inputs) + i, x, loop.STORE)
+            for i, (_, x) in enumerate(self.results)
+        ]
+        self.jobs: dict[Any, tuple[array[int], array[int]]] = {None: self._job(None, stores)}
+
+    def obstacle(self, reference: Any, inputs: Any, is_optional: bool) -> str | None:
+        return None
+
+    def forward(self, inputs: Sequence[Any]) -> list[Tensor]:
+        outputs = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in self.results]
+        self._run(None, inputs, outputs)
+        return outputs
+
+    def backward(
+        self,
+        inputs: Sequence[Any],
+        kept: Sequence[Tensor],
+        grads: Sequence[Any],
+        needs: tuple[bool, ...],
+    ) -> list[Tensor | None]:
+        layout, key = self.layout, (needs, *[grad is None for grad in grads])
+        if key not in self.jobs:
+            self.jobs.setdefault(key, self._backward_job(inputs, grads, needs))
+        tensors = [_plain(x).contiguous() for x in (*kept, *grads) if x is not None]
+        results: list[Tensor | None] = [None] * len(inputs)
+        for i, x in enumerate(inputs):
+            if needs[i] and i not in layout.shared:
+                results[i] = result = torch.empty(x.shape, dtype=x.dtype, device=_CPU)
+                tensors.append(result)
+        if not layout.shared:
+            self._run(key, inputs, tensors)
+            return results
+        counts = [self.launcher.counts[i] for i in layout.shared]
+        partial, start = np.empty((-(-self.total // loop.GROUP) * WIDTH, sum(counts))), 0
+        self._run(key, inputs, [*tensors, torch.from_numpy(partial)])
+        sums = np.add.reduce(partial)
+        for i, count in zip(layout.shared, counts, strict=True):
+            if needs[i]:
+                kind = np.float64 if inputs[i].dtype == torch.float64 else np.float32
+                results[i] = torch.from_numpy(
+                    sums[start : start + count].reshape(inputs[i].shape).astype(kind)
+                )
+            start += count
+        return results
+
+    def _backward_job(
+        self, inputs: Sequence[Any], grads: Sequence[Any], needs: tuple[bool, ...]
+    ) -> Any:
+        """Its transfers are in the order of `backward`'s tensors, and then those of zeros."""
+        launcher, layout, dtypes = self.launcher, self.layout, [dtype for _, dtype in self.results]
+        kept, first = range(layout.returned, len(dtypes)), launcher.first_gradient
+        transfers = [launcher.transfer(len(inputs) + i, dtypes[i], loop.LOAD) for i in kept]
+        zeros: list[list[int]] = []
+        for i, grad in enumerate(grads):
+            row = launcher.transfer(first + len(inputs) + i, dtypes[i], loop.LOAD, launcher.zeros)
+            if grad is None:
+                row[loop.TENSOR], row[loop.STEP] = launcher.zeros, 0
+            (zeros if grad is None else transfers).append(row)
+        for i, x in enumerate(inputs):
+            if needs[i] and i not in layout.shared:
+                transfers.append(launcher.transfer(first + i, x.dtype, loop.STORE, launcher.dump))
+        if count := sum(launcher.counts[i] for i in layout.shared):
+            transfers.append([0, 0, count, True, 8 * count, _ENDLESS, 0, 0, loop.STORE_SHARED])
+        return self._job(needs, transfers + zeros)
+
+    def _job(self, needs: tuple[bool, ...] | None, transfers: list[list[int]]) -> Any:
+        """The job, and the `Call` that it points to."""
+        is_backward, flag, has, wanted, *limits = self.layout.call(needs)
+        call, rows = array("q", [is_backward, flag, *has, *wanted]), self.loads + transfers
+        call.frombytes(struct.pack(f"{len(limits)}d", *limits))
+        header = (0, 0, self.total, 0, call.buffer_info()[0], len(rows))
+        return array("q", itertools.chain(header, *rows)), call
+
+    def _run(self, key: Any, inputs: Sequence[Any], others: list[Tensor]) -> None:
+        read = [
+            inputs[i] if is_in_place else _plain(inputs[i]).contiguous()
+            for i, is_in_place in self.reads
+        ]
+        job, place = self.jobs[key][0][:], loop.HEADER + loop.TENSOR
+        for values in read + others:
+            job[place], place = values.data_ptr(), place + loop.TRANSFER
+        threads = min(torch.get_num_threads(), self.most_threads)
+        job[loop.PORTION] = -(-self.total // (threads * self.unit)) * self.unit
+        self.launcher.run(job, threads)
+
+
+def _reads_in_place(transfer: list[int], signature: Any, batch: torch.Size) -> bool:
+    """Whether it needs no copy. For scattered items, such as direct links, note their strides."""
+    shape, dtype, _, strides, is_lazy = signature
+    like = torch.empty_strided(shape, strides, device="meta")
+    if is_lazy or like.is_contiguous():
+        return not is_lazy
+    if len(batch) != 2 or transfer[loop.ROLE] != loop.LOAD or not like[0, 0].is_contiguous():
+        return False
+    jump, step = (stride * dtype.itemsize for stride in strides[:2])
+    transfer[loop.STEP], transfer[loop.RUN], transfer[loop.JUMP] = step, batch[1], jump
+    return True
+
+
+def _plain(values: Tensor) -> Tensor:
+    return values.resolve_conj().resolve_neg() if values.is_conj() or values.is_neg() else values

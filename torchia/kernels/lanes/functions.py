@@ -1,0 +1,45 @@
+"""Elementary functions on lanes of doubles, from multiply-adds."""
+
+import math
+
+from torchia.kernels.lanes.linalg import log2_1p
+from torchia.kernels.lanes.numbers import Number, fma, kernel_function, power_of_two, where
+
+_LN2 = math.log(2)
+_LN2_HEAD, _LN2_TAIL = (
+    0.6931471803691238,
+    1.9082149292705877e-10,
+)  # multiples of the first are exact
+_ROUNDER = 1.5 * 2**52  # adding it drops the fraction
+_LOWEST = -200.0  # below it the result is 0, which keeps products clear of denormals
+_TERMS = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+
+
+@kernel_function
+def exp(x: Number) -> Number:
+    """For `x` below 700."""
+    octave = fma(x, 1 / _LN2, _ROUNDER) - _ROUNDER
+    rest = fma(octave, -_LN2_TAIL, fma(octave, -_LN2_HEAD, x))
+    square, odd, even = rest * rest, _TERMS[0], _TERMS[1]
+    for n in range(2, len(_TERMS), 2):  # two chains hide each other's latency
+        odd, even = fma(odd, square, _TERMS[n]), fma(even, square, _TERMS[n + 1])
+    return where(x < _LOWEST, 0, fma(odd, rest, even) * power_of_two(octave))
+
+
+@kernel_function
+def tanh(x: Number) -> Number:
+    """To an absolute error of rounding."""
+    small = exp(where(x > 0, -2 * x, 2 * x))
+    return where(x > 0, 1 - small, small - 1) / (1 + small)
+
+
+@kernel_function
+def log1p(x: Number) -> Number:
+    """For `x >= 0`."""
+    return log2_1p(x) * _LN2
+
+
+@kernel_function
+def log(x: Number) -> Number:
+    size = log1p(where(x < 1, (1 - x) / x, x - 1))
+    return where(x < 1, -size, size)

@@ -1,0 +1,87 @@
+"""`Conditioner`. Given a user's `signal` and `interference`, it goes on to `LearnedLoading`."""
+
+from typing import NamedTuple
+
+from torchia.kernels.lanes import functions
+from torchia.kernels.lanes.numbers import (
+    Array,
+    Number,
+    fma,
+    kernel_function,
+    where,
+)
+from torchia.kernels.operators.fields import Call, field
+
+_LEAST_LOADING = 1e-14
+
+
+class Inputs(NamedTuple):
+    features: Array = field(float, "f")
+    hidden_weight: Array = field(float, "h f", is_shared=True)
+    hidden_bias: Array = field(float, "h", is_shared=True)
+    output_weight: Array = field(float, "n", is_shared=True)
+    output_bias: Array = field(float, is_shared=True)
+    signal: Array = field(float)
+    interference: Array = field(float)
+
+
+class Outputs(NamedTuple):
+    setting: Array = field(float, is_double=True)
+
+
+class Scratch(NamedTuple):
+    hidden: Array = field(float, "h")
+    exponent: Array = field(float)
+    reach: Array = field(float)
+
+
+@kernel_function
+def _least(x: Inputs) -> Number:
+    return _LEAST_LOADING * (x.signal[0] + x.interference[0])
+
+
+@kernel_function
+def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
+    units, count = x.hidden_weight.shape
+    for i in range(units):
+        total = x.hidden_bias[i]
+        for j in range(count):
+            total = fma(x.hidden_weight[i, j], x.features[j], total)
+        work.hidden[i] = total
+    weighted = 0.0
+    for i in range(units):
+        work.hidden[i] = functions.tanh(work.hidden[i])
+        weighted = fma(work.hidden[i], x.output_weight[i], weighted)
+    for j in range(count):
+        weighted = fma(x.features[j], x.output_weight[units + j], weighted)
+    y.setting[0] = fma(weighted, 0.25, x.output_bias[0])
+    if call.has.signal:
+        work.exponent[0], work.reach[0] = (
+            functions.tanh(y.setting[0]),
+            functions.log1p(0.25 * x.signal[0]),
+        )
+        loading, least = functions.exp(work.exponent[0] * work.reach[0]), _least(x)
+        y.setting[0] = where(loading < least, least, loading)
+
+
+@kernel_function
+def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
+    if call.has.signal:
+        is_free, exponent = y.setting[0] > _least(x), work.exponent[0]
+        by_log = where(is_free, dy.setting[0] * y.setting[0], 0)
+        dx.interference[0] = where(is_free, 0, _LEAST_LOADING * dy.setting[0])
+        dx.signal[0] = dx.interference[0] + by_log * exponent / (4 + x.signal[0])
+        dy.setting[0] = by_log * work.reach[0] * (1 - exponent * exponent)
+    (units, count), by_weighted = x.hidden_weight.shape, 0.25 * dy.setting[0]
+    dx.output_bias[0] += dy.setting[0]
+    for j in range(count):
+        dx.output_weight[units + j] += by_weighted * x.features[j]
+        dx.features[j] = by_weighted * x.output_weight[units + j]
+    for i in range(units):
+        hidden = work.hidden[i]
+        by_total = by_weighted * x.output_weight[i] * (1 - hidden * hidden)
+        dx.output_weight[i] += by_weighted * hidden
+        dx.hidden_bias[i] += by_total
+        for j in range(count):
+            dx.hidden_weight[i, j] = fma(by_total, x.features[j], dx.hidden_weight[i, j])
+            dx.features[j] = fma(by_total, x.hidden_weight[i, j], dx.features[j])

@@ -1,0 +1,42 @@
+"""`MSEWeights`: `M = I + S^H Q^-1 S`, with `loading` as the noise in `Q`."""
+
+from typing import NamedTuple
+
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.arrays import adjoint
+from torchia.kernels.lanes.numbers import Array, kernel_function
+from torchia.kernels.operators import algebra
+from torchia.kernels.operators.algebra import product
+from torchia.kernels.operators.fields import Call, field
+
+
+class Inputs(NamedTuple):
+    signal: Array = field(complex, "r d")
+    interference: Array = field(complex, "r r", is_definite=True)
+    loading: Array = field(float, absent=1.0)
+
+
+class Outputs(NamedTuple):
+    weights: Array = field(complex, "d d", is_double=True)
+
+
+class Scratch(NamedTuple):
+    factor: Array = field(complex, "r r")
+    whitened: Array = field(complex, "r d")
+
+
+@kernel_function
+def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
+    algebra.factor(work.factor, x.interference, x.loading[0])
+    linalg.assign(work.whitened, 1.0, x.signal)
+    algebra.whiten(work.whitened, work.factor)
+    product(y.weights, adjoint(work.whitened), work.whitened)
+    for j in range(y.weights.shape[0]):
+        y.weights[j, j] = y.weights[j, j].real + 1
+
+
+@kernel_function
+def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
+    algebra.unwhiten(work.whitened, work.factor)
+    algebra.whitened_gram_back(dx.signal, dx.interference, work.whitened, dy.weights)
+    dx.loading[0] = algebra.trace(dx.interference)

@@ -1,0 +1,22 @@
+"""What solvers that are made of replaceable layers have in common."""
+
+from collections.abc import Mapping
+
+from torch import nn
+
+from torchia.system.transforms import is_hooked
+
+
+def layer_or(name: str, replacement: nn.Module | None, default: nn.Module) -> nn.Module:
+    if replacement is not None and not isinstance(replacement, nn.Module):
+        raise TypeError(f"{name} must be a torch.nn.Module instance, got {replacement!r}")
+    return default if replacement is None else replacement
+
+
+def are_stock(solver: nn.Module, kinds: Mapping[str, type]) -> bool:
+    """Whether those layers are the plain ones, without settings or hooks, as a kernel has them."""
+    layers = {name: solver.get_submodule(name) for name in kinds}
+    return all(
+        type(layer) is kinds[name] and next(layer.children(), None) is None and not is_hooked(layer)
+        for name, layer in layers.items()
+    )
