@@ -44,6 +44,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/baselines.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/networks.py
+	$(BIN)/python benchmarks/training.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -1,3 +1,4 @@
+from contextvars import ContextVar
 from pathlib import Path
 
 import pytest
@@ -5,7 +6,7 @@ import torch
 from hypothesis import HealthCheck, settings
 from on_device import reroute
 
-from torchia import linalg
+from torchia import fusion, linalg
 from torchia.engine import loop
 
 SHARED_CHANNELS = Path(__file__).parents[2] / "shared" / "channels"
@@ -39,6 +40,7 @@ def device(request, monkeypatch):
     if name == "gpu-code":
         monkeypatch.setattr(linalg.basic, "LAPACK_DEVICES", set())
         monkeypatch.setattr(loop, "CHECK_PERIODS", {})
+        monkeypatch.setattr(fusion, "_backend", ContextVar("backend", default="torch"))
         name = "cpu"
     reroute(monkeypatch, name)
     return torch.device(name)

@@ -15,6 +15,9 @@ MODULES = (
     layers.PrewhitenedSVD,
     layers.Waterfilling,
     layers.SoftplusWaterfilling,
+    layers.MMSEEstimator,
+    layers.MSEWeights,
+    layers.BudgetProjection,
 )
 
 

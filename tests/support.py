@@ -1,6 +1,8 @@
 import dataclasses
+import functools
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +10,8 @@ import pytest
 import torch
 
 import torchia
+from torchia import fusion
+from torchia.kernels import dispatch
 
 DATA = Path(__file__).parent / "data"
 FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
@@ -58,6 +62,27 @@ def assert_same_up_to_rotation(actual, expected, atol):
     assert_close(*(s.beamformers @ s.beamformers.mH for s in (actual, expected)), atol)
     for name in ("rates", "history", "iterations", "converged"):
         assert_close(getattr(actual, name), getattr(expected, name), atol)
+
+
+def layer_results(solver, backend, H, *arguments, **call):
+    """What it sends and reaches, and the gradients of a loss by `H` and by its parameters."""
+    solver.backend, H = backend, torch.as_tensor(H).clone().requires_grad_()
+    solution = solver(H, *arguments, **call)
+    covariances = solution.beamformers @ solution.beamformers.mH
+    loss = solution.sum_rate.sum() + (0 if solution.history is None else solution.history.sum())
+    by_H, *by_weights = torch.autograd.grad(loss, [H, *solver.parameters()], materialize_grads=True)
+    flat = torch.cat([x.flatten() for x in by_weights]) if by_weights else by_H
+    return solution.rates, covariances, by_H, flat
+
+
+def use_cuda_launchers(monkeypatch):
+    """For CPU tensors, with nothing remembered from before or after."""
+    from torchia.kernels.cuda import operator_check
+
+    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
+    monkeypatch.setattr(fusion, "_plan", functools.lru_cache(fusion._plan.__wrapped__))
+    for name, fresh in {"_failures": {}, "_asked": Counter(), "_warned": set()}.items():
+        monkeypatch.setattr(operator_check, name, fresh)
 
 
 def run_python(code, **options):

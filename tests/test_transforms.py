@@ -10,8 +10,9 @@ from torch import func
 from transform_checks import CHECKS, H
 
 import torchia
-from torchia import layers
-from torchia.layers import Reception, Transmission
+from torchia import fusion, layers
+from torchia.layers import Problem, Reception, Transmission
+from torchia.problem.topology import Topology
 from torchia.solvers.registry import NAMES, PRETRAINED, build
 
 pytestmark = [
@@ -63,13 +64,19 @@ def gains(H):
     return Reception.of(H, W).interference.diagonal(0, -2, -1).real
 
 
-SENT = Transmission.of_beamformers(W)
+with fusion.using("torch"):  # collecting the tests compiles nothing
+    SENT = Transmission.of_beamformers(W)
+PAIRS, WEIGHTS = Topology((0, 1, 2), (2,) * 3, (2,) * 3), W @ W.mH + torch.eye(2)
 LAYERS = {
     "MMSEReceiver": lambda layer, H: [layer(heard(H))],
     "ReverseLinkMMSE": lambda layer, H: [layer(H, W, SENT)],
     "PrewhitenedSVD": lambda layer, H: layer(H, W, heard(H))[:2],
     "Waterfilling": lambda layer, H: layer(gains(H))[:1],
     "SoftplusWaterfilling": lambda layer, H: layer(gains(H) / 4)[:2],
+    "MMSEEstimator": lambda layer, H: [layer(heard(H))],
+    "MSEWeights": lambda layer, H: [layer(heard(H))],
+    "BudgetedTransmitter": lambda layer, H: [layer(Problem(H, None, PAIRS), W, WEIGHTS)],
+    "BudgetProjection": lambda layer, H: [layer(H[:, 0], 3.0)],
     "LearnedLoading": lambda layer, H: [layer(heard(H))],
     "LearnedRelaxation": lambda layer, H: [layer(heard(H))],
     "LearnedTemperature": lambda layer, H: [layer(gains(H))],

@@ -85,7 +85,7 @@ def fused(
     if torch.is_grad_enabled():
         for values in inputs:
             if values is not None and values.requires_grad:
-                return _Apply.apply(_Task(launcher, reference, transforms.caller()), *inputs)
+                return _apply(_Task(launcher, reference, transforms.caller()), *inputs)
     return tuple(launcher.forward(inputs)[: launcher.layout.returned])
 
 
@@ -132,6 +132,9 @@ class _Apply(torch.autograd.Function):
             with transforms.on_behalf_of(task.caller):
                 return None, *by_reference(task.reference, inputs, grads, needs)[1]
         return None, *task.launcher.backward(inputs, kept, grads, needs)
+
+
+_apply = super(torch.autograd.Function, _Apply).apply  # without the care for `torch.func`
 
 
 def by_reference(

@@ -17,9 +17,9 @@ from cuda.bindings import nvjitlink
 from cuda.core._kernel_arg_handler import ParamHolder
 from numba.cuda import codegen, dispatcher
 from numba.cuda.cudadrv import devices, driver
+from support import use_cuda_launchers
 
 from torchia.engine import device_check
-from torchia.kernels import dispatch
 from torchia.kernels.cuda import launcher as cuda_launcher
 
 ARCHITECTURES = ("sm_80", "sm_90")
@@ -128,7 +128,7 @@ def install(monkeypatch, capability=(8, 0)):
         (device_check, "_asked", Counter()),
     ]:
         monkeypatch.setattr(owner, name, value)
-    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
+    use_cuda_launchers(monkeypatch)
     return loaded
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import mock_driver
 import pytest
 import torch
-from support import assert_close, channels, run_python, seeded
+from support import assert_close, channels, layer_results, perturbed, run_python, seeded
 
 from torchia.engine import device_check
 from torchia.kernels.cuda import compiler as cuda_compiler
@@ -73,6 +73,7 @@ def test_a_small_job_does_not_wait_and_another_process_finds_the_kernel(
         assert_close(solver(H, 10.0).sum_rate, expected[0], 1e-3)  # but a loop of them adds up
     assert "compiling the max_sinr kernel for complex64 on the GPU" in caplog.text
     script = (
+        "import sys; sys.path.append('..')\n"
         "import mock_driver, pytest, torch, torchia\n"
         "loaded = mock_driver.install(pytest.MonkeyPatch())\n"
         "H = torchia.ricean_channels(4, generator=torch.Generator().manual_seed(0))\n"
@@ -100,3 +101,17 @@ def test_one_workspace_lives_at_a_time(monkeypatch):
     finally:
         gc.enable()
     assert len(earlier) > 2
+
+
+@pytest.mark.parametrize("name", ["unfolded", "unfolded_wmmse"])
+def test_fused_layers_give_what_torch_gives_in_both_precisions(name, loaded):
+    network = perturbed(build(name, pretrained=False, layers=2)).double()
+    call = {"serving": CELLS, "weights": [1, 2, 3, 4, 5]} if network.takes_serving else {}
+    for dtype, tolerance in {torch.complex128: 1e-8, torch.complex64: 1e-2}.items():
+        H = channels(70, 5, 2, 3, dtype=dtype, serving=call.get("serving"))
+        found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_close(ours, theirs, tolerance * theirs.abs().max().item())
+    assert len(loaded) == (11 if network.takes_serving else 6)
+    for library in loaded:
+        assert mock_driver.resources(library, "sm_80")["local"] <= 256

@@ -1,5 +1,7 @@
 """The real CUDA launcher and kernels, run on CPU tensors by Numba's simulator."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -10,11 +12,14 @@ from support import (
     assert_same_solution,
     assert_same_up_to_rotation,
     channels,
+    layer_results,
+    perturbed,
     seeded,
+    use_cuda_launchers,
 )
 
+import torchia
 from torchia.engine import device_check
-from torchia.kernels import dispatch
 from torchia.solvers.registry import build
 
 pytestmark = [
@@ -36,7 +41,7 @@ REFERENCES = {
 def cuda_launcher(monkeypatch):
     from torchia.kernels.cuda import launcher as cuda_launcher
 
-    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
+    use_cuda_launchers(monkeypatch)
     monkeypatch.setattr(device_check, "CHECKED_DEVICES", {"cpu"})
     return cuda_launcher
 
@@ -84,3 +89,29 @@ def test_cells_weights_and_both_precisions_in_one_batch():
         0,
         0,
     )
+
+
+@pytest.mark.parametrize("name", ["unfolded", "unfolded_wmmse"])
+def test_fused_layers_in_small_chunks_give_what_torch_gives(name, cuda_launcher, monkeypatch):
+    monkeypatch.setattr(cuda_launcher, "WORKSPACE_BYTES", 20_000)
+    network = perturbed(build(name, pretrained=False, layers=2)).double()
+    call = {"serving": [1, 0, 1], "weights": [1, 2, 3]} if network.takes_serving else {}
+    H = channels(3, 3, 2, 2, serving=call.get("serving"))
+    found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, 1e-8)
+
+
+def test_a_layer_that_fails_its_check_warns_once_and_leaves_it_to_torch(monkeypatch):
+    from torchia.kernels.cuda import operator_check, operator_launcher
+
+    forward, layer = operator_launcher.Launcher.forward, torchia.layers.Waterfilling()
+    monkeypatch.setattr(
+        operator_launcher.Launcher, "forward", lambda *x: [y * 2 for y in forward(*x)]
+    )
+    monkeypatch.setattr(operator_check, "WORTH_COMPILING", 3)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        for call in range(1, 6):
+            assert_close(layer(torch.tensor([2.0, 1.0])).powers, [0.75, 0.25], 1e-7)
+            assert sum("differs" in str(x.message) for x in caught) == (call >= 3)

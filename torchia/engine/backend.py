@@ -1,8 +1,10 @@
 """The one choice between a kernel and the torch path, and running a chunk on either."""
 
+import contextlib
 import functools
 from typing import NamedTuple
 
+from torchia import fusion
 from torchia.engine import device_check, span
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.call import Solver, inputs_of
@@ -40,12 +42,14 @@ def choose(
 
     `count` says how many such networks are to come, if more than these.
     """
-    algorithm, inputs = solver.algorithm(), inputs_of(solver, network, start)
-    step, nt = algorithm.fused_step(), int(network.channels.shape[-1])
+    algorithm, nt = solver.algorithm(), int(network.channels.shape[-1])
+    if solver.is_made_of_layers:
+        return Choice(False, nt)
+    step, inputs = algorithm.fused_step(), inputs_of(solver, network, start)
     # Only the algorithms that have a kernel are known to stay in the span.
     if step is not None and not transforms.is_differentiated(*inputs):
         nt = span.dimensions(network)
-    if solver.backend == "torch" or solver.is_made_of_layers:
+    if solver.backend == "torch":
         return Choice(False, nt)
     if step is None:
         obstacle: str | None = "there is no kernel for this solver or its replaced layers"
@@ -83,6 +87,18 @@ def run(
     if fused:
         arguments = (algorithm.fused_step(), problem, start, stopping, progress)
         return transforms.constant(dispatch.iterate, *arguments)
+    has_failed = device_check.has_failed(problem.links.device)
+    with fusion.using("torch") if has_failed else contextlib.nullcontext():
+        return _run_layers(algorithm, problem, start, stopping, progress)
+
+
+def _run_layers(
+    algorithm: Algorithm,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
+    stopping: Stopping,
+    progress: Progress,
+) -> Outcome:
     state = start if isinstance(start, Transmission) else svd_start(problem, start)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:

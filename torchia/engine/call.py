@@ -108,4 +108,11 @@ class Solver(nn.Module):
 def inputs_of(solver: nn.Module, network: Network, start: Start | None) -> list[Tensor | None]:
     """Every tensor that a call depends on."""
     given = () if start is None else start[:2]
-    return [*network.tensors, *given, *solver.parameters(), *solver.buffers()]
+    inputs, modules, seen = [*network.tensors, *given], [solver], {solver}
+    for module in modules:  # one walk, which is much quicker than `parameters()` and `buffers()`
+        inputs += (*module._parameters.values(), *module._buffers.values())
+        for child in module._modules.values():
+            if child is not None and child not in seen:
+                modules.append(child)
+                seen.add(child)
+    return inputs

@@ -25,6 +25,11 @@ _failures: dict[tuple[str, torch.device, torch.dtype], str | None] = {}
 _warned: set[tuple[torch.device, str]] = set()
 
 
+def has_failed(device: torch.device) -> bool:
+    """Whether a kernel has, after which no other is trusted there."""
+    return any(reason for (_, place, _), reason in _failures.items() if place == device)
+
+
 def obstacle(
     step: FusedStep,
     run: Callable[..., Outcome],

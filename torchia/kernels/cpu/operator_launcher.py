@@ -113,7 +113,8 @@ class Bound:
                 role = loop.LOAD_SHARED if place in layout.shared else loop.LOAD
                 self.loads.append(launcher.transfer(place, signature[1], role))
                 self.reads.append((place, _reads_in_place(self.loads[-1], signature, batch)))
-        self.results = [(batch + shape, dtype) for shape, dtype in layout.results]
+        self.results = [(_spread(batch + shape), dtype) for shape, dtype in layout.results]
+        self.shapes = [() if x is None else _spread(x[0]) for x in inputs]
         self.unit = loop.GROUP if layout.shared else WIDTH
         worth = self.total * layout.entries // _WORTH_A_THREAD[team.has_openmp()]
         self.most_threads = max(min(worth, -(-self.total // self.unit)), 1)
@@ -127,7 +128,7 @@ class Bound:
         return None
 
     def forward(self, inputs: Sequence[Any]) -> list[Tensor]:
-        outputs = [torch.empty(shape, dtype=dtype, device=_CPU) for shape, dtype in self.results]
+        outputs = [torch.empty(*shape, dtype=dtype, device=_CPU) for shape, dtype in self.results]
         self._run(None, inputs, outputs)
         return outputs
 
@@ -145,7 +146,7 @@ class Bound:
         results: list[Tensor | None] = [None] * len(inputs)
         for i, x in enumerate(inputs):
             if needs[i] and i not in layout.shared:
-                results[i] = result = torch.empty(x.shape, dtype=x.dtype, device=_CPU)
+                results[i] = result = torch.empty(*self.shapes[i], dtype=x.dtype, device=_CPU)
                 tensors.append(result)
         if not layout.shared:
             self._run(key, inputs, tensors)
@@ -202,6 +203,11 @@ class Bound:
         threads = min(torch.get_num_threads(), self.most_threads)
         job[loop.PORTION] = -(-self.total // (threads * self.unit)) * self.unit
         self.launcher.run(job, threads)
+
+
+def _spread(shape: torch.Size) -> tuple[Any, ...]:
+    """As separate arguments, which PyTorch parses in half the time."""
+    return tuple(shape) or ((),)
 
 
 def _reads_in_place(transfer: list[int], signature: Any, batch: torch.Size) -> bool:

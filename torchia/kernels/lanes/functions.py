@@ -3,7 +3,7 @@
 import math
 
 from torchia.kernels.lanes.linalg import log2_1p
-from torchia.kernels.lanes.numbers import Number, fma, kernel_function, power_of_two, where
+from torchia.kernels.lanes.numbers import Array, Number, fma, kernel_function, power_of_two, where
 
 _LN2 = math.log(2)
 _LN2_HEAD, _LN2_TAIL = (
@@ -27,10 +27,12 @@ def exp(x: Number) -> Number:
 
 
 @kernel_function
-def tanh(x: Number) -> Number:
-    """To an absolute error of rounding."""
-    small = exp(where(x > 0, -2 * x, 2 * x))
-    return where(x > 0, 1 - small, small - 1) / (1 + small)
+def tanh(x: Array, spare: Array) -> None:
+    """In place, to an absolute error of rounding. Two short loops overlap better than one."""
+    for i in range(x.shape[0]):
+        spare[i] = exp(where(x[i] > 0, -2 * x[i], 2 * x[i]))
+    for i in range(x.shape[0]):
+        x[i] = where(x[i] > 0, 1 - spare[i], spare[i] - 1) / (1 + spare[i])
 
 
 @kernel_function

@@ -31,6 +31,7 @@ class Outputs(NamedTuple):
 
 class Scratch(NamedTuple):
     hidden: Array = field(float, "h")
+    spare: Array = field(float, "h")
     exponent: Array = field(float)
     reach: Array = field(float)
 
@@ -48,18 +49,16 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         for j in range(count):
             total = fma(x.hidden_weight[i, j], x.features[j], total)
         work.hidden[i] = total
+    functions.tanh(work.hidden, work.spare)
     weighted = 0.0
     for i in range(units):
-        work.hidden[i] = functions.tanh(work.hidden[i])
         weighted = fma(work.hidden[i], x.output_weight[i], weighted)
     for j in range(count):
         weighted = fma(x.features[j], x.output_weight[units + j], weighted)
     y.setting[0] = fma(weighted, 0.25, x.output_bias[0])
     if call.has.signal:
-        work.exponent[0], work.reach[0] = (
-            functions.tanh(y.setting[0]),
-            functions.log1p(0.25 * x.signal[0]),
-        )
+        work.exponent[0], work.reach[0] = y.setting[0], functions.log1p(0.25 * x.signal[0])
+        functions.tanh(work.exponent, work.spare)
         loading, least = functions.exp(work.exponent[0] * work.reach[0]), _least(x)
         y.setting[0] = where(loading < least, least, loading)
 

@@ -6,6 +6,7 @@ from torchia.kernels.lanes import functions
 from torchia.kernels.lanes.numbers import (
     Array,
     Number,
+    any_lane,
     fma,
     kernel_function,
     kernel_routine,
@@ -79,7 +80,10 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     if call.has.temperature:
         for _ in range(0 if call.is_backward else _NEWTON_STEPS):
             total, slope = _pour(y.powers, work, y.level[0], x.temperature[0])
-            y.level[0] -= functions.log(total) * total / slope
+            is_off = (total > 1 + 1e-15) | (total < 1 - 1e-15)
+            if not any_lane(is_off):
+                break
+            y.level[0] -= where(is_off, functions.log(total) * total / slope, 0)
         _pour(y.powers, work, y.level[0], x.temperature[0])
     else:
         for j in range(d):
