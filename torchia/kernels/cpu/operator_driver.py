@@ -22,8 +22,8 @@ TAKEN, SEATED, TOTAL, PORTION, CALL, TRANSFERS, HEADER = range(7)
 # A transfer, for one tensor. Item `i` starts `i // RUN * JUMP + i % RUN * STEP` bytes from
 # `TENSOR`. Lanes beyond the last item use `SPARE`, or if that is 0, the last item again.
 TENSOR, OFFSET, COUNT, IS_DOUBLE, STEP, RUN, JUMP, SPARE, ROLE, TRANSFER = range(10)
-# The roles. A shared input is loaded once, and its gradient is stored once per group of items.
-LOAD, STORE, LOAD_SHARED, STORE_SHARED = range(4)
+LOAD, STORE, LOAD_SHARED, STORE_SUMS = range(4)  # the roles
+# The gradients of shared inputs are summed over each group of items, by the last transfer.
 GROUP = 8 * WIDTH  # fixed, so that a sum does not depend on the number of threads
 
 
@@ -78,6 +78,16 @@ def _prefetch(rows: np.ndarray, first: int) -> None:
                 tiles.prefetch(row[TENSOR] + first * row[STEP] + offset)
 
 
+@kernel_routine
+def _store_sums(row: np.ndarray, lanes: np.ndarray, group: int) -> None:
+    sums = words_at(row[TENSOR] + group * row[STEP], np.float64)
+    for i in range(row[COUNT]):
+        total = 0.0
+        for lane in range(WIDTH):
+            total += lanes[i * WIDTH + lane]
+        sums[i] = total
+
+
 def _array_type(field: Field) -> Any:
     if field.kind is int:
         return types.CPointer(types.intp)
@@ -103,11 +113,11 @@ def driver(operator: Any) -> Callable[[int], None]:
     )
 
     def run(address: int) -> None:
-        job = words_at(address)
+        job = words_at(address, np.int64)
         end = HEADER + job[TRANSFERS] * TRANSFER
         rows, frame = job[HEADER:end], read_frame(job[end + atomic_add(job, SEATED, 1)])
         call, total, portion = read_call(job[CALL]), job[TOTAL], job[PORTION]
-        sums = words_at(frame.arena)
+        sums = words_at(frame.arena, np.float64)
         _transfer(rows, frame.arena, np.intp(LOAD_SHARED), np.intp(0), total)
         while True:
             start = atomic_add(job, TAKEN, portion)
@@ -122,8 +132,8 @@ def driver(operator: Any) -> Callable[[int], None]:
                 if call.is_backward:
                     backward(frame.x, frame.y, frame.work, call, frame.dx, frame.dy)
                 _transfer(rows, frame.arena, np.intp(STORE), first, total)
-                if frame.summed and ((first + WIDTH) % GROUP == 0 or first + WIDTH >= total):
-                    row = first // GROUP * WIDTH
-                    _transfer(rows, frame.arena, np.intp(STORE_SHARED), row, row + WIDTH)
+                is_whole = (first + WIDTH) % GROUP == 0 or first + WIDTH >= total
+                if call.is_backward and frame.summed and is_whole:
+                    _store_sums(rows[len(rows) - TRANSFER :], sums, first // GROUP)
 
     return run

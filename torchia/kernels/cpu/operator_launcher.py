@@ -22,6 +22,7 @@ from torchia.kernels.operators.layout import Layout, Signature
 # Numbers in all items' arrays that make a thread worth its while: one of PyTorch's, or another.
 _WORTH_A_THREAD = {True: 2**12, False: 2**17}
 _CPU = torch.device("cpu")
+_MOST_IDLE_BYTES = 2**26
 _ENDLESS = 2**62
 _DOUBLES = (torch.float64, torch.complex128)
 
@@ -99,7 +100,8 @@ class Launcher:
                 memories.append(_Memory(self.layout, self.offsets, self.size))
             job.append(memories[-1].address)
         team.run_together(self.kernel, job.buffer_info()[0], threads)
-        self.idle += memories
+        if len(memories) * memories[0].arena.nbytes <= _MOST_IDLE_BYTES:
+            self.idle += memories
 
 
 class Bound:
@@ -152,7 +154,7 @@ class Bound:
             self._run(key, inputs, tensors)
             return results
         counts = [self.launcher.counts[i] for i in layout.shared]
-        partial, start = np.empty((-(-self.total // loop.GROUP) * WIDTH, sum(counts))), 0
+        partial, start = np.empty((-(-self.total // loop.GROUP), sum(counts))), 0
         self._run(key, inputs, [*tensors, torch.from_numpy(partial)])
         sums = np.add.reduce(partial)
         for i, count in zip(layout.shared, counts, strict=True):
@@ -167,7 +169,7 @@ class Bound:
     def _backward_job(
         self, inputs: Sequence[Any], grads: Sequence[Any], needs: tuple[bool, ...]
     ) -> Any:
-        """Its transfers are in the order of `backward`'s tensors, and then those of zeros."""
+        """Its transfers are those of zeros, and then those of `backward`'s tensors."""
         launcher, layout, dtypes = self.launcher, self.layout, [dtype for _, dtype in self.results]
         kept, first = range(layout.returned, len(dtypes)), launcher.first_gradient
         transfers = [launcher.transfer(len(inputs) + i, dtypes[i], loop.LOAD) for i in kept]
@@ -181,8 +183,8 @@ class Bound:
             if needs[i] and i not in layout.shared:
                 transfers.append(launcher.transfer(first + i, x.dtype, loop.STORE, launcher.dump))
         if count := sum(launcher.counts[i] for i in layout.shared):
-            transfers.append([0, 0, count, True, 8 * count, _ENDLESS, 0, 0, loop.STORE_SHARED])
-        return self._job(needs, transfers + zeros)
+            transfers.append([0, 0, count, True, 8 * count, 0, 0, 0, loop.STORE_SUMS])
+        return self._job(needs, zeros + transfers)
 
     def _job(self, needs: tuple[bool, ...] | None, transfers: list[list[int]]) -> Any:
         """The job, and the `Call` that it points to."""
@@ -198,7 +200,10 @@ class Bound:
             for i, is_in_place in self.reads
         ]
         job, place = self.jobs[key][0][:], loop.HEADER + loop.TENSOR
-        for values in read + others:
+        for values in read:
+            job[place], place = values.data_ptr(), place + loop.TRANSFER
+        place = len(job) - len(others) * loop.TRANSFER + loop.TENSOR
+        for values in others:
             job[place], place = values.data_ptr(), place + loop.TRANSFER
         threads = min(torch.get_num_threads(), self.most_threads)
         job[loop.PORTION] = -(-self.total // (threads * self.unit)) * self.unit

@@ -1,4 +1,4 @@
-"""Run a brief C function on several threads at once."""
+"""Share the cores with PyTorch's OpenMP threads, which spin for milliseconds after their work."""
 
 import ctypes
 import functools
@@ -10,6 +10,7 @@ from typing import Any
 import torch
 
 Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
+_SOFT_PAUSE = 1
 _FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
 
 
@@ -17,8 +18,8 @@ def run_together(function: Any, argument: int, threads: int) -> None:
     """`function` shares out its work itself, so any of the calls may find nothing left to do."""
     if threads == 1:
         function(argument)
-    elif parallel := _openmp(os.getpid()):
-        parallel(function, argument, threads, 0)
+    elif openmp := _openmp(os.getpid()):
+        openmp.GOMP_parallel(function, argument, threads, 0)
     else:
         helping = [_helpers(os.getpid()).submit(function, argument) for _ in range(threads - 1)]
         try:
@@ -27,24 +28,31 @@ def run_together(function: Any, argument: int, threads: int) -> None:
             _await(helping)
 
 
+def dismiss() -> None:
+    """Let PyTorch's idle threads go, to free their cores. Its next operation calls them back."""
+    if (openmp := _openmp(os.getpid())) and hasattr(openmp, "omp_pause_resource_all"):
+        openmp.omp_pause_resource_all(_SOFT_PAUSE)
+
+
 def has_openmp() -> bool:
     return _openmp(os.getpid()) is not None
 
 
 @functools.cache
 def _openmp(process: int) -> Any:
-    """The way into PyTorch's own threads, which spin between its operations and block any others.
+    """PyTorch's OpenMP library, on Linux.
 
-    A forked process has lost those threads, and would wait for them for ever.
+    A forked process has lost its threads, and would wait for them for ever.
     """
     try:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
-        parallel = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        parallel = library.GOMP_parallel
     except (OSError, AttributeError, ValueError, IndexError):
         return None
     parallel.argtypes = [Function, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
     parallel.restype = None
-    return None if flags & _FORKED_WITHOUT_EXEC else parallel
+    return None if flags & _FORKED_WITHOUT_EXEC else library
 
 
 @functools.cache

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.kernels.cpu import serial_driver
+from torchia.kernels.cpu import serial_driver, team
 from torchia.kernels.cpu.compiler import compiled
 from torchia.kernels.cpu.driver import CANCELLED, FINISHED, IDLE, Job, Seats, driver
 from torchia.kernels.lanes.arrays import zeros_of
@@ -52,6 +52,8 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
         have_started.wait()  # or this thread would take the core of the one that starts the rest
         _run_here(kernel, *arguments)
 
+    if len(calls) > 1:
+        team.dismiss()
     with ThreadPoolExecutor(len(calls), thread_name_prefix="torchia") as pool:
         try:
             pending = {pool.submit(work, arguments) for arguments in calls}

@@ -310,19 +310,19 @@ def atomic_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> A
 
 
 @intrinsic
-def words_at(typing_context: Any, address: Any) -> Any:
-    """The int64 from that address on, as an array without an end."""
-    kind = types.Array(types.int64, 1, "C")
+def words_at(typing_context: Any, address: Any, number: Any) -> Any:
+    """The 64-bit numbers of that type from that address on, as an array without an end."""
+    kind = types.Array(number.instance_type, 1, "C")
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         array, word = context.make_array(kind)(context, builder), values[0].type
-        data = builder.inttoptr(values[0], word.as_pointer())
+        data = builder.inttoptr(values[0], context.get_data_type(kind.dtype).as_pointer())
         context.populate_array(
             array, data=data, shape=[word(2**59)], strides=[word(8)], itemsize=word(8), meminfo=None
         )
         return array._getvalue()
 
-    return kind(types.int64), lower
+    return kind(types.int64, number), lower
 
 
 def reader(kind: Any) -> Any:

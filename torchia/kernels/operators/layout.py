@@ -10,7 +10,7 @@ from torchia.kernels.operators.fields import Call, Field, fields_of
 from torchia.linalg.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
 
 # Beyond these, lanes leave the cache, and PyTorch's matrix libraries do as well.
-_MOST_ENTRIES, _MOST_ANTENNAS = 2**17, 64
+_MOST_ENTRIES, _MOST_ANTENNAS = 2**19, 64
 # An input's shape, dtype, device and strides, and whether a conjugate or a sign is still to apply.
 Signature = tuple[torch.Size, torch.dtype, torch.device, tuple[int, ...], bool] | None
 

@@ -90,6 +90,21 @@ def _set_up(x: Inputs, work: Scratch, call: Call, l: int) -> Number:
 
 
 @kernel_function
+def _guess(x: Inputs, work: Scratch, call: Call, l: int, lowest: Number) -> Number:
+    """The multiplier for which the current beamformers would be right, at unit power."""
+    fit = 0.0
+    for k in range(x.current.shape[0] if call.has.current else 0):
+        if work.serving[k] == l:
+            A, W = work.systems[k], x.current[k]  # only the lower triangle of `A` is set
+            fit += algebra.real_inner(W, work.wanted[k])
+            for i in range(W.shape[0]):
+                fit -= A[i, i].real * linalg.energy(W[i])
+                for j in range(i):
+                    fit -= 2 * (A[i, j] * linalg.inner(W[i], W[j])).real
+    return where(fit > lowest, fit, lowest)
+
+
+@kernel_function
 def _leader(work: Scratch, call: Call, k: int) -> int:
     """The user whose factor `k` takes: without damping, a transmitter's users have one system."""
     first = k if call.has.damping else 0
@@ -126,15 +141,16 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
                 root[i, j] = root[i, j] * sqrt(x.user_weights[k]) if j <= i else 0.0
         product(work.filters[k], x.receivers[k], root)
     for l in range(cells):
-        mu = _set_up(x, work, call, l)
-        mu = y.multipliers[l] if call.is_backward else mu
+        lowest = _set_up(x, work, call, l)
+        mu = y.multipliers[l] if call.is_backward else _guess(x, work, call, l, lowest)
         unsettled, power, slope = mu > 0, mu, mu
-        for _ in range(_MAX_NEWTON_STEPS):  # on `1 / sqrt(power)`, which from below is safe
+        for _ in range(_MAX_NEWTON_STEPS):  # on `1 / sqrt(power)`; every step ends below the root
             power, slope = _solve(W, work, call, l, mu)
-            unsettled &= power > 1 + _MARGIN
+            unsettled &= (power > 1 + _MARGIN) | ((power < 1 - _MARGIN) & (mu > lowest))
             if call.is_backward or not any_lane(unsettled):
                 break
-            mu = where(unsettled, mu + power * (sqrt(power) - 1) / slope, mu)
+            step = mu + power * (sqrt(power) - 1) / slope
+            mu = where(unsettled, where(step > lowest, step, lowest), mu)
         binds = (mu > work.least[l]) | (power > 1)
         change = where(binds & (slope > 0), 0.5 * (power - 1) / slope, 0)
         y.multipliers[l], power = mu + change, 0.0
