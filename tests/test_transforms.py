@@ -149,7 +149,12 @@ def test_the_table_is_true(name, transform, check):
         check(subject(name, **converged if name == "sum_rate" else {}))
 
 
-WITH_OWN_RULES = ("PrewhitenedSVD", "SoftplusWaterfilling", "metric_interference_leakage")
+WITH_OWN_RULES = (
+    "BudgetedTransmitter",
+    "PrewhitenedSVD",
+    "SoftplusWaterfilling",
+    "metric_interference_leakage",
+)
 CELLS = [0, 0, 1]
 SECOND_ORDER = [
     checks.dual_numbers,
