@@ -23,6 +23,7 @@ from torchia.kernels.operators.layout import Layout, Signature
 _WORTH_A_THREAD = {True: 2**12, False: 2**17}
 _CPU = torch.device("cpu")
 _MOST_IDLE_BYTES = 2**26
+_PORTIONS = 4  # a thread, so that one that is held up does not hold up the rest
 _ENDLESS = 2**62
 _DOUBLES = (torch.float64, torch.complex128)
 
@@ -206,7 +207,7 @@ class Bound:
         for values in others:
             job[place], place = values.data_ptr(), place + loop.TRANSFER
         threads = min(torch.get_num_threads(), self.most_threads)
-        job[loop.PORTION] = -(-self.total // (threads * self.unit)) * self.unit
+        job[loop.PORTION] = -(-self.total // (_PORTIONS * threads * self.unit)) * self.unit
         self.launcher.run(job, threads)
 
 

@@ -48,7 +48,7 @@ def _try(launcher: Any, reference: Any, like: Sequence[Tensor | None]) -> str | 
         values = values - (0.5 + 0.5j) if field.kind is complex else values + 0.5
         if field.is_definite:
             values = values @ values.mH + torch.eye(shape[-1], device="cpu")
-        return values.to(launcher.device)
+        return (values * (not field.is_zero)).to(launcher.device)
 
     inputs = [
         x if x is None else draw(field, x.dtype).requires_grad_()

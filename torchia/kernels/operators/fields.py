@@ -13,6 +13,7 @@ class Field(NamedTuple):
         axes: such as `"K r K*d"`. The inputs say what size each letter stands for.
         absent: the value of an input that is `None`.
         is_definite: the input is a covariance.
+        is_zero: the input is zero, and only carries a gradient.
         is_shared: the input has no batch axes. `backward` adds to its gradient.
         is_double: the output is in double precision, whatever that of the call.
         is_constant: the output has no gradient.
@@ -23,6 +24,7 @@ class Field(NamedTuple):
     axes: str = ""
     absent: float = 0.0
     is_definite: bool = False
+    is_zero: bool = False
     is_shared: bool = False
     is_double: bool = False
     is_constant: bool = False

@@ -12,7 +12,7 @@ from torchia.kernels.operators.fields import Call, field
 class Inputs(NamedTuple):
     vectors: Array = field(complex, "t d")
     powers: Array = field(float, "d")
-    ties: Array = field(complex, "d d")
+    ties: Array = field(complex, "d d", is_zero=True)
     sensitivity: Array = field(float, "d")
 
 

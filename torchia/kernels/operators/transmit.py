@@ -51,7 +51,8 @@ class Scratch(NamedTuple):
     factors: Array = field(complex, "K t t")
     wanted: Array = field(complex, "K t d")  # `T`, likewise
     damped: Array = field(complex, "K t d")
-    columns: Array = field(complex, "3 t d")
+    columns: Array = field(complex, "2 t d")
+    pulled: Array = field(complex, "K r d")  # `sum_l H_kl G_kl X_kl`, for gradients `G`
     weights: Array = field(complex, "d d")
     least: Array = field(float, "L")
 
@@ -199,30 +200,35 @@ def _own_term_back(x: Inputs, work: Scratch, dx: Inputs, k: int) -> None:
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     users, cells, _, _ = x.links.shape
-    X, pulled, by_X = work.columns[0], work.columns[1], work.columns[2]
+    X, pulled = work.columns[0], work.columns[1]
     for k in range(users):
-        algebra.clear(dx.receivers[k])
-        algebra.clear(dx.mse_weights[k])
+        algebra.clear(work.pulled[k])
+        if call.needs.links:
+            product(work.filters[k], x.receivers[k], x.mse_weights[k])
+            linalg.assign(work.filters[k], x.user_weights[k], work.filters[k])
     for l in range(cells):
         _solve_back(y, work, call, l, dy.beamformers)
         for k in range(users):
-            is_own = work.serving[k] == l
-            product(X, adjoint(x.links[k, l]), x.receivers[k])
+            is_own, link = work.serving[k] == l, x.links[k, l]
             if is_own:
                 _own_term_back(x, work, dx, k)
+                product(dx.receivers[k], link, work.wanted[k])
+            product(X, adjoint(link), x.receivers[k])
             product(pulled, work.systems[k] if is_own else work.foreign, X)
-            linalg.assign(by_X, 1.0, pulled)
-            if is_own:
-                algebra.add(pulled, 1.0, work.wanted[k])
-            add_product(dx.mse_weights[k], 1.0, adjoint(X), pulled)
-            algebra.add(pulled, 1.0, by_X)
-            linalg.assign(pulled, x.user_weights[k], pulled)
-            product(by_X, pulled, x.mse_weights[k])
-            add_product(dx.receivers[k], 1.0, x.links[k, l], by_X)
+            add_product(work.pulled[k], 1.0, link, pulled)
             if call.needs.links:
-                product(dx.links[k, l], x.receivers[k], adjoint(by_X))
+                linalg.assign(pulled, 2.0, pulled)
+                if is_own:
+                    algebra.add(pulled, 1.0, work.wanted[k])
+                product(dx.links[k, l], work.filters[k], adjoint(pulled))
     for k in range(users):
-        by_weights, weight = dx.mse_weights[k], x.user_weights[k]
+        by_weights, weight, total = dx.mse_weights[k], x.user_weights[k], work.filters[k]
+        linalg.assign(total, 1.0, dx.receivers[k])  # so far `H_kk` times the gradient of `T`
+        algebra.add(total, 1.0, work.pulled[k])
+        product(by_weights, adjoint(x.receivers[k]), total)
+        algebra.add(total, 1.0, work.pulled[k])
+        linalg.assign(total, weight, total)
+        product(dx.receivers[k], total, x.mse_weights[k])
         algebra.symmetrize(by_weights, 0.5)
         dx.user_weights[k] = where(weight > 0, algebra.real_inner(by_weights, x.mse_weights[k]), 0)
         linalg.assign(by_weights, weight, by_weights)
