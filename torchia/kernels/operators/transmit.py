@@ -206,21 +206,22 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         if call.needs.links:
             product(work.filters[k], x.receivers[k], x.mse_weights[k])
             linalg.assign(work.filters[k], x.user_weights[k], work.filters[k])
-    for l in range(cells):
-        _solve_back(y, work, call, l, dy.beamformers)
-        for k in range(users):
-            is_own, link = work.serving[k] == l, x.links[k, l]
+    for pair in range(cells * users):  # as one loop, it takes a GPU fewer registers
+        l, k = divmod(pair, users)
+        if k == 0:
+            _solve_back(y, work, call, l, dy.beamformers)
+        is_own, link = work.serving[k] == l, x.links[k, l]
+        if is_own:
+            _own_term_back(x, work, dx, k)
+            product(dx.receivers[k], link, work.wanted[k])
+        product(X, adjoint(link), x.receivers[k])
+        product(pulled, work.systems[k] if is_own else work.foreign, X)
+        add_product(work.pulled[k], 1.0, link, pulled)
+        if call.needs.links:
+            linalg.assign(pulled, 2.0, pulled)
             if is_own:
-                _own_term_back(x, work, dx, k)
-                product(dx.receivers[k], link, work.wanted[k])
-            product(X, adjoint(link), x.receivers[k])
-            product(pulled, work.systems[k] if is_own else work.foreign, X)
-            add_product(work.pulled[k], 1.0, link, pulled)
-            if call.needs.links:
-                linalg.assign(pulled, 2.0, pulled)
-                if is_own:
-                    algebra.add(pulled, 1.0, work.wanted[k])
-                product(dx.links[k, l], work.filters[k], adjoint(pulled))
+                algebra.add(pulled, 1.0, work.wanted[k])
+            product(dx.links[k, l], work.filters[k], adjoint(pulled))
     for k in range(users):
         by_weights, weight, total = dx.mse_weights[k], x.user_weights[k], work.filters[k]
         linalg.assign(total, 1.0, dx.receivers[k])  # so far `H_kk` times the gradient of `T`
