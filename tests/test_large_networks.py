@@ -198,3 +198,9 @@ def test_a_brief_call_leaves_denormals_as_they_were():
         if torch.set_flush_denormal(is_flushing):
             WMMSEPrecoder(2)(channels(1))
             assert (np.float32(1e-39) * np.float32(1) == 0) == is_flushing
+
+
+def test_denormal_cross_links_are_as_good_as_none_in_the_span(dtype):
+    H, own = channels(2, 4, 1, 16, dtype=dtype), torch.eye(4, dtype=torch.bool)[..., None, None]
+    faint = torch.where(own, H, H * (torch.finfo(dtype).tiny / 100))
+    assert_close(WMMSEPrecoder(3)(faint).beamformers, WMMSEPrecoder(3)(H * own).beamformers, 1e-6)

@@ -166,3 +166,9 @@ def test_budgets_at_the_ends_of_single_precision():
     assert_close(solution.beamformers * 2.0**80, solver(H).beamformers, 1e-6)
     with pytest.raises(ValueError, match=r"power must be within the range of torch\.float32"):
         solver(H * 2.0**-80, 2.0**160)
+
+
+def test_a_rate_of_exactly_zero_does_not_hide_an_exploding_gradient():
+    H = torch.ones(2, 2, 2, 2, dtype=torch.complex128, requires_grad=True)
+    rate = short("min_leakage")(H, 10**2.2).sum_rate
+    assert growth(H, torch.autograd.grad(rate, H)[0]) < 1e3 * (1 + rate)

@@ -167,7 +167,9 @@ class _Gauge(Identity):
     """On a run's results: it measures gradients."""
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
-        return _effect(inputs[1:], grads[1:]), *grads[1:]
+        # Results that are exactly zero must not look like results that nobody asked about.
+        least = sum(map(_size, grads[1:])) * torch.finfo(inputs[0].dtype).eps
+        return _effect(inputs[1:], grads[1:]) + least, *grads[1:]
 
 
 class _Steady(Identity):

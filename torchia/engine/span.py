@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.linalg import phase_fixes
-from torchia.linalg.precision import link_gains
+from torchia.linalg.precision import FAINTEST, link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
@@ -32,7 +32,10 @@ def reduced(problem: Problem) -> Problem:
     order = link_gains(links).argsort(dim=-1, descending=True, stable=True)
     networks, transmitters = (torch.arange(n, device=links.device) for n in (batch, cells))
     places = networks[:, None, None], transmitters[:, None]
-    basis, triangle = torch.linalg.qr(links[(*places, order)].flatten(2, 3).mT)
+    rows = links[(*places, order)].flatten(2, 3)
+    # LAPACK divides by the length of a row, which overflows for a denormal one.
+    rows = rows * (link_gains(rows.unsqueeze(-2)) > FAINTEST[rows.dtype] * 1e-6).unsqueeze(-1)
+    basis, triangle = torch.linalg.qr(rows.mT)
     links = (
         triangle.mT.flip(-1).unflatten(2, (users, nr))[(*places, order.argsort(-1))].transpose(1, 2)
     )
