@@ -34,6 +34,8 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
             histories.append((outcome.history * scale).to(outcome.history.dtype))
 
     def batched(values: Tensor) -> Tensor:
+        if len(network.batch_shape) == 1:
+            return values
         return values.reshape((*network.batch_shape, *values.shape[1:]))
 
     return Solution(

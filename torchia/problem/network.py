@@ -68,11 +68,12 @@ class Network:
                 "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
             )
         served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
-        given_power = non_negative("power", power)
+        given, given_power = power, non_negative("power", power)
         power = on_device(given_power, channels.device)
         real = complex_dtype(channels.dtype).to_real()
         fits = f"within the range of {real}, like H (or pass H as complex128)"
-        require_entries("power", given_power, given_power <= torch.finfo(real).max, fits)
+        if type(given) is not float or given > torch.finfo(real).max:
+            require_entries("power", given_power, given_power <= torch.finfo(real).max, fits)
         noise = on_device(non_negative("noise", noise, allow_zero=False), channels.device)
         if weights is not None:
             weights = on_device(non_negative("weights", weights), channels.device)
