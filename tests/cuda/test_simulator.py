@@ -102,7 +102,7 @@ def test_fused_layers_in_small_chunks_give_what_torch_gives(name, cuda_launcher,
         assert_close(ours, theirs, 1e-8)
 
 
-def test_a_layer_that_fails_its_check_warns_once_and_leaves_it_to_torch(monkeypatch):
+def test_a_layer_that_fails_its_check_warns_once_and_leaves_it_to_torch(monkeypatch, tmp_path):
     from torchia.kernels.cuda import operator_check, operator_launcher
 
     forward, layer = operator_launcher.Launcher.forward, torchia.layers.Waterfilling()
@@ -110,6 +110,7 @@ def test_a_layer_that_fails_its_check_warns_once_and_leaves_it_to_torch(monkeypa
         operator_launcher.Launcher, "forward", lambda *x: [y * 2 for y in forward(*x)]
     )
     monkeypatch.setattr(operator_check, "WORTH_COMPILING", 3)
+    monkeypatch.setenv("TORCHIA_CACHE_DIR", str(tmp_path))  # a stored kernel would be used at once
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         for call in range(1, 6):
