@@ -153,8 +153,8 @@ class Reception:
         goes straight to what was sent, and not through `signal` and `interference`.
         """
         vectors, powers = sent[:2] if isinstance(sent, Transmission) else (sent, None)
-        is_plain = problem.serving == tuple(range(len(problem.serving)))
-        return cls._heard(problem.links, vectors, powers, None if is_plain else problem.topology)
+        cells = None if problem.topology.is_paired else problem.topology
+        return cls._heard(problem.links, vectors, powers, cells)
 
     @classmethod
     @entry_point

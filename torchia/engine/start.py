@@ -55,7 +55,7 @@ class Start(NamedTuple):
 
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     """The right singular vectors of each direct link, up to its rank, at equal power."""
-    vectors, gains = link_modes(problem.topology.direct(problem.links))
+    vectors, gains = link_modes(problem.direct_links)
     width = max(streams)
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
     return Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))

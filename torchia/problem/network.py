@@ -237,7 +237,7 @@ def _gain_range(problem: Problem) -> tuple[float, float]:
         return problem.gain_range
     low, high = torch.view_as_real(links.detach()).aminmax()
     largest = max(-low.item(), high.item())
-    weakest = link_gains(problem.topology.direct(links)).min().item()
+    weakest = link_gains(problem.direct_links).min().item()
     return weakest, 2 * largest * largest * links.shape[-2:].numel()
 
 

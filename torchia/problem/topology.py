@@ -55,6 +55,11 @@ class Topology(NamedTuple):
     def full_streams(self) -> tuple[int, ...]:
         return tuple(map(min, self.rx_antennas, self.tx_antennas))
 
+    @property
+    def is_paired(self) -> bool:
+        """Whether transmitter `k` serves user `k`, for every `k`."""
+        return self.serving == tuple(range(len(self.serving)))
+
     def per_user(self, values: Tensor, axis: int) -> Tensor:
         """Turn an axis over transmitters into one over the users that they serve."""
         if self.serving == tuple(range(values.shape[axis])):
@@ -96,7 +101,7 @@ class Topology(NamedTuple):
 
     def direct(self, values: Tensor) -> Tensor:
         """Of `values` `[B, K, cells, ...]`, those of each user's own transmitter, `[B, K, ...]`."""
-        if self.serving == tuple(range(len(self.serving))):
+        if self.is_paired:
             return values.diagonal(dim1=1, dim2=2).movedim(-1, 1)
         return self.ungrouped(self.grouped(values, 1).diagonal(dim1=1, dim2=3).movedim(-1, 1), 1)
 
