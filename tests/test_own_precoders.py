@@ -290,3 +290,49 @@ def test_the_examples_train_log_and_draw(name, baseline, is_whole, tmp_path, cap
     lines = [x.split(": ") for x in capsys.readouterr().out.splitlines() if x.endswith("bit/s/Hz")]
     rates = {label: float(text.split()[0]) for label, text in lines}
     assert not is_whole or next(iter(rates.values())) > 1.02 * rates[baseline]
+
+
+def test_a_precoder_that_is_assigned_later_is_the_one_that_trains():
+    module, later = UnfoldingModule(layers=1), WMMSEPrecoder.unfolded(2)
+    module.precoder = later
+    trainer = Trainer(accelerator="cpu", max_epochs=1, logger=False, enable_checkpointing=False)
+    data = ChannelDataModule(steps_per_epoch=2, validation_size=4, validation_snr_db=[10])
+    trainer.fit(module, data)
+    for tag, solver in {"sum_rate": later, "exact_sum_rate": WMMSEPrecoder()}.items():
+        expected = solver(data.held_out, 10.0).sum_rate.mean()
+        assert_close(trainer.callback_metrics[f"val/{tag}"], expected, 1e-3)
+    assert module.recipe == later.recipe
+
+
+def test_a_subclass_with_an_update_of_its_own_does_not_get_the_kernel():
+    class Halved(WMMSEPrecoder):
+        def update(self, *arguments):
+            return super().update(*arguments) / 2
+
+    assert Halved(1, 0)(channels()).powers.sum(-1).max() <= 0.25 + 1e-12
+
+
+class Greedy(torch.nn.Module):
+    """Twice what a stock layer gives."""
+
+    def __init__(self, layer):
+        super().__init__()
+        self.layer = layer
+
+    def forward(self, *arguments):
+        found = self.layer(*arguments)
+        return 2 * found if torch.is_tensor(found) else found._replace(powers=2 * found.powers)
+
+
+def test_a_layer_that_overspends_does_not_go_unnoticed():
+    with pytest.raises(ValueError, match=r"4 times.*BudgetProjection"):
+        WMMSEPrecoder(2, transmitter=Greedy(layers.BudgetedTransmitter()))(channels())
+    for make in (torchia.ReconfigurablePrecoder, torchia.ReconfigurablePrecoder.unfolded):
+        with pytest.warns(UserWarning, match="2 times its own"):
+            make(2, waterfilling=Greedy(layers.Waterfilling()))(channels())
+
+
+def test_a_transmission_in_another_precision_is_taken_in_that_of_the_channels():
+    step = Step(lambda W: layers.Transmission.of_beamformers(W.cdouble()))
+    H = channels(dtype=torch.complex64)
+    assert_same_solution(UnfoldedPrecoder(step, 2)(H), UnfoldedPrecoder(Step(), 2)(H), 1e-5)

@@ -1,9 +1,12 @@
 """What an algorithm has to say about itself, for either back end to run it."""
 
+import warnings
+
 from torch import nn
 
 from torchia.kernels.step import FusedStep
 from torchia.linalg import phase_fixes
+from torchia.problem.link_budget import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
@@ -33,6 +36,9 @@ class Algorithm(nn.Module):
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """A last touch on the torch path: give the streams the phases that the kernel does."""
+        # Only a warning, since steps and layers written for version 0.1 have to keep running.
+        if complaint := overspending(outcome.spent, 1.0, problem.topology):
+            warnings.warn(complaint, stacklevel=2)
         phases = phase_fixes(outcome.precoders)
         return outcome._replace(
             precoders=outcome.precoders * phases, receivers=outcome.receivers * phases

@@ -65,7 +65,10 @@ def load_precoder(path: str | os.PathLike[str], into: nn.Module | None = None) -
         path: the checkpoint.
         into: for a module or layers of your own, one built the same way to take the weights.
     """
-    checkpoint = read_checkpoint(path)
+    return _restored(read_checkpoint(path), str(path), into)
+
+
+def _restored(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> nn.Module:
     recipe = checkpoint["torchia"]["recipe"]
     if into is None and "class" in recipe:
         raise ValueError(
@@ -76,7 +79,7 @@ def load_precoder(path: str | os.PathLike[str], into: nn.Module | None = None) -
     if not isinstance(into, nn.Module | None):
         raise TypeError(f"into must be a torch.nn.Module instance, got {into!r}")
     precoder = unfolded(**recipe) if into is None else into
-    load_weights(precoder, checkpoint["state_dict"], str(path))
+    load_weights(precoder, checkpoint["state_dict"], path)
     return precoder.eval()
 
 
@@ -94,5 +97,6 @@ def load_solver(path: str, maker: str | None, options: dict[str, Any]) -> nn.Mod
             f"a checkpoint is the whole solver, and goes only with the import path of your own "
             f"class, got {maker!r}"
         )
-    stored = read_checkpoint(path)["torchia"].get("arguments", {})
-    return as_solver(load_precoder(path, build(maker, **stored | options)))
+    checkpoint = read_checkpoint(path)
+    stored = checkpoint["torchia"].get("arguments", {})
+    return as_solver(_restored(checkpoint, path, build(maker, **stored | options)))

@@ -44,13 +44,18 @@ def warn_of_absurd_snr(network: Network, lowest_db: float, highest_db: float) ->
         )
 
 
-def require_within_budget(powers: Tensor, budgets: Tensor, topology: Topology) -> None:
+def require_within_budget(powers: Tensor, budgets: Tensor | float, topology: Topology) -> None:
+    if complaint := overspending(powers, budgets, topology):
+        raise ValueError(complaint)
+
+
+def overspending(powers: Tensor, budgets: Tensor | float, topology: Topology) -> str | None:
     """Each user's `powers` `[..., K]` against the `budgets` of their transmitters, by user."""
     spent = topology.per_transmitter(powers.detach())
     if not is_validated(spent) or not seen(is_over := spent > budgets * (1 + _SLACK)).any():
-        return
+        return None
     worst = seen(torch.where(is_over, spent / budgets, 0)).max().item()
-    raise ValueError(
+    return (
         f"beamformers must keep each transmitter's budget, but one spends {worst:.4g} times its "
         "own; pass them through torchia.layers.BudgetProjection"
     )

@@ -6,6 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchia.linalg import abs2
+
 Progress = Callable[[int], object]
 
 
@@ -38,6 +40,11 @@ class Outcome(NamedTuple):
     iterations: Tensor
     converged: Tensor
     history: Tensor | None
+
+    @property
+    def spent(self) -> Tensor:
+        """By each user, `[B, K]`, even if its precoders are not unit columns."""
+        return (abs2(self.precoders.detach()).sum(-2) * self.powers.detach()).sum(-1)
 
 
 def no_progress(count: int) -> None:

@@ -12,7 +12,6 @@ from torch.nn.parameter import is_lazy
 
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.iterative import IterativeSolver
-from torchia.linalg import abs2
 from torchia.problem.arguments import flag, require_finite, whole_number
 from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
@@ -95,8 +94,7 @@ class UnfoldedPrecoder(IterativeSolver):
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         stage = self.stages[-1]
         if "solver" not in self.recipe:
-            spent = (abs2(outcome.precoders.detach()).sum(-2) * outcome.powers.detach()).sum(-1)
-            require_within_budget(spent, spent.new_ones(()), problem.topology)
+            require_within_budget(outcome.spent, 1.0, problem.topology)
         if isinstance(stage, Algorithm):
             return stage.finish(problem, outcome)
         return super().finish(problem, outcome)
@@ -166,6 +164,8 @@ def _checked(sent: Any, before: Transmission, problem: Problem) -> Transmission:
             f"got {found}"
         )
     require_finite("the beamformers of step", columns)
-    if isinstance(sent, Transmission):
-        return sent
-    return Transmission.of_beamformers(sent.to(problem.links.dtype))
+    columns = columns.to(problem.links.dtype)
+    if not isinstance(sent, Transmission):
+        return Transmission.of_beamformers(columns)
+    real = columns.dtype.to_real()
+    return Transmission(columns, sent.powers.to(real), sent.gates.to(real), sent.memory)

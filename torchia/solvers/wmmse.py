@@ -18,6 +18,7 @@ from torchia.layers import (
 )
 from torchia.linalg import abs2, phase_fixes, singular_modes
 from torchia.problem.arguments import flag, is_validated
+from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission, scale_columns, within_budget
@@ -82,7 +83,10 @@ class WMMSEPrecoder(IterativeSolver):
         receivers, weights = self.receiver(reception, noise), self.weighting(reception, noise)
         if type(self.weighting) is not MSEWeights:
             _require_definite(weights)
-        return self.transmitter(problem, receivers, weights, damping)
+        sent = self.transmitter(problem, receivers, weights, damping)
+        if type(self.transmitter) is not BudgetedTransmitter:
+            require_within_budget(abs2(sent.detach()).sum((-2, -1)), 1.0, problem.topology)
+        return sent
 
     @classmethod
     def unfolded(
@@ -113,7 +117,10 @@ class WMMSEPrecoder(IterativeSolver):
         return network.load_pretrained() if flag("pretrained", pretrained) else network
 
     def fused_step(self) -> FusedStep | None:
-        is_stock = type(self).step is WMMSEPrecoder.step and are_stock(self, _STOCK)
+        is_same = (
+            type(self).step is WMMSEPrecoder.step and type(self).update is WMMSEPrecoder.update
+        )
+        is_stock = is_same and are_stock(self, _STOCK)
         return FusedStep("wmmse", (), update=WMMSE) if is_stock else None
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:

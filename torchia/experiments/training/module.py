@@ -62,24 +62,31 @@ class UnfoldingModule(LightningModule):
             precoder = unfolded(solver, layers=layers, **options or {})
         if not isinstance(precoder, nn.Module):
             raise TypeError(f"precoder must be a torch.nn.Module instance, got {precoder!r}")
-        self.precoder, self.recipe = precoder, recipe_of(precoder)
+        self.precoder = precoder
         self.arguments: dict[str, Any] = {}  # of its class, which `torchia fit` knows
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
         self.weights = (
             None if weights is None else non_negative("weights", weights).flatten().tolist()
         )
         self.loss = loss_of(loss, self.weights)
-        exact = self.recipe.get("solver", "wmmse") if exact is None else exact
         exact = build(exact) if isinstance(exact, str) else exact
-        if not isinstance(exact, nn.Module):
+        if not isinstance(exact, nn.Module | None):
             raise TypeError(f"exact must be a solver or its name, got {exact!r}")
-        self._solvers = as_solver(precoder), as_solver(exact).eval()  # in a tuple, to stay unsaved
+        self._chosen_exact = (exact,)  # in a tuple, to stay unsaved
         self._exact_rates: dict[int, Tensor] = {}  # by batch: the validation set is fixed
-        self._names = {"loss": getattr(loss, "__name__", str(loss)), "exact": type(exact).__name__}
+        self._loss_name = getattr(loss, "__name__", str(loss))
 
-    def _solve(self, solver: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
+    @property
+    def recipe(self) -> dict[str, Any]:
+        return recipe_of(self.precoder)
+
+    def _exact(self) -> nn.Module:
+        (chosen,) = self._chosen_exact
+        return build(self.recipe.get("solver", "wmmse")) if chosen is None else chosen.eval()
+
+    def _solve(self, module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
         """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
-        users = batch.channels.shape[1]
+        solver, users = as_solver(module), batch.channels.shape[1]
         if self.weights is not None and len(self.weights) != users:
             raise ValueError(f"weights must list one for each of {users} users, got {self.weights}")
         weights = self.weights if solver.takes_serving else None
@@ -99,7 +106,7 @@ class UnfoldingModule(LightningModule):
     def training_step(self, batch: Batch, index: int) -> Tensor:
         def objective(channels: Tensor, snr_db: Tensor) -> Tensor:
             networks = batch._replace(channels=channels, snr_db=snr_db)
-            solution, sum_rate = self._solve(self._solvers[0], networks)
+            solution, sum_rate = self._solve(self.precoder, networks)
             self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
             return self.loss(solution.rates, networks)
 
@@ -113,9 +120,9 @@ class UnfoldingModule(LightningModule):
     @entry_point
     def validation_step(self, batch: Batch, index: int) -> None:
         with self._learned_values() as learned:
-            solution, sum_rate = self._solve(self._solvers[0], batch)
+            solution, sum_rate = self._solve(self.precoder, batch)
         if index not in self._exact_rates:
-            self._exact_rates[index] = self._solve(self._solvers[1].to(self.device), batch)[1]
+            self._exact_rates[index] = self._solve(self._exact().to(self.device), batch)[1]
         figures = {
             "sum_rate": sum_rate,
             "exact_sum_rate": self._exact_rates[index],
@@ -157,7 +164,8 @@ class UnfoldingModule(LightningModule):
     def on_fit_start(self) -> None:
         self._exact_rates.clear()
         data = getattr(getattr(self.trainer, "datamodule", None), "settings", {})
-        settings = {**self.recipe, **self._names, "learning_rate": self.learning_rate, **data}
+        names = {"loss": self._loss_name, "exact": type(self._exact()).__name__}
+        settings = {**self.recipe, **names, "learning_rate": self.learning_rate, **data}
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger):
                 logger.log_hyperparams(settings, {"val/sum_rate": math.nan}, step=self.global_step)
