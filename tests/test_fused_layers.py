@@ -281,3 +281,11 @@ def test_the_first_use_says_that_it_compiles_and_the_next_process_does_not(tmp_p
     )
     assert "compiling the fused layer 'waterfill' (only once)" in first.stderr
     assert (second.stderr, second.stdout) == ("", first.stdout)
+
+
+def test_idle_memory_is_bounded_over_all_sizes(monkeypatch):
+    monkeypatch.setattr(operator_launcher, "_MOST_IDLE_BYTES", 10**6)
+    for streams in range(8, 30):  # a few hundred kilobytes each
+        layers.MSEWeights()(layers.Reception(torch.eye(9, streams) + 0j, torch.eye(9).cdouble()))
+    held = [x.arena.nbytes for launcher in operator_launcher._launchers for x in launcher.idle]
+    assert 0 < sum(held) <= 10**6 + 2 * max(held)

@@ -1,5 +1,6 @@
 """The `torchia` command."""
 
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -16,6 +17,7 @@ _WITH_OWN_PARSER: dict[str, Any] = {"sweep": sweep, "fit": fit}
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code. A mistake gets one line, not a traceback."""
+    sys.path.append(os.getcwd())  # where a user's own classes are
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)

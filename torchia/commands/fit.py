@@ -2,7 +2,6 @@
 
 import json
 import os
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -54,7 +53,6 @@ def _fit(argv: list[str]) -> None:
 
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
     warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's
-    sys.path.append(os.getcwd())  # where a user's own classes are
     cli = Fit(
         UnfoldingModule,
         ChannelDataModule,

@@ -1,7 +1,5 @@
 """Design precoders for the channels in a file."""
 
-import os
-import sys
 from collections import defaultdict
 from typing import Any
 
@@ -120,7 +118,6 @@ def _solver(arguments: Namespace, default: str) -> nn.Module:
     options["streams"] = numbers("--streams", arguments.streams, int)
     options = {name: x for name, x in options.items() if x is not None and x is not False}
     options |= arguments.solver_options or {}
-    sys.path.append(os.getcwd())  # where a user's own classes are
     if arguments.checkpoint is not None:
         return load_solver(arguments.checkpoint, arguments.solver, options)
     solver = build(arguments.solver or default, **options)

@@ -1,7 +1,5 @@
 """Run solvers over a grid of settings, and write a table and a figure."""
 
-import os
-import sys
 from typing import Any
 
 from jsonargparse import ArgumentParser
@@ -31,7 +29,6 @@ def main(argv: list[str]) -> None:
 
     from torchia.experiments import launched_fabric, sweep
 
-    sys.path.append(os.getcwd())  # where a user's own solver classes are
     fabric = launched_fabric(arguments.device, whole_number("--devices", arguments.devices, 1))
     for config in configs:
         folder = sweep(config, overrides, fabric)

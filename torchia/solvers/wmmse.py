@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from torchia.engine.iterative import IterativeSolver
-from torchia.fusion import fused
 from torchia.kernels.step import WMMSE, FusedStep
 from torchia.layers import (
     BudgetedTransmitter,
@@ -16,12 +15,13 @@ from torchia.layers import (
     MMSEEstimator,
     MSEWeights,
 )
+from torchia.layers.extrapolation import extrapolated
 from torchia.linalg import abs2, phase_fixes, singular_modes
 from torchia.problem.arguments import flag, is_validated
 from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.signals import Reception, Transmission, scale_columns, within_budget
+from torchia.signals import Reception, Transmission, scale_columns
 from torchia.solvers.replaceable import are_stock, layer_or
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.transforms import seen
@@ -146,42 +146,24 @@ def _require_definite(weights: Tensor) -> None:
 
 
 class LearnedWMMSE(WMMSEPrecoder):
-    """One layer of `WMMSEPrecoder.unfolded`.
-
-    From WMMSE's update `X` of the beamformers `W`, and the previous layer's `X'` and `W'`, it makes
-    `Y = X + extrapolation (X - X') + relaxation (X - W) + memory (W - W')`, and it sends
-    `Y + sharpening Y Y^H Y`.
-    """
+    """One layer of `WMMSEPrecoder.unfolded`, with a perceptron for each setting."""
 
     def __init__(self, **layers: Any) -> None:
         super().__init__(1, 0, **layers)
         self.continuation = LearnedLoading()  # the noise variance to design for
         self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
-        self.extrapolation = LearnedRelaxation()
+        self.extrapolation = LearnedRelaxation()  # this and the rest are `extrapolated`'s amounts
         self.memory = LearnedRelaxation()
         self.relaxation = LearnedRelaxation()
-        self.sharpening = LearnedRelaxation()  # moves power towards a user's stronger streams
+        self.sharpening = LearnedRelaxation()
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         current = state.beamformers
         previous, earlier = state.memory or (current, current)
-        damping = (1 / self.loading(reception), current)
+        damping = (self.loading(reception).reciprocal(), current)
         plain = self.update(problem, reception, self.continuation(reception), damping)
         learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)
-        inputs = (plain, previous, current, earlier, *(module(reception) for module in learned))
-        (ahead,) = fused("overshoot", _overshoot, *inputs) or _overshoot(*inputs)
-        sent = Transmission.of_beamformers(within_budget(ahead, problem.topology))
-        return sent._replace(memory=(plain, current))
-
-
-def _overshoot(
-    plain: Tensor, previous: Tensor, current: Tensor, earlier: Tensor, *amounts: Tensor
-) -> tuple[Tensor]:
-    extrapolation, relaxation, memory, sharpening = (
-        x.to(plain.dtype)[..., None, None] for x in amounts
-    )
-    ahead = plain + extrapolation * (plain - previous) + relaxation * (plain - current)
-    ahead = ahead + memory * (current - earlier)
-    return (ahead + sharpening * (ahead @ (ahead.mH @ ahead)),)
+        amounts = torch.stack([module(reception) for module in learned], -1)
+        return extrapolated((plain, previous, current, earlier), amounts, None, problem.topology)

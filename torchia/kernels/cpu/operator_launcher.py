@@ -3,6 +3,8 @@
 import itertools
 import math
 import struct
+import threading
+import weakref
 from array import array
 from collections.abc import Sequence
 from typing import Any
@@ -22,10 +24,12 @@ from torchia.kernels.operators.layout import Layout, Signature
 # Numbers in all items' arrays that make a thread worth its while: one of PyTorch's, or another.
 _WORTH_A_THREAD = {True: 2**12, False: 2**17}
 _CPU = torch.device("cpu")
-_MOST_IDLE_BYTES = 2**26
+_MOST_IDLE_BYTES = 2**28  # of all operators and sizes together
 _PORTIONS = 4  # a thread, so that one that is held up does not hold up the rest
 _ENDLESS = 2**62
 _DOUBLES = (torch.float64, torch.complex128)
+_launchers: "weakref.WeakSet[Launcher]" = weakref.WeakSet()
+_lock = threading.Lock()
 
 
 class _Memory:
@@ -98,11 +102,19 @@ class Launcher:
             try:
                 memories.append(self.idle.pop())
             except IndexError:
-                memories.append(_Memory(self.layout, self.offsets, self.size))
+                memories.append(self._new_memory())
             job.append(memories[-1].address)
         team.run_together(self.kernel, job.buffer_info()[0], threads)
-        if len(memories) * memories[0].arena.nbytes <= _MOST_IDLE_BYTES:
+        if threads * memories[0].arena.nbytes <= _MOST_IDLE_BYTES:
             self.idle += memories
+
+    def _new_memory(self) -> _Memory:
+        with _lock:
+            _launchers.add(self)
+            held = sum(x.arena.nbytes for launcher in _launchers for x in launcher.idle)
+            for launcher in _launchers if held > _MOST_IDLE_BYTES else ():
+                launcher.idle.clear()
+        return _Memory(self.layout, self.offsets, self.size)
 
 
 class Bound:

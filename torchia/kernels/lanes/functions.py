@@ -3,7 +3,7 @@
 import math
 
 from torchia.kernels.lanes.linalg import log2_1p
-from torchia.kernels.lanes.numbers import Array, Number, fma, kernel_function, power_of_two, where
+from torchia.kernels.lanes.numbers import Number, fma, kernel_function, power_of_two, where
 
 _LN2 = math.log(2)
 _LN2_HEAD, _LN2_TAIL = (
@@ -13,6 +13,8 @@ _LN2_HEAD, _LN2_TAIL = (
 _ROUNDER = 1.5 * 2**52  # adding it drops the fraction
 _LOWEST = -200.0  # below it the result is 0, which keeps products clear of denormals
 _TERMS = tuple(1 / math.factorial(n) for n in range(13, -1, -1))
+_PADE = tuple(math.comb(6, n) / math.perm(12, n) for n in range(7))
+_FLAT = 20.0  # beyond it `tanh` rounds to 1
 
 
 @kernel_function
@@ -27,12 +29,16 @@ def exp(x: Number) -> Number:
 
 
 @kernel_function
-def tanh(x: Array, spare: Array) -> None:
-    """In place, to an absolute error of rounding. Two short loops overlap better than one."""
-    for i in range(x.shape[0]):
-        spare[i] = exp(where(x[i] > 0, -2 * x[i], 2 * x[i]))
-    for i in range(x.shape[0]):
-        x[i] = where(x[i] > 0, 1 - spare[i], spare[i] - 1) / (1 + spare[i])
+def tanh(x: Number) -> Number:
+    """To an absolute error of rounding. Pade's quotient for `exp` shares its one division."""
+    twice = where(x > _FLAT, 2 * _FLAT, where(x < -_FLAT, -2 * _FLAT, 2 * x))
+    octave = fma(twice, 1 / _LN2, _ROUNDER) - _ROUNDER
+    rest = fma(octave, -_LN2, twice)
+    square = rest * rest
+    even = fma(fma(fma(square, _PADE[6], _PADE[4]), square, _PADE[2]), square, _PADE[0])
+    odd = fma(fma(square, _PADE[5], _PADE[3]), square, _PADE[1])
+    above, below = fma(odd, rest, even) * power_of_two(octave), fma(odd, -rest, even)
+    return (above - below) / (above + below)
 
 
 @kernel_function

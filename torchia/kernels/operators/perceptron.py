@@ -31,7 +31,6 @@ class Outputs(NamedTuple):
 
 class Scratch(NamedTuple):
     hidden: Array = field(float, "h")
-    spare: Array = field(float, "h")
     exponent: Array = field(float)
     reach: Array = field(float)
 
@@ -49,7 +48,8 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         for j in range(count):
             total = fma(x.hidden_weight[i, j], x.features[j], total)
         work.hidden[i] = total
-    functions.tanh(work.hidden, work.spare)
+    for i in range(units):  # short loops overlap better than a long one
+        work.hidden[i] = functions.tanh(work.hidden[i])
     weighted = 0.0
     for i in range(units):
         weighted = fma(work.hidden[i], x.output_weight[i], weighted)
@@ -57,8 +57,8 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         weighted = fma(x.features[j], x.output_weight[units + j], weighted)
     y.setting[0] = fma(weighted, 0.25, x.output_bias[0])
     if call.has.signal:
-        work.exponent[0], work.reach[0] = y.setting[0], functions.log1p(0.25 * x.signal[0])
-        functions.tanh(work.exponent, work.spare)
+        work.exponent[0] = functions.tanh(y.setting[0])
+        work.reach[0] = functions.log1p(0.25 * x.signal[0])
         loading, least = functions.exp(work.exponent[0] * work.reach[0]), _least(x)
         y.setting[0] = where(loading < least, least, loading)
 
@@ -73,14 +73,15 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         dy.setting[0] = by_log * work.reach[0] * (1 - exponent * exponent)
     (units, count), by_weighted = x.hidden_weight.shape, 0.25 * dy.setting[0]
     dx.output_bias[0] += dy.setting[0]
-    for j in range(count):
-        dx.output_weight[units + j] += by_weighted * x.features[j]
-        dx.features[j] = by_weighted * x.output_weight[units + j]
-    for i in range(units):
+    for i in range(units):  # `work.hidden` becomes the gradient before the `tanh`
         hidden = work.hidden[i]
-        by_total = by_weighted * x.output_weight[i] * (1 - hidden * hidden)
+        work.hidden[i] = by_weighted * x.output_weight[i] * (1 - hidden * hidden)
         dx.output_weight[i] += by_weighted * hidden
-        dx.hidden_bias[i] += by_total
-        for j in range(count):
-            dx.hidden_weight[i, j] = fma(by_total, x.features[j], dx.hidden_weight[i, j])
-            dx.features[j] = fma(by_total, x.hidden_weight[i, j], dx.features[j])
+        dx.hidden_bias[i] += work.hidden[i]
+    for j in range(count):
+        feature, by_feature = x.features[j], by_weighted * x.output_weight[units + j]
+        dx.output_weight[units + j] += by_weighted * feature
+        for i in range(units):
+            dx.hidden_weight[i, j] = fma(work.hidden[i], feature, dx.hidden_weight[i, j])
+            by_feature = fma(work.hidden[i], x.hidden_weight[i, j], by_feature)
+        dx.features[j] = by_feature

@@ -1,6 +1,6 @@
 """`within_budget`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchia.kernels.lanes import linalg
 from torchia.kernels.lanes.numbers import (
@@ -30,26 +30,41 @@ class Scratch(NamedTuple):
 
 
 @kernel_function
-def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
-    users = x.beamformers.shape[0]
+def project(projected: Array, W: Array, budgets: Array, work: Any) -> None:
+    """For any `work` with this operator's scratch."""
+    users = W.shape[0]
     for k in range(users):
         work.spent[k] = work.along[k] = 0
     for k in range(users):
-        work.spent[work.serving[k]] += linalg.total_energy(x.beamformers[k])
+        work.spent[work.serving[k]] += linalg.total_energy(W[k])
     for k in range(users):
         spent = work.spent[work.serving[k]]
-        work.scales[k] = where(spent > x.budgets[k], sqrt(x.budgets[k] / spent), 1)
-        linalg.assign(y.projected[k], work.scales[k], x.beamformers[k])
+        work.scales[k] = where(spent > budgets[k], sqrt(budgets[k] / spent), 1)
+        linalg.assign(projected[k], work.scales[k], W[k])
+
+
+@kernel_function
+def project_back(
+    grad: Array, by_budgets: Array, projected: Array, W: Array, budgets: Array, work: Any
+) -> None:
+    """Turn `grad` into that of `W`."""
+    for k in range(W.shape[0]):
+        is_scaled = (work.spent[work.serving[k]] > budgets[k]) & (budgets[k] > 0)
+        along = where(is_scaled, algebra.real_inner(projected[k], grad[k]), 0)
+        by_budgets[k] = where(is_scaled, 0.5 * along / budgets[k], 0)
+        work.along[work.serving[k]] += where(is_scaled, along / work.spent[work.serving[k]], 0)
+    for k in range(W.shape[0]):
+        linalg.assign(grad[k], work.scales[k], grad[k])
+        algebra.add(grad[k], -work.along[work.serving[k]], W[k])
+
+
+@kernel_function
+def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
+    project(y.projected, x.beamformers, x.budgets, work)
 
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
-    users = x.beamformers.shape[0]
-    for k in range(users):
-        is_scaled = (work.spent[work.serving[k]] > x.budgets[k]) & (x.budgets[k] > 0)
-        along = where(is_scaled, algebra.real_inner(y.projected[k], dy.projected[k]), 0)
-        dx.budgets[k] = where(is_scaled, 0.5 * along / x.budgets[k], 0)
-        work.along[work.serving[k]] += where(is_scaled, along / work.spent[work.serving[k]], 0)
-    for k in range(users):
-        linalg.assign(dx.beamformers[k], work.scales[k], dy.projected[k])
-        algebra.add(dx.beamformers[k], -work.along[work.serving[k]], x.beamformers[k])
+    for k in range(x.beamformers.shape[0]):
+        linalg.assign(dx.beamformers[k], 1.0, dy.projected[k])
+    project_back(dx.beamformers, dx.budgets, y.projected, x.beamformers, x.budgets, work)

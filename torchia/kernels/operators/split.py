@@ -28,18 +28,31 @@ class Scratch(NamedTuple):
 
 
 @kernel_function
-def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
-    for j in range(y.powers.shape[0]):
-        power = linalg.energy(x.beamformers[:, j])
+def split(V: Array, powers: Array, gates: Array, scales: Array, W: Array, call: Call) -> None:
+    for j in range(powers.shape[0]):
+        power = linalg.energy(W[:, j])
         is_dead = power < 1 / call.dynamic_range
-        y.powers[j], y.gates[j] = where(is_dead, 0, power), where(is_dead, 0, 1)
-        work.scales[j] = where(is_dead, 0, 1 / sqrt(power))
-    algebra.scale_columns(y.precoders, x.beamformers, work.scales)
+        powers[j], gates[j] = where(is_dead, 0, power), where(is_dead, 0, 1)
+        scales[j] = where(is_dead, 0, 1 / sqrt(power))
+    algebra.scale_columns(V, W, scales)
+
+
+@kernel_function
+def split_back(
+    grad: Array, by_powers: Array, V: Array, gates: Array, scales: Array, W: Array
+) -> None:
+    """Turn `grad` from that of `V` into that of `W`."""
+    algebra.unit_columns_back(grad, V, scales)
+    for j in range(gates.shape[0]):
+        linalg.add_scaled(grad[:, j], 2 * by_powers[j] * gates[j], W[:, j])
+
+
+@kernel_function
+def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
+    split(y.precoders, y.powers, y.gates, work.scales, x.beamformers, call)
 
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     linalg.assign(dx.beamformers, 1.0, dy.precoders)
-    algebra.unit_columns_back(dx.beamformers, y.precoders, work.scales)
-    for j in range(y.powers.shape[0]):
-        linalg.add_scaled(dx.beamformers[:, j], 2 * dy.powers[j] * y.gates[j], x.beamformers[:, j])
+    split_back(dx.beamformers, dy.powers, y.precoders, y.gates, work.scales, x.beamformers)

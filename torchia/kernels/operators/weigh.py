@@ -7,13 +7,8 @@ from torchia.kernels.lanes.arrays import adjoint
 from torchia.kernels.lanes.numbers import Array, kernel_function
 from torchia.kernels.operators import algebra
 from torchia.kernels.operators.algebra import product
+from torchia.kernels.operators.estimate import Inputs
 from torchia.kernels.operators.fields import Call, field
-
-
-class Inputs(NamedTuple):
-    signal: Array = field(complex, "r d")
-    interference: Array = field(complex, "r r", is_definite=True)
-    loading: Array = field(float, absent=1.0)
 
 
 class Outputs(NamedTuple):
