@@ -54,5 +54,5 @@ def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:
 
 def weight_scale(weights: Tensor) -> Tensor:
     """The mean `[B, 1]` of `weights` `[B, K]`, or 1 where all are 0."""
-    mean = weights.detach().mean(-1, keepdim=True)
+    mean = weights.mean(-1, keepdim=True)
     return torch.where(mean > 0, mean, 1)
