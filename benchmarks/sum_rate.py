@@ -1,4 +1,4 @@
-"""`SumRatePrecoder` and unfolded WMMSE against the published solvers, on fresh channels."""
+"""`SumRatePrecoder` against the published solvers, on fresh channels."""
 
 import itertools
 
@@ -56,20 +56,6 @@ def networks() -> object:
         yield name, lambda snr, H=H, call=call: gain(H, snr, **call)
 
 
-def unfolded() -> object:
-    solvers = WMMSEPrecoder.unfolded(pretrained=True), WMMSEPrecoder(10, 0), WMMSEPrecoder(1000, 0)
-
-    def shares(H: torch.Tensor, snr: float, call: dict) -> str:
-        learned, plain, full = (mean(solver, H, snr, **call) for solver in solvers)
-        return f"**{100 * learned / full:.1f}** / {100 * plain / full:.0f}"
-
-    for name, H, call in [
-        ("3 users, 4x4", draw(2000), {}),
-        ("3 cells of 12 antennas, 9 users of 2", draw(64, 9, 2, 12, **CELLS), CELLS),
-    ]:
-        yield name, lambda snr, H=H, call=call: shares(H, snr, call)
-
-
 def ablation() -> object:
     H = draw(500)
     for name, solver in {
@@ -120,7 +106,6 @@ if __name__ == "__main__":
     with torch.no_grad():
         table("Gain over the best rival, %", networks())
         table("Sum rate at alpha 1, step by step", ablation())
-        table("Unfolded / plain, % of 1000 iterations", unfolded())
         for pairs in (5, 10, 20):
             single_antennas(pairs)
         times()

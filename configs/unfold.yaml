@@ -1,5 +1,5 @@
 # The unfolded reconfigurable precoder: torchia fit --config unfold
-# It made the weights behind ReconfigurablePrecoder.unfolded(pretrained=True).
+# It made the weights behind ReconfigurablePrecoder.unfolded(pretrained="rayleigh").
 model:
   solver: reconfigurable
   layers: 10

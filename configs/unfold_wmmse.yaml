@@ -1,5 +1,5 @@
 # Unfolded WMMSE: torchia fit --config unfold_wmmse
-# It made the weights behind WMMSEPrecoder.unfolded(pretrained=True).
+# It made the weights behind WMMSEPrecoder.unfolded(pretrained="rayleigh").
 model:
   solver: wmmse
   layers: 10

@@ -15,6 +15,6 @@ if __name__ == "__main__":
             kind(max_iterations=1, backend="fused")(H)
     # The fused layers have one precision, so the two runs share them out.
     kind = torchia.WMMSEPrecoder if H.dtype == torch.complex64 else torchia.ReconfigurablePrecoder
-    kind.unfolded(1, backend="fused").to(device)(H)
+    kind.unfolded(1, design="general", backend="fused").to(device)(H)
     for link in ((1, 1), (17, 17)):  # single-antenna pairs, and cells
         torchia.WMMSEPrecoder(1)(H.new_ones(1, 1, 1, *link))

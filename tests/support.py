@@ -12,8 +12,10 @@ import torch
 import torchia
 from torchia import fusion
 from torchia.kernels import dispatch
+from torchia.solvers.registry import PRETRAINED, build
 
 DATA = Path(__file__).parent / "data"
+LEARNED = [*PRETRAINED, *(f"general_{name}" for name in PRETRAINED)]
 FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
 
 
@@ -36,6 +38,16 @@ def perturbed(network):
     with torch.no_grad():
         for i, weight in enumerate(network.parameters()):
             weight += 0.1 * torch.randn(weight.shape, generator=seeded(i))
+    return network
+
+
+def learned(name, layers, **options):
+    """One of `LEARNED`, as if trained. A general one is just out of range, so its fade shows."""
+    design = "general" if name.startswith("general_") else "basic"
+    options |= {"pretrained": False, "design": design, "layers": layers}
+    network = perturbed(build(name.removeprefix("general_"), **options))
+    for limits in network.buffers():
+        limits[0], limits[1] = -0.9, 0.1
     return network
 
 

@@ -7,19 +7,18 @@ import threading
 
 import pytest
 import torch
-from support import assert_close, channels, layer_results, perturbed, run_python, seeded
+from support import LEARNED, assert_close, channels, layer_results, learned, run_python, seeded
 
 import torchia
 from torchia import fusion, layers
 from torchia.kernels.cpu import operator_launcher, team
-from torchia.solvers.registry import PRETRAINED, build
 
 pytestmark = pytest.mark.own_device
 CELLS = [1, 0, 1, 1, 0]
 
 
 def network(name, **options):
-    return perturbed(build(name, pretrained=False, layers=3, **options)).double()
+    return learned(name, 3, **options).double()
 
 
 def assert_agreement(solver, H, tolerance, *arguments, fused="fused", **call):
@@ -45,7 +44,7 @@ def calls(monkeypatch):
 @pytest.mark.parametrize(
     "size", [(3, 4, 4), (3, 2, 5), (4, 3, 1), (1, 3, 3), (17, 1, 1), (2, 9, 20)], ids=str
 )
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", LEARNED)
 def test_values_and_gradients_are_those_of_the_torch_path(name, size, dtype):
     H = channels(11, *size, dtype=dtype)
     assert_agreement(network(name), H, 2e-3 if dtype == torch.complex64 else 1e-8, 30.0)
@@ -55,7 +54,8 @@ def test_on_cells_with_path_loss_and_weights():
     drop = torchia.cellular_channels(9, 3, 2, 2, 3, generator=seeded(), dtype=torch.complex128)
     call = {"serving": drop.serving, "weights": [1, 0, 2, 1, 3, 1]}
     H = drop.channels / drop.noise**0.5
-    assert_agreement(network("unfolded_wmmse"), H, 1e-6, drop.power, **call)
+    for name in ("unfolded_wmmse", "general_unfolded_wmmse"):
+        assert_agreement(network(name), H, 1e-6, drop.power, **call)
     assert_agreement(torchia.WMMSEPrecoder(4, 0), H, 1e-6, drop.power, fused="auto", **call)
 
 
@@ -98,13 +98,13 @@ def degenerate(kind):
         "tied without cross links",
     ],
 )
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", LEARNED)
 @pytest.mark.filterwarnings("ignore:the unrolled gradient holds")
 def test_on_degenerate_channels(name, kind):
     assert_agreement(network(name), degenerate(kind), 1e-6, 3.0)
 
 
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", LEARNED)
 @pytest.mark.parametrize("kind", ["faint users", "surplus antennas"])
 def test_where_rounding_shows_they_differ_no_more_than_torch_does_from_itself(name, kind):
     H, solver = channels(11, 2, 2, 5), network(name)
@@ -117,9 +117,9 @@ def test_where_rounding_shows_they_differ_no_more_than_torch_does_from_itself(na
         assert_close(ours, theirs, 1e-8 + 10 * (theirs - nudged).abs().max().item())
 
 
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", LEARNED)
 def test_every_input_and_output_against_finite_differences(name):
-    solver, cells = network(name, backend="fused"), CELLS if name == "unfolded_wmmse" else None
+    solver, cells = network(name, backend="fused"), CELLS if "wmmse" in name else None
     names, weights = zip(*solver.named_parameters(), strict=True)
     H = channels(2, 5, 2, 2, serving=cells)
     power, priorities = torch.full(H.shape[2:3], 3.0).double(), torch.arange(1.0, 6).double()
@@ -226,7 +226,7 @@ def test_a_gradient_with_a_graph_is_the_same_where_the_phase_is_a_close_call():
 
 
 @pytest.mark.parametrize("has_openmp", [True, False])
-@pytest.mark.parametrize("name", PRETRAINED)
+@pytest.mark.parametrize("name", LEARNED)
 def test_neither_threads_nor_neighbours_change_a_bit(name, has_openmp, monkeypatch):
     if not has_openmp:
         monkeypatch.setattr(team, "_openmp", lambda process: None)

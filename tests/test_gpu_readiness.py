@@ -5,7 +5,15 @@ import warnings
 
 import pytest
 import torch
-from support import assert_close, assert_same_solution, channels, quick_and_slow, seeded
+from support import (
+    LEARNED,
+    assert_close,
+    assert_same_solution,
+    channels,
+    learned,
+    quick_and_slow,
+    seeded,
+)
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
@@ -80,10 +88,10 @@ def test_the_watchdog_bites(offence):
 
 
 @pytest.mark.parametrize("init", quick_and_slow(["svd"], "random"))
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", [*SOLVERS, *LEARNED])
 def test_forward_and_backward_never_wait(name, init):
-    if name in PRETRAINED:
-        solver = build(name, pretrained=False, layers=2)
+    if name in LEARNED:
+        solver = learned(name, 2)
     else:
         solver = build(
             name, **{} if name == "subspace_ia" else {"max_iterations": 2, "tolerance": 0}
@@ -310,8 +318,12 @@ def test_another_default_device_changes_nothing_for_channels_on_the_cpu(name):
 
 def test_networks_are_built_on_the_default_device():
     with torch.device("meta"):
-        networks = [build(name, pretrained=False, layers=1) for name in PRETRAINED]
-        assert networks[0](torchia.ricean_channels(2, device="meta")).rates.is_meta
+        networks = [
+            build(name, pretrained=False, design=design, layers=1)
+            for name in PRETRAINED
+            for design in ("basic", "general")
+        ]
+        assert all(net(torchia.ricean_channels(2, device="meta")).rates.is_meta for net in networks)
     assert all(weight.is_meta for network in networks for weight in network.parameters())
 
 

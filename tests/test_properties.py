@@ -7,14 +7,14 @@ import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from networks import GENERIC, cases
-from support import FIELDS, assert_close, channels, perturbed, seeded
+from support import FIELDS, LEARNED, assert_close, channels, learned, seeded
 
 import torchia
 from torchia import layers
 from torchia.solvers.registry import NAMES, PRETRAINED, build
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*infeasible", "ignore:the unrolled gradient")
-ANY_NETWORK = [name for name in NAMES if name != "subspace_ia"]
+ANY_NETWORK = [name for name in NAMES if name != "subspace_ia"] + ["general_unfolded_wmmse"]
 FUSED = ["reconfigurable", "max_sinr", "wmmse", "sum_rate"]
 # The other symmetries start on a saddle point, from which rounding chooses the way down.
 STABLE = [*GENERIC, "identity", "diagonal", "unitary"]
@@ -23,8 +23,8 @@ DOUBLE = [torch.complex128]
 
 @functools.cache
 def short(name, backend="auto"):
-    if name in PRETRAINED:
-        return perturbed(build(name, pretrained=False, layers=2))
+    if name in LEARNED:
+        return learned(name, 2)
     starts = {"starts": 2} if name == "sum_rate" else {}  # later ones are drawn user by user
     return build(name, max_iterations=3, tolerance=0, backend=backend, **starts)
 

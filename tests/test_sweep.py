@@ -214,6 +214,20 @@ def test_the_stored_run_of_format_1_opens_whole(figure, folder):
     assert not RunFolder(run).missing(100)
 
 
+def test_a_run_goes_on_with_the_shipped_weights_that_it_began_with(tmp_path):
+    def rates(name, solver="unfolded_wmmse"):
+        config = {"count": 3, "grid": {"size": "2x2x2"}, "solvers": {"net": solver}}
+        return load_results(sweep(config, {"output": tmp_path / name}), "net")["rates"].tolist()
+
+    today, manifest = rates("run"), tmp_path / "run" / "run.yaml"
+    shutil.rmtree(tmp_path / "run" / "pieces")
+    assert rates("run") == today
+    shutil.rmtree(tmp_path / "run" / "pieces")
+    manifest.write_text(manifest.read_text().replace("pretrained: general\n", ""))  # as in 0.1
+    named = rates("named", {"solver": "unfolded_wmmse", "pretrained": "rayleigh"})
+    assert rates("run") == named != today
+
+
 @pytest.mark.slow
 def test_the_script_to_copy_runs():
     runpy.run_path(str(DATA.parents[1] / "train" / "sweep.py"))["main"](count=3, output="mine")

@@ -133,10 +133,12 @@ def test_a_network_with_own_layers_trains_and_loads(tmp_path):
     assert_close(loaded(channels()).rates, module.precoder(channels()).rates, 0)
 
 
-def test_the_stored_checkpoint_of_format_1_gives_its_stored_solution():
-    H = np.load(DATA / "steps.npz")["strong.channels"]
-    expected = torchia.load_solution(DATA / "checkpoint_v1_solution.npz")
-    found = torchia.load_precoder(DATA / "checkpoint_v1.ckpt")(H, 100.0)
+@pytest.mark.parametrize("version", [1, 3])
+def test_a_stored_checkpoint_gives_its_stored_solution(version):
+    H, path = np.load(DATA / "steps.npz")["strong.channels"], DATA / f"checkpoint_v{version}.ckpt"
+    expected = torchia.load_solution(DATA / f"checkpoint_v{version}_solution.npz")
+    found = torchia.load_precoder(path)(H, 100.0)
+    assert torch.load(path, weights_only=True)["torchia"]["format_version"] == version
     assert_close(found.history, expected.history, 1e-8)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 import torch
 import transform_checks as checks
-from support import assert_close, channels, perturbed, quick_and_slow
+from support import LEARNED, assert_close, channels, learned, perturbed, quick_and_slow
 from torch import func
 from transform_checks import CHECKS, H
 
@@ -49,8 +49,8 @@ def weighed(*results):
 
 
 def solver(name, **options):
-    if name in PRETRAINED:
-        return perturbed(build(name, pretrained=False, layers=2)).requires_grad_(False)
+    if name in LEARNED:
+        return learned(name, 2).requires_grad_(False)
     short = {"max_iterations": 2, "tolerance": 0} | ({"starts": 1} if name == "sum_rate" else {})
     return build(name, **{} if name == "subspace_ia" else short | options)
 
@@ -81,11 +81,12 @@ LAYERS = {
     "LearnedRelaxation": lambda layer, H: [layer(heard(H))],
     "LearnedTemperature": lambda layer, H: [layer(gains(H))],
 }
+SOLVER_NAMES = [*NAMES, "general_unfolded_wmmse"]
 METRICS = ["user_rates", "sum_rate", "stream_sinr", "interference_leakage"]
 
 
 def subject(name, **options):
-    if name in NAMES:
+    if name in SOLVER_NAMES:
         return Subject(solver(name, **options), lambda part, H: part(H, 10.0).sum_rate)
     if name in LAYERS:
         layer = getattr(layers, name)(*[0.3] * (name == "SoftplusWaterfilling"))
@@ -95,17 +96,17 @@ def subject(name, **options):
     return Subject(metric, lambda part, H: weighed(part(H, ONE_STREAM)))
 
 
-SUBJECTS = [*NAMES, *LAYERS, *(f"metric_{name}" for name in METRICS)]
+SUBJECTS = [*SOLVER_NAMES, *LAYERS, *(f"metric_{name}" for name in METRICS)]
 
 
 def column(name):
-    if name not in NAMES:
+    if name not in SOLVER_NAMES:
         return PARTS
     return (
         SUM_RATE
         if name == "sum_rate"
         else FIXED
-        if name in (*PRETRAINED, "subspace_ia")
+        if name in (*LEARNED, "subspace_ia")
         else ITERATIVE
     )
 

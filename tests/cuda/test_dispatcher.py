@@ -8,7 +8,15 @@ from pathlib import Path
 import mock_driver
 import pytest
 import torch
-from support import assert_close, channels, layer_results, perturbed, run_python, seeded
+from support import (
+    LEARNED,
+    assert_close,
+    channels,
+    layer_results,
+    learned,
+    run_python,
+    seeded,
+)
 
 from torchia import fusion
 from torchia.engine import device_check
@@ -106,9 +114,9 @@ def test_one_workspace_lives_at_a_time(monkeypatch):
     assert len(earlier) > 2
 
 
-@pytest.mark.parametrize("name", ["unfolded", "unfolded_wmmse"])
+@pytest.mark.parametrize("name", LEARNED)
 def test_fused_layers_give_what_torch_gives_in_both_precisions(name, loaded):
-    network = perturbed(build(name, pretrained=False, layers=2)).double()
+    network = learned(name, 2).double()
     call = {"serving": CELLS, "weights": [1, 2, 3, 4, 5]} if network.takes_serving else {}
     for dtype, tolerance in {torch.complex128: 1e-8, torch.complex64: 1e-2}.items():
         H = channels(70, 5, 2, 3, dtype=dtype, serving=call.get("serving"))

@@ -8,12 +8,13 @@ import torch
 from numba import config
 from support import (
     DATA,
+    LEARNED,
     assert_close,
     assert_same_solution,
     assert_same_up_to_rotation,
     channels,
     layer_results,
-    perturbed,
+    learned,
     seeded,
     use_cuda_launchers,
 )
@@ -91,10 +92,10 @@ def test_cells_weights_and_both_precisions_in_one_batch():
     )
 
 
-@pytest.mark.parametrize("name", ["unfolded", "unfolded_wmmse"])
+@pytest.mark.parametrize("name", LEARNED)
 def test_fused_layers_in_small_chunks_give_what_torch_gives(name, cuda_launcher, monkeypatch):
     monkeypatch.setattr(cuda_launcher, "WORKSPACE_BYTES", 20_000)
-    network = perturbed(build(name, pretrained=False, layers=2)).double()
+    network = learned(name, 2).double()
     call = {"serving": [1, 0, 1], "weights": [1, 2, 3]} if network.takes_serving else {}
     H = channels(3, 3, 2, 2, serving=call.get("serving"))
     found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))

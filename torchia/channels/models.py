@@ -18,6 +18,7 @@ MODELS: dict[str, Callable[..., Drop]] = {
     "cellular": cellular_channels,
     "d2d": d2d_channels,
     "cell_free": cell_free_channels,
+    "iid": iid_channels,
     "deepfp": partial(
         cellular_channels,
         users_per_cell=6,
@@ -47,7 +48,8 @@ def preset_channels(name: str, batch: int | Sequence[int] = (), **changes: Any) 
 
     Args:
         name: `"deepfp"`, `"gnn_d2d"`, `"cell_free_book"`, `"gcn_wmmse"`, `"gnn4com"` or
-            `"mixed_monotonic"`; or a model as it is: `"cellular"`, `"d2d"` or `"cell_free"`.
+            `"mixed_monotonic"`; or a model as it is: `"cellular"`, `"d2d"`, `"cell_free"` or
+            `"iid"`.
         batch: how many networks, or the batch shape.
         changes: any arguments of its model, such as `generator` or `tx_antennas`.
 

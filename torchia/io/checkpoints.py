@@ -11,7 +11,9 @@ from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
 
-FORMAT_VERSION = 2  # which adds modules of the user's own; the others are still written as 1
+# 2 adds modules of the user's own, and 3 the general design. Each is written with the oldest that
+# can hold it.
+FORMAT_VERSION = 3
 
 
 def recipe_of(precoder: nn.Module) -> dict[str, Any]:
@@ -26,9 +28,9 @@ def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[st
     """`arguments` are those of its class, as far as they are known."""
     recipe = recipe_of(precoder)
     if "solver" in recipe:
-        return {"format_version": 1, "recipe": recipe}
+        return {"format_version": 3 if "design" in recipe else 1, "recipe": recipe}
     plain = {name: value for name, value in arguments.items() if _is_plain(value)}
-    return {"format_version": FORMAT_VERSION, "recipe": recipe, "arguments": plain}
+    return {"format_version": 2, "recipe": recipe, "arguments": plain}
 
 
 def _is_plain(value: Any) -> bool:

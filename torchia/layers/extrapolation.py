@@ -1,6 +1,7 @@
 """The step beyond WMMSE's update that its unfolded networks learn."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
@@ -22,7 +23,7 @@ def extrapolated(
         boost: `[B, K]`, or `None` for 1.
     """
 
-    def advance(*inputs: Tensor) -> Sequence[Tensor]:
+    def advance(*inputs: Any) -> Sequence[Tensor]:
         plain, previous, current, earlier, amounts, boost = inputs
         e, r, m, s = amounts.to(plain.dtype)[..., None, None].unbind(-3)
         ahead = plain + e * (plain - previous) + r * (plain - current) + m * (current - earlier)

@@ -8,11 +8,12 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import linear
+from torch.nn.functional import linear, pad
 
 from torchia.fusion import fused
-from torchia.layers.real_module import RealModule
+from torchia.layers.neighbourhood import NEIGHBOURHOOD_FEATURES, situated
 from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
+from torchia.layers.trust import Cautious, trust
 from torchia.problem.arguments import real_number
 from torchia.signals import Reception
 from torchia.system.transforms import entry_point, is_hooked
@@ -20,10 +21,13 @@ from torchia.system.transforms import entry_point, is_hooked
 _HIDDEN = 16
 
 
-class Conditioner(RealModule):
+class Conditioner(Cautious):
     """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
 
     `abrupt` marks a number that decides which streams are dropped, for training to treat apart.
+    In the general design, any number fades to 0 outside its `trusted_range`. An abrupt one also
+    takes the features of the user's `Neighbourhood`, and moves its setting only as far as the user
+    has contact with others: alone, it has no reason to drop a stream.
     """
 
     def __init__(self, features: int, abrupt: bool = False) -> None:
@@ -37,16 +41,32 @@ class Conditioner(RealModule):
         self.hidden_bias = nn.Parameter(draw[:, 0] / 2)
         self.output_weight = nn.Parameter(torch.zeros(_HIDDEN + features))
         self.output_bias = nn.Parameter(torch.zeros(()))
+        self.take_notes(None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self._buffers.setdefault("trusted_range", None)  # a pickle of version 0.1 has none
+
+    def redesign(self, is_general: bool) -> None:
+        """Further features make no difference until they are trained."""
+        more = NEIGHBOURHOOD_FEATURES * ((is_general and self.abrupt) - _is_situated(self))
+        for weight in (self.hidden_weight, self.output_weight):  # in place, for any optimizer
+            weight.data, weight.grad = pad(weight.data, (0, more)), None
+        self.take_notes(self.hidden_weight if is_general else None)
 
     def forward(self, features: Tensor) -> Tensor:
         """From `[..., features]` to `[...]`, in float64, which autocast leaves alone."""
         return _evaluated(self, features, None, None)
 
 
+def _is_situated(module: nn.Module) -> bool:
+    return isinstance(module, Conditioner) and module.abrupt and module.trusted_range is not None
+
+
 def _evaluated(conditioner: Conditioner, features: Tensor, *powers: Tensor | None) -> Tensor:
     """Its output; or given a `Reception`'s `powers`, the loading that this stands for."""
     weights = (conditioner.hidden_weight, conditioner.hidden_bias, conditioner.output_weight)
-    inputs = (features, *weights, conditioner.output_bias, *powers)
+    inputs = (features, *weights, conditioner.output_bias, conditioner.trusted_range, *powers)
     return (fused("perceptron", _perceptron, *inputs) or _perceptron(*inputs))[0]
 
 
@@ -57,7 +77,8 @@ def _perceptron(*inputs: Any) -> tuple[Tensor]:
     hidden = linear(features, hidden_weight, hidden_bias).tanh()
     # Adam moves every weight equally fast, and together they would swamp the bias.
     output = torch.cat([hidden, features], -1) @ output_weight / 4 + output_bias
-    return (output if inputs[5] is None else _loading(output, *inputs[5:]),)
+    output = output if inputs[5] is None else output * trust(features, inputs[5])
+    return (output if inputs[6] is None else _loading(output, *inputs[6:]),)
 
 
 def _loading(output: Tensor, signal: Tensor, interference: Tensor) -> Tensor:
@@ -86,10 +107,17 @@ class LearnedLoading(Learned):
 
     @entry_point
     def forward(self, reception: Reception) -> Tensor:
-        exponent = self.exponent
+        exponent, features, (signal, interference) = (
+            self.exponent,
+            reception.features,
+            reception.powers,
+        )
+        if _is_situated(exponent):
+            features, contact = situated(features)
+            signal = signal * contact / (signal / 4 + contact + 1e-9)
         if type(exponent) is Conditioner and not is_hooked(exponent):  # then it is one operation
-            return _evaluated(exponent, reception.features, *reception.powers)
-        return _loading(exponent(reception.features), *reception.powers)
+            return _evaluated(exponent, features, signal, interference)
+        return _loading(exponent(features), signal, interference)
 
 
 class LearnedRelaxation(Learned):
@@ -115,7 +143,11 @@ class LearnedTemperature(Learned):
     @entry_point
     def forward(self, gains: Tensor) -> Tensor:
         features = torch.stack([gains.sum(-1).log1p() / 4, gains.log1p().sum(-1) / 10], -1) - 1
-        return self.initial * (3 * self.log_factor(features).tanh()).exp()
+        reach: Tensor | float = 3
+        if _is_situated(self.log_factor):
+            features, contact = situated(features)
+            reach = 3 * contact / (contact + 4)
+        return self.initial * (reach * self.log_factor(features).tanh()).exp()
 
     def extra_repr(self) -> str:
         return f"initial={self.initial}"

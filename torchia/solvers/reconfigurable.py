@@ -19,7 +19,6 @@ from torchia.layers import (
     Waterfilling,
 )
 from torchia.linalg import Modes, settle_ties
-from torchia.problem.arguments import flag
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.replaceable import are_stock, layer_or
@@ -102,7 +101,8 @@ class ReconfigurablePrecoder(IterativeSolver):
         cls,
         layers: int = 10,
         *,
-        pretrained: bool = False,
+        pretrained: bool | str = False,
+        design: str | None = None,
         shared: bool = False,
         temperature: float = 0.02,
         myopic: bool = False,
@@ -121,7 +121,11 @@ class ReconfigurablePrecoder(IterativeSolver):
 
         Args:
             layers: how many iterations.
-            pretrained: load the weights that ship with torchia, made for the default settings.
+            pretrained: load weights that ship with torchia, made for the default settings. `True`
+                or `"general"` are for all kinds of networks. `"rayleigh"` are those of version
+                0.1, for 3 users with 4x4 links.
+            design: `"general"` settings fade to neutral outside the range that training has seen,
+                and `"basic"` ones do not. By default that of the weights, or else `"basic"`.
             shared: use one set of parameters for all iterations.
             temperature: the waterfilling's softness before training, as a share of the budget.
             myopic, orthonormalize: as for the solver, except that the latter is on by default.
@@ -152,7 +156,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         options = {"temperature": temperature, "myopic": myopic, "orthonormalize": orthonormalize}
         network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
         network.describe("reconfigurable", options)
-        return network.load_pretrained() if flag("pretrained", pretrained) else network
+        return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
         if not are_stock(self, _STOCK) or type(self).step is not ReconfigurablePrecoder.step:

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -12,14 +12,17 @@ from torch.nn.parameter import is_lazy
 
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.iterative import IterativeSolver
-from torchia.problem.arguments import flag, require_finite, whole_number
+from torchia.layers.neighbourhood import Neighbourhood, neighbourhood_of, within
+from torchia.problem.arguments import flag, one_of, require_finite, whole_number
 from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
 
+DEFAULT_WEIGHTS = "general"
 _WEIGHTS = Path(__file__).parents[1] / "weights"
+_NAMED_WEIGHTS = {"general": "general", "rayleigh": "basic"}  # and their designs
 _MOST_LAYERS = 10_000  # building more would take minutes
 
 
@@ -73,6 +76,38 @@ class UnfoldedPrecoder(IterativeSolver):
         plain = {name: getattr(x, "item", lambda x=x: x)() for name, x in options.items()}
         self.recipe = {"solver": solver, **self.recipe, **plain}
 
+    def prepared(self, design: str | None, pretrained: bool | str) -> "UnfoldedPrecoder":
+        """With what those arguments of `unfolded()` ask for."""
+        if not isinstance(pretrained, str):
+            if not flag("pretrained", pretrained):
+                return self._redesigned(design or "basic")
+            pretrained = "rayleigh" if design == "basic" else DEFAULT_WEIGHTS
+        own = _NAMED_WEIGHTS[one_of("pretrained", pretrained, list(_NAMED_WEIGHTS))]
+        # Algorithm 1's general design adds to its basic one, so training can go on from there.
+        extends = (self.recipe["solver"], design) == ("reconfigurable", "general")
+        if design not in (None, own) and not extends:
+            raise ValueError(f"pretrained={pretrained!r} needs design={own!r}, got {design!r}")
+        return self._redesigned(own).load_pretrained(pretrained)._redesigned(design)
+
+    def _redesigned(self, design: str | None) -> "UnfoldedPrecoder":
+        """A solver's network, with untrained parts of that design if its own is the other."""
+        if "solver" not in self.recipe or design in (None, self.recipe.get("design", "basic")):
+            return self
+        is_general = one_of("design", design, ("basic", "general")) == "general"
+        for module in list(self.modules()):
+            if callable(redesign := getattr(module, "redesign", None)):
+                redesign(is_general)
+        for stage in self.stages[1:]:
+            stage._modules.pop("survey", None)  # only the first one begins
+        self.recipe = {name: x for name, x in self.recipe.items() if name != "design"}
+        self.recipe |= {"design": design} if is_general else {}
+        return self
+
+    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+        # `unfolded()` has to take the weights of `unfolded(pretrained=True)`, and the reverse.
+        self._redesigned(_design_of(name for name in state_dict if name.startswith(prefix)))
+        super()._load_from_state_dict(state_dict, prefix, *rest)
+
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
         stage = self.stages[0]
         return (
@@ -81,15 +116,27 @@ class UnfoldedPrecoder(IterativeSolver):
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         stage = self.stages[0]
-        return stage.begin(problem, state) if isinstance(stage, Algorithm) else state
+        state = stage.begin(problem, state) if isinstance(stage, Algorithm) else state
+        if self._needs_neighbourhood:
+            return state._replace(memory=(*neighbourhood_of(problem), *state.memory))
+        return state
+
+    @property
+    def _needs_neighbourhood(self) -> bool:
+        return "design" in self.recipe and self.recipe["solver"] == "reconfigurable"
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         stage = self.stages[min(iteration, len(self.stages) - 1)]
-        if isinstance(stage, Algorithm):
+        if not isinstance(stage, Algorithm):
+            return _checked(stage(problem, state, reception), state, problem)
+        if not self._needs_neighbourhood:
             return stage.step(problem, state, reception, iteration)
-        return _checked(stage(problem, state, reception), state, problem)
+        place, state = Neighbourhood(*state.memory[:2]), state._replace(memory=state.memory[2:])
+        with within(place):
+            sent = stage.step(problem, state, reception, iteration)
+        return sent._replace(memory=(*place, *sent.memory))
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         stage = self.stages[-1]
@@ -99,17 +146,18 @@ class UnfoldedPrecoder(IterativeSolver):
             return stage.finish(problem, outcome)
         return super().finish(problem, outcome)
 
-    def load_pretrained(self) -> "UnfoldedPrecoder":
-        """Take the weights that ship with torchia."""
+    def load_pretrained(self, name: str = DEFAULT_WEIGHTS) -> "UnfoldedPrecoder":
+        """Take the weights of that name that ship with torchia."""
         if "solver" not in self.recipe:
             raise ValueError(
                 "weights ship only for a solver's unfolded(), not for a step of your own"
             )
-        stored = torch.load(_WEIGHTS / f"{self.recipe['solver']}.pt", "cpu", weights_only=True)
-        for name, value in stored["torchia"]["recipe"].items():
-            if self.recipe[name] != value:
-                raise ValueError(f"pretrained=True needs {name}={value}, got {self.recipe[name]}")
-        load_weights(self, stored["state_dict"], "pretrained=True")
+        file = f"{self.recipe['solver']}_{one_of('name', name, list(_NAMED_WEIGHTS))}.pt"
+        stored = torch.load(_WEIGHTS / file, "cpu", weights_only=True)
+        for key, value in stored["torchia"]["recipe"].items():
+            if key != "design" and self.recipe[key] != value:
+                raise ValueError(f"pretrained needs {key}={value}, got {self.recipe[key]}")
+        load_weights(self, stored["state_dict"], f"pretrained={name!r}")
         return self
 
     def extra_repr(self) -> str:
@@ -120,6 +168,8 @@ def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> No
     """Load a training checkpoint's `state_dict`, or change nothing if it does not fit."""
     weights = {name.removeprefix("precoder."): value for name, value in weights.items()}
     own = network.state_dict()
+    if isinstance(network, UnfoldedPrecoder) and _design_of(own) != _design_of(weights):
+        own = copy.deepcopy(network)._redesigned(_design_of(weights)).state_dict()
     for name in sorted(own.keys() | weights.keys()):
         shapes = [
             getattr(x[name], "shape", ())
@@ -133,6 +183,14 @@ def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> No
                 "use load_precoder(path, into=network)"
             )
     network.load_state_dict(weights)
+
+
+def _design_of(names: Iterable[str]) -> str | None:
+    """By the names in a `state_dict`, if they tell."""
+    endings = {name.rpartition(".")[2] for name in names}
+    if "trusted_range" in endings:
+        return "general"
+    return "basic" if "hidden_weight" in endings else None
 
 
 def _stage(step: Any, shared: bool) -> nn.Module:

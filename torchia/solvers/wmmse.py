@@ -16,8 +16,9 @@ from torchia.layers import (
     MSEWeights,
 )
 from torchia.layers.extrapolation import extrapolated
+from torchia.layers.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2, phase_fixes, singular_modes
-from torchia.problem.arguments import flag, is_validated
+from torchia.problem.arguments import is_validated
 from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
@@ -93,7 +94,8 @@ class WMMSEPrecoder(IterativeSolver):
         cls,
         layers: int = 10,
         *,
-        pretrained: bool = False,
+        pretrained: bool | str = False,
+        design: str | None = None,
         shared: bool = False,
         receiver: nn.Module | None = None,
         weighting: nn.Module | None = None,
@@ -103,7 +105,8 @@ class WMMSEPrecoder(IterativeSolver):
         """A trainable network of `layers` iterations, called like the solver.
 
         Each iteration learns the noise level to work at, a loading of the transmit filters, and how
-        far to extrapolate. They start neutral, which is plain WMMSE.
+        far to extrapolate. They start neutral, which is plain WMMSE. With `design="general"` they
+        come from messages between neighbours, and so do a user's priority and power.
 
         Args: as for `ReconfigurablePrecoder.unfolded`, with this solver's layers.
         """
@@ -114,7 +117,7 @@ class WMMSEPrecoder(IterativeSolver):
 
         network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
         network.describe("wmmse", {})
-        return network.load_pretrained() if flag("pretrained", pretrained) else network
+        return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
         is_same = (
@@ -146,10 +149,24 @@ def _require_definite(weights: Tensor) -> None:
 
 
 class LearnedWMMSE(WMMSEPrecoder):
-    """One layer of `WMMSEPrecoder.unfolded`, with a perceptron for each setting."""
+    """One layer of `WMMSEPrecoder.unfolded`. Its `memory` is `extrapolated`'s, then any `Graph`."""
 
     def __init__(self, **layers: Any) -> None:
         super().__init__(1, 0, **layers)
+        self._add(is_general=False)
+
+    def redesign(self, is_general: bool) -> None:
+        parts = [self._modules.pop(name) for name in list(self._modules) if name not in _STOCK]
+        self._add(is_general)
+        like = next(nn.ModuleList(part for part in parts if part).parameters())
+        for name, part in self.named_children():
+            if name not in _STOCK:
+                part.to(like).requires_grad_(like.requires_grad).train(self.training)
+
+    def _add(self, is_general: bool) -> None:
+        if is_general:
+            self.survey, self.messages = Survey(), MessagePassing()
+            return
         self.continuation = LearnedLoading()  # the noise variance to design for
         self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
         self.extrapolation = LearnedRelaxation()  # this and the rest are `extrapolated`'s amounts
@@ -157,13 +174,22 @@ class LearnedWMMSE(WMMSEPrecoder):
         self.relaxation = LearnedRelaxation()
         self.sharpening = LearnedRelaxation()
 
+    def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        graph = self.survey(problem) if "survey" in self._modules else ()
+        return state._replace(memory=(*[state.beamformers] * 2, *graph))
+
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        current = state.beamformers
-        previous, earlier = state.memory or (current, current)
-        damping = (self.loading(reception).reciprocal(), current)
-        plain = self.update(problem, reception, self.continuation(reception), damping)
-        learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)
-        amounts = torch.stack([module(reception) for module in learned], -1)
-        return extrapolated((plain, previous, current, earlier), amounts, None, problem.topology)
+        current, (previous, earlier, *graph) = state.beamformers, state.memory
+        if graph:
+            chosen, graph = self.messages(problem, state, reception, Graph(*graph))
+            noise, damping, priority, boost, amounts = chosen
+            problem = problem._replace(weights=Graph(*graph).weights * priority)
+        else:
+            noise, damping = self.continuation(reception), self.loading(reception).reciprocal()
+            learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)
+            boost, amounts = None, torch.stack([module(reception) for module in learned], -1)
+        plain = self.update(problem, reception, noise, (damping, current))
+        sent = extrapolated((plain, previous, current, earlier), amounts, boost, problem.topology)
+        return sent._replace(memory=(*sent.memory, *graph))

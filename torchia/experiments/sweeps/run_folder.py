@@ -17,6 +17,7 @@ import numpy as np
 from torchia.experiments.sweeps.config import SweepConfig
 from torchia.io.configs import dump_yaml, read_config
 from torchia.problem.arguments import one_of
+from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import replacing
 from torchia.version import __version__
 
@@ -68,6 +69,7 @@ class RunFolder:
             "format_version": FORMAT_VERSION,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
+            "pretrained": DEFAULT_WEIGHTS,
             "inputs": _input_hashes(config, sources),
             "count": count,
             "config": vars(config) | {"output": None},
@@ -132,6 +134,16 @@ class RunFolder:
                 covered = piece.stop
         if covered < self.count:
             raise ValueError(f"{self.path} is unfinished; run the same sweep again to resume it")
+
+
+def shipped_weights(run: Path) -> str:
+    """What `pretrained=True` stood for when that run began, so that it never mixes two networks."""
+    manifest = run / _MANIFEST
+    return (
+        read_config(manifest).get("pretrained", "rayleigh")
+        if manifest.is_file()
+        else DEFAULT_WEIGHTS
+    )
 
 
 def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict[str, np.ndarray]:

@@ -13,7 +13,7 @@ from torchia.experiments.launch import launched_fabric
 from torchia.experiments.sweeps import tables
 from torchia.experiments.sweeps.config import SweepConfig, overridden
 from torchia.experiments.sweeps.figures import plot
-from torchia.experiments.sweeps.run_folder import Piece, RunFolder
+from torchia.experiments.sweeps.run_folder import Piece, RunFolder, shipped_weights
 from torchia.experiments.sweeps.worker import Worker
 from torchia.io.configs import find_config, read_config
 
@@ -41,7 +41,7 @@ def sweep(
     output = Path(checked.output or Path("runs", name))
     fabric = fabric or launched_fabric()
     _require_one_sweep(fabric, checked, output)
-    worker = Worker(checked, fabric.device)
+    worker = Worker(checked, fabric.device, shipped_weights(output))
 
     plan: list[Piece] | OSError | ValueError = []
     if fabric.is_global_zero:

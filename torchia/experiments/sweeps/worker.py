@@ -17,16 +17,19 @@ from torchia.metrics import user_rates
 from torchia.problem.network import Network
 from torchia.problem.outcome import joined_histories
 from torchia.solution import Solution
-from torchia.solvers.registry import build
+from torchia.solvers.registry import PRETRAINED, build
+from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 
 _MOST_ENTRIES = 2**27  # of the channels that are held at once, unless they are one block
 
 
 class Worker:
-    """Computes pieces on one device."""
+    """Computes pieces on one device. `shipped` names the weights that `pretrained=True` means."""
 
-    def __init__(self, config: SweepConfig, device: torch.device) -> None:
-        self.channels = SweepChannels(config)
+    def __init__(
+        self, config: SweepConfig, device: torch.device, shipped: str = DEFAULT_WEIGHTS
+    ) -> None:
+        self.channels, self.shipped = SweepChannels(config), shipped
         self.config, self.device, self.points = config, device, config.points
         self.entries = list(config.solvers.values())
         self.solvers = [self._solver(label, entry) for label, entry in config.solvers.items()]
@@ -56,6 +59,11 @@ class Worker:
             if path := options.pop("checkpoint", None):
                 solver = load_solver(path, entry.get("solver"), options)
             else:
+                is_shipped = (
+                    entry["solver"] in list(PRETRAINED) and options.get("pretrained", True) is True
+                )
+                if is_shipped and "design" not in options:
+                    options["pretrained"] = self.shipped
                 solver = build(entry["solver"], **options)
         except ValueError as error:
             raise ValueError(f"solvers.{label}: {error}") from error

@@ -1,37 +1,23 @@
 """Channels to train on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
+from torchia.experiments.training.mixture import Batch, Family, choices, picked, span
 from torchia.io.channels import ChannelFile
 from torchia.io.variables import MAX_BYTES
-from torchia.problem.arguments import non_negative, real_number, whole_number
-from torchia.problem.link_budget import decibels, warn_of_absurd_snr
+from torchia.problem.arguments import real_number, whole_number
+from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
-from torchia.problem.topology import checked_serving
 from torchia.system.memory import require_memory
 
 _TRAINING, _VALIDATION = range(2)
-
-
-class Batch(NamedTuple):
-    """What one step of training or validation works on."""
-
-    channels: Tensor  # [B, K, K, Nr, Nt]
-    snr_db: Tensor  # [B], each budget over the noise
-    serving: tuple[int, ...] | None = None
-    seed: int = 0  # for whatever else the step draws
-
-    @property
-    def power(self) -> Tensor:
-        return 10 ** (self.snr_db.unsqueeze(-1) / 10)
 
 
 class ChannelDataModule(LightningDataModule):
@@ -63,6 +49,8 @@ class ChannelDataModule(LightningDataModule):
         model: take channels, `serving` and SNR from this model or preset instead.
         model_settings: its arguments. Each step takes one value of any list at random, and
             validation the first.
+        mixture: several such models by name, each `{model: ..., share: ..., **its arguments}`. A
+            step takes one of them, and validation each.
     """
 
     def __init__(
@@ -88,20 +76,20 @@ class ChannelDataModule(LightningDataModule):
         seed: int = 0,
         model: str | None = None,
         model_settings: dict[str, Any] | None = None,
+        mixture: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
-        self.model, self.choices = model, _model_choices(model, model_settings or {})
+        self.families = _families(model, model_settings or {}, mixture)
         is_plain = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
-        if model is not None and not (is_plain and tuple(validation_snr_db) == (0, 10, 20, 30)):
-            raise ValueError(f"model={model!r} takes its sizes and powers from model_settings only")
+        if self.families and not (is_plain and tuple(validation_snr_db) == (0, 10, 20, 30)):
+            name, source = (f"model={model!r}", "model_settings") if model else ("mixture", "there")
+            raise ValueError(f"{name} takes its sizes and powers from {source} only")
         self.sizes = (users, rx_antennas, tx_antennas)
         self.serving = None if serving is None else tuple(serving)
-        self.alpha, self.kappa = _choices("alpha", alpha), _choices("kappa", kappa)
-        if not (isinstance(snr_db, Sequence) and len(snr_db) == 2 and snr_db[0] <= snr_db[1]):
-            raise ValueError(f"snr_db must be the lowest and the highest SNR, got {snr_db!r}")
+        self.alpha, self.kappa = choices("alpha", alpha), choices("kappa", kappa)
         noise_dbm = real_number("noise_dbm", noise_dbm, -300)
-        self.snr_db = [real_number("snr_db", value, -300) - noise_dbm for value in snr_db]
+        self.snr_db = [value - noise_dbm for value in span("snr_db", snr_db)]
         self.validation_snr_db = [
             real_number("validation_snr_db", x, -300) - noise_dbm for x in validation_snr_db
         ]
@@ -113,11 +101,13 @@ class ChannelDataModule(LightningDataModule):
         validation_size = whole_number("validation_size", validation_size, 1)
 
         self.stored: Tensor | None = None
-        if model is not None:
-            first = {name: values[0] for name, values in self.choices.items()}
-            held_out = _dropped(model, validation_size, stream(seed, _VALIDATION), first)
-            self.held_out, self.serving = held_out.channels, held_out.serving
-            self.snr_db = self.validation_snr_db = [held_out.snr_db[0].item()]
+        self.validation = [
+            family.validation_batch(validation_size, stream(seed, _VALIDATION))._replace(name=name)
+            for name, family in self.families.items()
+        ]
+        if self.families:
+            self.held_out, self.serving = self.validation[0].channels, self.validation[0].serving
+            self.snr_db = self.validation_snr_db = [self.validation[0].snr_db[0].item()]
         elif file is None:
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
@@ -136,7 +126,8 @@ class ChannelDataModule(LightningDataModule):
         self.settings = {
             "channels": str(
                 file
-                or (model and f"{model} {self.choices}")
+                or (model and f"{model} {model_settings or ''}")
+                or mixture
                 or f"ricean, alpha {alpha}, kappa {kappa}"
             ),
             "shape": str(list(self.held_out.shape[1:])),
@@ -148,11 +139,10 @@ class ChannelDataModule(LightningDataModule):
     def training_batch(self, step: int, index: int, rank: int) -> Batch:
         """Batch `index` of the epoch that began at that `step`."""
         generator = stream(self.seed, _TRAINING, step, index, rank)
-        if self.model is not None:
-            picks = torch.rand(len(self.choices), generator=generator, device="cpu").tolist()
-            pairs = zip(self.choices.items(), picks, strict=True)
-            settings = {name: values[int(pick * len(values))] for (name, values), pick in pairs}
-            return _dropped(self.model, self.batch_size, generator, settings)
+        if families := list(self.families.values()):
+            shares = torch.tensor([family.share for family in families], device="cpu")
+            family = families[int(torch.multinomial(shares.double(), 1, generator=generator))]
+            return family.training_batch(self.batch_size, generator)
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
@@ -167,22 +157,18 @@ class ChannelDataModule(LightningDataModule):
         return _Epoch(batches, self.steps_per_epoch)
 
     def val_dataloader(self) -> "_Epoch":
-        """One batch per SNR. It is small, so every rank scores all of it."""
+        """One batch per SNR or family. It is small, so every rank scores all of it."""
         count = len(self.held_out)
-        batches = [
+        batches = self.validation or [
             Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
             for x in self.validation_snr_db
         ]
         return _Epoch(batches.__iter__, len(batches))
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
-        def pick(values: Tensor, *shape: int) -> Tensor:
-            places = torch.randint(len(values), (count, *shape), generator=generator, device="cpu")
-            return values[places]
-
         if self.stored is not None:
-            return pick(self.stored)
-        alpha, kappa = pick(self.alpha, 1, 1), pick(self.kappa, 1, 1)
+            return picked(self.stored, generator, count)
+        alpha, kappa = (picked(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
         H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
         return Network.of(H, serving=self.serving).channels
 
@@ -200,34 +186,22 @@ class _Epoch:
         yield from self.batches()  # not before the first batch is asked for: a resume comes first
 
 
-def _model_choices(model: str | None, settings: dict[str, Any]) -> dict[str, list[Any]]:
+def _families(
+    model: str | None, settings: dict[str, Any], mixture: dict[str, Any] | None
+) -> dict[str | None, Family]:
+    """By name; a single model has none."""
     if model is None and settings:
         raise ValueError(f"model_settings must go with a model, got {settings} without one")
-    choices = {name: x if isinstance(x, list) else [x] for name, x in settings.items()}
-    for name, values in choices.items():
-        if not values:
-            raise ValueError(f"model_settings.{name} must list at least one value, got none")
-    return choices
-
-
-def _dropped(model: str, count: int, generator: torch.Generator, settings: dict[str, Any]) -> Batch:
-    drop = preset_channels(model, count, generator=generator, **settings)
-    serving = (
-        drop.serving
-        if drop.serving is None
-        else checked_serving(drop.serving, *drop.channels.shape[1:3])
-    )
-    snr_db = torch.full((count,), decibels(drop.power / drop.noise), device="cpu")
-    return Batch(
-        drop.channels,
-        snr_db,
-        serving,
-        int(torch.randint(2**62, (), generator=generator, device="cpu")),
-    )
-
-
-def _choices(name: str, values: float | list[float]) -> Tensor:
-    choices = non_negative(name, values).flatten()
-    if not len(choices):
-        raise ValueError(f"{name} must list at least one value, got none")
-    return choices
+    if mixture is None:
+        return (
+            {} if model is None else {None: Family("model_settings", {**settings, "model": model})}
+        )
+    if model is not None:
+        raise ValueError(f"mixture must be the only source of channels, got model={model!r} too")
+    entries = mixture.items() if isinstance(mixture, dict) else ()
+    found: dict[str | None, Family] = {
+        str(name): Family(f"mixture.{name}", x) for name, x in entries
+    }
+    if not sum(family.share for family in found.values()):
+        raise ValueError(f"mixture must name at least one model with a share, got {mixture!r}")
+    return found

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchia.experiments.training.data import Batch
+from torchia.experiments.training.mixture import Batch
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
@@ -14,24 +14,33 @@ from torchia.solvers.registry import imported
 Loss = Callable[[Tensor, Batch], Tensor]
 
 
-def loss_of(loss: str | Callable[[Tensor], Tensor], weights: list[float] | None) -> Loss:
+def loss_of(loss: str | Callable[[Tensor], Tensor]) -> Loss:
     """From the rates `[B, K]` on a batch to `[B]`, or to one number for all."""
     if isinstance(loss, str) and "." in loss:
         loss = imported("loss", loss)
     if callable(loss):
         return lambda rates, batch: _checked(loss(rates), rates)
-    is_relative = one_of("loss", loss, ("relative_sum_rate", "sum_rate")) == "relative_sum_rate"
+    return _LOSSES[one_of("loss", loss, list(_LOSSES))]
 
-    def negated_sum(rates: Tensor, batch: Batch) -> Tensor:
-        factors = None if weights is None else rates.new_tensor(weights)
-        total = weighted_sum(rates, factors)
-        return (
-            -total / weighted_sum(_offered(batch), factors).clamp_min(1e-12)
-            if is_relative
-            else -total
-        )
 
-    return negated_sum
+def _sum_rate(rates: Tensor, batch: Batch) -> Tensor:
+    return -weighted_sum(rates, batch.weights)
+
+
+def _relative_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
+    return _sum_rate(rates, batch) / weighted_sum(_offered(batch), batch.weights).clamp_min(1e-12)
+
+
+def _log_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
+    """A percent counts the same on every network, however strong its interference."""
+    return -(weighted_sum(rates, batch.weights) + 1e-3).log()
+
+
+_LOSSES: dict[str, Loss] = {
+    "relative_sum_rate": _relative_sum_rate,
+    "sum_rate": _sum_rate,
+    "log_sum_rate": _log_sum_rate,
+}
 
 
 def _offered(batch: Batch) -> Tensor:

@@ -1,5 +1,6 @@
 """Train a precoder, without labels."""
 
+import functools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -12,11 +13,14 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchia.experiments.seeds import stream
-from torchia.experiments.training.data import Batch
+from torchia.experiments.training.clipping import clipped_per_network
 from torchia.experiments.training.exploration import explored
 from torchia.experiments.training.losses import loss_of
+from torchia.experiments.training.mixture import Batch
 from torchia.io.checkpoints import checkpoint_header, recipe_of
 from torchia.layers.learned import Learned
+from torchia.layers.message_passing import MessagePassing
+from torchia.layers.trust import Cautious
 from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.normalized import weighted_sum
 from torchia.solution import Solution
@@ -38,11 +42,13 @@ class UnfoldingModule(LightningModule):
         learning_rate: Adam's peak rate; it warms up, and then falls to zero along a cosine.
         precoder: a module to train in place of the one described above. It is called as
             `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
-        loss: "relative_sum_rate", which divides by what the direct links offer; "sum_rate"; or a
-            function, or its import path, from the rates `[B, K]` to losses `[B]`.
+        loss: "relative_sum_rate", which divides by what the direct links offer; "sum_rate";
+            "log_sum_rate"; or a function, or its import path, from the rates `[B, K]` to losses
+            `[B]`.
         weights: of the users' rates, in those sums and in what is logged.
         exact: the solver to log beside it, or its name or import path. By default it is the one
             that was unfolded, or else "wmmse".
+        weight_decay: AdamW's. In a long run it keeps the settings from drifting to their limits.
     """
 
     def __init__(
@@ -55,6 +61,7 @@ class UnfoldingModule(LightningModule):
         loss: str | Callable[[Tensor], Tensor] = "relative_sum_rate",
         weights: list[float] | None = None,
         exact: str | nn.Module | None = None,
+        weight_decay: float = 0.0,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["precoder", "loss", "weights", "exact"], logger=False)
@@ -65,10 +72,11 @@ class UnfoldingModule(LightningModule):
         self.precoder = precoder
         self.arguments: dict[str, Any] = {}  # of its class, which `torchia fit` knows
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
+        self.weight_decay = real_number("weight_decay", weight_decay, 0)
         self.weights = (
             None if weights is None else non_negative("weights", weights).flatten().tolist()
         )
-        self.loss = loss_of(loss, self.weights)
+        self.loss = loss_of(loss)
         exact = build(exact) if isinstance(exact, str) else exact
         if not isinstance(exact, nn.Module | None):
             raise TypeError(f"exact must be a solver or its name, got {exact!r}")
@@ -84,15 +92,15 @@ class UnfoldingModule(LightningModule):
         (chosen,) = self._chosen_exact
         return build(self.recipe.get("solver", "wmmse")) if chosen is None else chosen.eval()
 
-    def _solve(self, module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
-        """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
-        solver, users = as_solver(module), batch.channels.shape[1]
-        if self.weights is not None and len(self.weights) != users:
+    def _weighted(self, batch: Batch) -> Batch:
+        """With this module's `weights`, on top of any that the batch brings."""
+        if self.weights is None:
+            return batch
+        count, users = batch.channels.shape[:2]
+        if len(self.weights) != users:
             raise ValueError(f"weights must list one for each of {users} users, got {self.weights}")
-        weights = self.weights if solver.takes_serving else None
-        solution = solver(batch.channels, batch.power, serving=batch.serving, weights=weights)
-        factors = None if self.weights is None else solution.rates.new_tensor(self.weights)
-        return solution, weighted_sum(solution.rates, factors)
+        own = batch.snr_db.new_tensor(self.weights, dtype=torch.float64).expand(count, -1)
+        return batch._replace(weights=own if batch.weights is None else own * batch.weights)
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision == "16-true":  # Adam's averages and the budgets leave its range
@@ -104,14 +112,16 @@ class UnfoldingModule(LightningModule):
 
     @entry_point
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        def objective(channels: Tensor, snr_db: Tensor) -> Tensor:
-            networks = batch._replace(channels=channels, snr_db=snr_db)
-            solution, sum_rate = self._solve(self.precoder, networks)
+        def objective(channels: Tensor, snr_db: Tensor, weights: Tensor | None = None) -> Tensor:
+            networks = batch._replace(channels=channels, snr_db=snr_db, weights=weights)
+            solution, sum_rate = _solve(self.precoder, networks)
             self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
             return self.loss(solution.rates, networks)
 
-        inputs = (batch.channels, batch.snr_db)
-        loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
+        given = (batch.channels, batch.snr_db, self._weighted(batch).weights)
+        inputs = tuple(x for x in given if x is not None)
+        with _noting_ranges(self.precoder), clipped_per_network(self.precoder):
+            loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise ValueError("the precoder's beamformers must depend on its parameters, but do not")
         self.log("train/loss", loss)
@@ -119,18 +129,19 @@ class UnfoldingModule(LightningModule):
 
     @entry_point
     def validation_step(self, batch: Batch, index: int) -> None:
+        batch = self._weighted(batch)
         with self._learned_values() as learned:
-            solution, sum_rate = self._solve(self.precoder, batch)
+            solution, sum_rate = _solve(self.precoder, batch)
         if index not in self._exact_rates:
-            self._exact_rates[index] = self._solve(self._exact().to(self.device), batch)[1]
+            self._exact_rates[index] = _solve(self._exact().to(self.device), batch)[1]
         figures = {
             "sum_rate": sum_rate,
             "exact_sum_rate": self._exact_rates[index],
             "streams": solution.streams,
         }
-        snr = f"{batch.snr_db[0].item():g}dB"
+        label = batch.name or f"{batch.snr_db[0].item():g}dB"
         logged = {f"val/{name}": values for name, values in figures.items()}
-        logged |= {f"val_{name}/{snr}": values for name, values in figures.items()}
+        logged |= {f"val_{name}/{label}": values for name, values in figures.items()}
         logged["val/loss"] = self.loss(solution.rates, batch)
         layers = () if solution.history is None else solution.history.T
         logged |= {f"val_layer/{i + 1:02}": rates for i, rates in enumerate(layers)}
@@ -150,15 +161,18 @@ class UnfoldingModule(LightningModule):
     def _learned_values(self) -> Iterator[dict[str, list[Tensor]]]:
         """Collect what the learned modules put out, which says more than their weights do."""
         seen: dict[str, list[Tensor]] = defaultdict(list)
+
+        def record(name: str, layer: int, module: nn.Module, arguments: Any, output: Any) -> None:
+            named = {name: output} if isinstance(module, Learned) else output[0]._asdict()
+            for setting, values in named.items():
+                seen[f"learned_{setting}/{layer + 1:02}"].append(values.mean())
+
         with ExitStack() as hooks:
             for i, stage in enumerate(self._stages):
                 for name, module in stage.named_modules():
-                    if isinstance(module, Learned):
-                        tag = f"learned_{name}/{i + 1:02}"
-                        hook = module.register_forward_hook(
-                            lambda _, __, output, tag=tag: seen[tag].append(output.mean())
-                        )
-                        hooks.callback(hook.remove)
+                    if isinstance(module, Learned | MessagePassing):
+                        hook = functools.partial(record, name, i)
+                        hooks.callback(module.register_forward_hook(hook).remove)
             yield seen
 
     def on_fit_start(self) -> None:
@@ -185,8 +199,12 @@ class UnfoldingModule(LightningModule):
         if not weights:
             raise ValueError(f"precoder must have parameters to train, got {self.precoder!r}")
         is_real = all(weight.is_floating_point() for weight in weights)
-        optimizer = torch.optim.Adam(
-            weights, self.learning_rate, (0.9, 0.99), fused=is_real or None
+        optimizer = torch.optim.AdamW(
+            weights,
+            self.learning_rate,
+            (0.9, 0.99),
+            weight_decay=self.weight_decay,
+            fused=is_real or None,
         )
         steps = self.trainer.estimated_stepping_batches
 
@@ -207,8 +225,29 @@ class UnfoldingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchia", {}).get("recipe")
-        if stored != self.recipe:
+        # A network takes on the design of its weights, unless one was asked for.
+        free = {} if "design" in (self.hparams.get("options") or {}) else {"design": None}
+        if not isinstance(stored, dict) or stored | free != self.recipe | free:
             raise ValueError(f"the checkpoint is of {stored}, but this run has {self.recipe}")
+
+
+def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
+    """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
+    solver = as_solver(module)
+    weights = batch.weights if solver.takes_serving else None
+    solution = solver(batch.channels, batch.power, serving=batch.serving, weights=weights)
+    return solution, weighted_sum(solution.rates, batch.weights)
+
+
+@contextmanager
+def _noting_ranges(precoder: nn.Module) -> Iterator[None]:
+    """Let its learned parts widen their trusted ranges to whatever they see."""
+    with ExitStack() as hooks:
+        for module in precoder.modules():
+            if isinstance(module, Cautious) and module.trusted_range is not None:
+                hook = module.register_forward_pre_hook(lambda part, given: part.widen(given[0]))
+                hooks.callback(hook.remove)
+        yield
 
 
 def _real(values: Tensor) -> Tensor:

@@ -1,0 +1,46 @@
+"""Keep a few networks from ruling the gradient of a batch.
+
+Long learned steps make the iteration chaotic on some networks, whose gradients then grow from layer
+to layer. Clipping the batch's sum comes too late: they are all that is left of it.
+"""
+
+import math
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchia.layers.message_passing import Graph, MessagePassing, Settings
+
+_UNTOUCHED = 0.75  # the share of a batch
+
+
+@contextmanager
+def clipped_per_network(precoder: nn.Module) -> Iterator[None]:
+    """For calls in this block, clip each network's gradient by each layer's `Settings`."""
+
+    def clip(module: nn.Module, arguments: Any, output: tuple[Settings, Graph]) -> Any:
+        return Settings(*_Clipped.apply(*output[0])), output[1]
+
+    with ExitStack() as hooks:
+        for module in precoder.modules():
+            if isinstance(module, MessagePassing):
+                hooks.callback(module.register_forward_hook(clip).remove)
+        yield
+
+
+class _Clipped(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, *settings: Tensor) -> tuple[Tensor, ...]:
+        ctx.save_for_backward(*settings[:-1])
+        return settings
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, ...]:
+        by_logs = torch.stack(grads[:-1], -1) * torch.stack(ctx.saved_tensors, -1)
+        norms = torch.cat([by_logs, grads[-1]], -1).flatten(1).norm(dim=1, keepdim=True)
+        limit = norms.kthvalue(math.ceil(_UNTOUCHED * len(norms)), 0).values
+        scales = torch.where(norms > limit, limit / norms, 1)
+        return *(grad * scales for grad in grads[:-1]), grads[-1] * scales.unsqueeze(-1)
