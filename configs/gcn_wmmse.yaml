@@ -7,9 +7,9 @@ model:
   learning_rate: 0.005
 data:
   model: gcn_wmmse
-  batch_size: 32
+  batch_size: 64
   steps_per_epoch: 500
   validation_size: 256
 trainer:
-  max_epochs: 8
+  max_epochs: 6
   default_root_dir: runs/gcn_wmmse

@@ -11,5 +11,5 @@ data:
   steps_per_epoch: 500
   validation_size: 2000
 trainer:
-  max_epochs: 8
+  max_epochs: 4
   default_root_dir: runs/gnn4com

@@ -78,6 +78,12 @@ def test_far_outside_its_training_a_network_is_an_untrained_one(name):
     assert not torch.allclose(trained(H, 10.0).history, untrained(H, 10.0).history, 1e-4)
 
 
+@pytest.mark.parametrize("size", [(2, 16, 32), (2, 32, 32)], ids=str)
+def test_links_with_far_more_streams_than_it_has_seen_come_to_no_harm(size):
+    network = WMMSEPrecoder.unfolded(pretrained=True)
+    assert share(network, WMMSEPrecoder(10, 0), channels(2, *size), 10.0) > 0.99
+
+
 @pytest.mark.parametrize("name", PRETRAINED)
 def test_the_weights_of_the_first_release_give_what_they_gave(name):
     expected = np.load(DATA / "pretrained_391aff7.npz")[name]

@@ -24,6 +24,7 @@ from torchia.signals import Reception, Transmission
 _HIDDEN, _CONTESTS = 16, 4
 _TRAITS, _MEASURES, _SETTINGS = 5, 9, 8
 _FEATURES = _TRAITS + _CONTESTS + _MEASURES
+_FEW_STREAMS = 4
 _SHARPNESS = 8.0  # of the contests: a score is in nats, and a tenth of one should decide
 _FAINT = 0.03  # over the noise: a pair with a lower gain than this are hardly neighbours
 
@@ -70,11 +71,11 @@ def _drawn(rows: int, columns: int, seed: int) -> nn.Parameter:
 
 
 class Trust(Cautious):
-    """From the users' traits `[B, K, f]` to how far `[B, K]` they are within its range."""
+    """How far `[B, K]` the users' traits and numbers of streams `[B, K, f]` are within range."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.take_notes(torch.empty(0, _TRAITS))
+        self.take_notes(torch.empty(0, _TRAITS + 2))
 
     def forward(self, traits: Tensor) -> Tensor:
         assert self.trusted_range is not None
@@ -97,7 +98,7 @@ class Survey(RealModule):
         self.scores.data[0, :2], self.scores.data[0, 2:] = 1, 0
         self.trust = Trust()
 
-    def forward(self, problem: Problem) -> Graph:
+    def forward(self, problem: Problem, start: Transmission) -> Graph:
         direct, cross = gains_of(problem)
         is_other = 1 - torch.eye(len(problem.serving), dtype=cross.dtype, device=cross.device)
         weights = torch.ones_like(direct) if problem.weights is None else problem.weights.double()
@@ -117,10 +118,16 @@ class Survey(RealModule):
             (weights + 0.01).log() / 2,
             torch.ones_like(direct),  # which serves all layers as their bias
         ]
-        own = torch.stack(traits, -1)
-        hidden = own.new_zeros(*direct.shape, _HIDDEN)
+        hidden = direct.new_zeros(*direct.shape, _HIDDEN)
+        streams = start.gates.sum(-1).double()
+        load = problem.topology.per_transmitter(streams).clamp_min(1).log() / 2.5
+        trusted = self.trust(torch.stack([*traits, streams / 12, load], -1))
         return Graph(
-            cross, weights, torch.cat([own, 4 * shares.mT - 1], -1), self.trust(own), hidden
+            cross,
+            weights,
+            torch.cat([torch.stack(traits, -1), 4 * shares.mT - 1], -1),
+            trusted,
+            hidden,
         )
 
 
@@ -140,12 +147,21 @@ class MessagePassing(RealModule):
     def forward(
         self, problem: Problem, state: Transmission, reception: Reception, graph: Graph
     ) -> tuple[Settings, Graph]:
-        heard = (*reception.powers, reception.rates(), state.powers)
+        heard = (*reception.powers, _of_few_streams(reception.rates(), state.powers), state.powers)
         inputs = (*heard, *graph, self.speaking, self.listening, self.deciding)
         reference = partial(_messages, problem.topology)
         found = fused("messages", reference, *inputs, serving=problem.topology.serving)
         *settings, hidden = found or reference(*inputs)
         return Settings(*settings), graph._replace(hidden=hidden)
+
+
+def _of_few_streams(rates: Tensor, powers: Tensor) -> Tensor:
+    """Scaled down to four streams' worth, or many weak ones would pass for a few strong ones."""
+    if powers.shape[-1] <= _FEW_STREAMS:
+        return rates
+    shares = powers.double() + 1e-15
+    streams = shares.sum(-1).square() / shares.square().sum(-1)
+    return rates * (_FEW_STREAMS / streams).clamp_max(1)
 
 
 def _messages(topology: Topology, *inputs: Tensor) -> Sequence[Tensor]:

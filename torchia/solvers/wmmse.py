@@ -175,7 +175,7 @@ class LearnedWMMSE(WMMSEPrecoder):
         self.sharpening = LearnedRelaxation()
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
-        graph = self.survey(problem) if "survey" in self._modules else ()
+        graph = self.survey(problem, state) if "survey" in self._modules else ()
         return state._replace(memory=(*[state.beamformers] * 2, *graph))
 
     def step(
