@@ -42,10 +42,12 @@ HELD_OUT = {
     "Lines of sight: 7 cells of 2 users, 2x8": lambda: preset(
         "cellular", 64, users_per_cell=2, rx_antennas=2, tx_antennas=8, kappa=10
     ),
-    "Large arrays: 2 users, 16x32": lambda: ricean(32, 2, 16, 32),
-    "Large arrays, constant modulus: `deepfp`": lambda: preset("deepfp", 8),
-    "Cell-free: `cell_free_book`, pooled": lambda: preset("cell_free_book", 16, pooled=True),
-    "Many users: 200 pairs": lambda: preset("d2d", 32, pairs=200, side=2000.0, power_dbm=20.0),
+    "Many streams: 2 users, 16x32": lambda: ricean(16, 2, 16, 32),
+    "64 antennas, constant modulus: `deepfp`": lambda: preset("deepfp", 8),
+    "Cell-free, pooled: 8 access points, 12 users": lambda: preset(
+        "cell_free", 64, access_points=8, users=12, pooled=True
+    ),
+    "Many users: 200 pairs": lambda: preset("d2d", 16, pairs=200, side=2000.0, power_dbm=20.0),
     "`gnn4com`": lambda: preset("gnn4com", 2000),
 }
 
@@ -101,7 +103,7 @@ def reconfigurable() -> None:
         "10 pairs, 2x2": NETWORKS["10 pairs, 2x2"],
         "5 pairs, 4x4": lambda: (plain.pairs(256, 5, 4), None),
         "`d2d`, 20 pairs, 2x4": lambda: preset("d2d", 64, pairs=20, rx_antennas=2, tx_antennas=4),
-        "Held out: 7 cells of 1 user, 4x4": lambda: (plain.cells(256, 7, 1, 4, 4)[0], None),
+        "7 cells of 1 user, 4x4": lambda: (plain.cells(256, 7, 1, 4, 4)[0], None),
         "Held out: 3 users, 4x4, kappa 10": lambda: ricean(500, kappa=10),
     }
     shares(*solvers, pairs)

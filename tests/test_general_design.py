@@ -11,6 +11,7 @@ import torchia
 from torchia import ReconfigurablePrecoder, WMMSEPrecoder
 from torchia.layers.trust import trust
 from torchia.solvers.registry import PRETRAINED, build
+from torchia.solvers.unfolded import load_weights
 
 CELLS = [0, 1, 1, 0, 1]
 plain = runpy.run_path(str(DATA.parents[1] / "benchmarks" / "plain_networks.py"))
@@ -101,12 +102,46 @@ def test_a_network_takes_on_the_design_of_the_weights_that_it_loads(name, own, s
     assert_close(network(channels(), 10.0).rates, source(channels(), 10.0).rates, 0)
 
 
+@pytest.mark.filterwarnings("error")
+def test_it_warns_only_if_an_optimizer_or_a_layer_loses_by_that():
+    weights = WMMSEPrecoder.unfolded(pretrained=True).state_dict()
+    WMMSEPrecoder.unfolded().load_state_dict(weights)
+    with pytest.warns(UserWarning, match="start untrained"):
+        WMMSEPrecoder.unfolded(12).load_state_dict(weights, strict=False)
+    network = WMMSEPrecoder.unfolded()
+    optimizer = torch.optim.SGD(network.parameters())
+    with pytest.warns(UserWarning, match="build the optimizer after"):
+        network.load_state_dict(weights)
+    assert optimizer.param_groups
+
+
+@pytest.mark.parametrize("name", PRETRAINED)
+def test_a_network_within_a_module_takes_it_on_too_and_keeps_what_was_added(name):
+    wrapper, source = (torch.nn.Sequential(build(name, pretrained=x)) for x in (False, True))
+    for module in (wrapper, source):
+        module[0].stages[0].extra = torch.nn.Linear(1, 1)
+    load_weights(wrapper, source.state_dict(), "the source")
+    assert_close(wrapper(channels()).rates, source(channels()).rates, 0)
+    assert_close(wrapper[0].stages[0].extra.bias, source[0].stages[0].extra.bias, 0)
+
+
+def test_a_general_layer_refuses_what_it_would_ignore():
+    network = learned("general_unfolded_wmmse", 2)
+    with pytest.raises(ValueError, match="must follow its network's first"):
+        network.stages[1](channels())
+    network.stages[1].relaxation = torchia.layers.LearnedRelaxation()
+    with pytest.raises(ValueError, match="has none of"):
+        network(channels())
+
+
 @pytest.mark.parametrize("name", PRETRAINED)
 def test_weights_that_do_not_fit_change_nothing(name):
     network = learned(name, 3)
     before = network(channels(), 10.0).rates
     with pytest.raises(ValueError, match="other layers"):
         torchia.load_precoder(DATA / "checkpoint_v3.ckpt", into=network)
+    with pytest.raises(RuntimeError, match="Unexpected key"):
+        network.load_state_dict(build(name).state_dict())
     assert "design" not in network.recipe
     assert_close(network(channels(), 10.0).rates, before, 0)
 
@@ -117,7 +152,7 @@ def test_weights_that_do_not_fit_change_nothing(name):
         ({"pretrained": "best"}, "pretrained must .*'best'"),
         ({"pretrained": 2}, "pretrained must"),
         ({"design": "graph"}, "design must .*'graph'"),
-        ({"design": "graph", "pretrained": True}, "design.*'graph'"),
+        ({"design": "graph", "pretrained": True}, "design must .*'graph'"),
         ({"design": "general", "pretrained": "rayleigh"}, "needs design='basic'"),
     ],
 )

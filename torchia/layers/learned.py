@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.nn.functional import linear, pad
 
 from torchia.fusion import fused
+from torchia.layers.designs import Redesignable
 from torchia.layers.neighbourhood import NEIGHBOURHOOD_FEATURES, situated
 from torchia.layers.softplus_waterfilling import MIN_TEMPERATURE
 from torchia.layers.trust import Cautious, trust
@@ -21,7 +22,7 @@ from torchia.system.transforms import entry_point, is_hooked
 _HIDDEN = 16
 
 
-class Conditioner(Cautious):
+class Conditioner(Cautious, Redesignable):
     """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
 
     `abrupt` marks a number that decides which streams are dropped, for training to treat apart.

@@ -2,7 +2,7 @@
 
 import copy
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from torch.nn.parameter import is_lazy
 
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.iterative import IterativeSolver
+from torchia.layers.designs import Redesignable, design_of, warning_of_lost_parameters
 from torchia.layers.neighbourhood import Neighbourhood, neighbourhood_of, within
 from torchia.problem.arguments import flag, one_of, require_finite, whole_number
 from torchia.problem.link_budget import require_within_budget
@@ -78,9 +79,10 @@ class UnfoldedPrecoder(IterativeSolver):
 
     def prepared(self, design: str | None, pretrained: bool | str) -> "UnfoldedPrecoder":
         """With what those arguments of `unfolded()` ask for."""
+        design = None if design is None else one_of("design", design, ("basic", "general"))
         if not isinstance(pretrained, str):
             if not flag("pretrained", pretrained):
-                return self._redesigned(design or "basic")
+                return self._redesigned(design)
             pretrained = "rayleigh" if design == "basic" else DEFAULT_WEIGHTS
         own = _NAMED_WEIGHTS[one_of("pretrained", pretrained, list(_NAMED_WEIGHTS))]
         # Algorithm 1's general design adds to its basic one, so training can go on from there.
@@ -89,23 +91,32 @@ class UnfoldedPrecoder(IterativeSolver):
             raise ValueError(f"pretrained={pretrained!r} needs design={own!r}, got {design!r}")
         return self._redesigned(own).load_pretrained(pretrained)._redesigned(design)
 
+    def _differs_from(self, design: str | None) -> bool:
+        return "solver" in self.recipe and design not in (None, self.recipe.get("design", "basic"))
+
     def _redesigned(self, design: str | None) -> "UnfoldedPrecoder":
-        """A solver's network, with untrained parts of that design if its own is the other."""
-        if "solver" not in self.recipe or design in (None, self.recipe.get("design", "basic")):
+        if not self._differs_from(design):
             return self
-        is_general = one_of("design", design, ("basic", "general")) == "general"
         for module in list(self.modules()):
-            if callable(redesign := getattr(module, "redesign", None)):
-                redesign(is_general)
+            if isinstance(module, Redesignable):
+                module.redesign(design == "general")
         for stage in self.stages[1:]:
             stage._modules.pop("survey", None)  # only the first one begins
         self.recipe = {name: x for name, x in self.recipe.items() if name != "design"}
-        self.recipe |= {"design": design} if is_general else {}
+        self.recipe |= {"design": design} if design == "general" else {}
         return self
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        if strict and self._differs_from(design := design_of(state_dict)):
+            # A misfit must show before the present weights are given up.
+            copy.deepcopy(self)._redesigned(design).load_state_dict(state_dict)
+        return super().load_state_dict(state_dict, strict, assign)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
         # `unfolded()` has to take the weights of `unfolded(pretrained=True)`, and the reverse.
-        self._redesigned(_design_of(name for name in state_dict if name.startswith(prefix)))
+        if self._differs_from(design := design_of(state_dict, prefix)):
+            with warning_of_lost_parameters(self, state_dict, prefix):
+                self._redesigned(design)
         super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
@@ -168,8 +179,12 @@ def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> No
     """Load a training checkpoint's `state_dict`, or change nothing if it does not fit."""
     weights = {name.removeprefix("precoder."): value for name, value in weights.items()}
     own = network.state_dict()
-    if isinstance(network, UnfoldedPrecoder) and _design_of(own) != _design_of(weights):
-        own = copy.deepcopy(network)._redesigned(_design_of(weights)).state_dict()
+    for name, part in network.named_modules():
+        prefix = name and f"{name}."
+        if isinstance(part, UnfoldedPrecoder) and part._differs_from(design_of(weights, prefix)):
+            own = {key: x for key, x in own.items() if not key.startswith(prefix)}
+            trial = copy.deepcopy(part)._redesigned(design_of(weights, prefix))
+            own |= trial.state_dict(prefix=prefix)
     for name in sorted(own.keys() | weights.keys()):
         shapes = [
             getattr(x[name], "shape", ())
@@ -183,14 +198,6 @@ def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> No
                 "use load_precoder(path, into=network)"
             )
     network.load_state_dict(weights)
-
-
-def _design_of(names: Iterable[str]) -> str | None:
-    """By the names in a `state_dict`, if they tell."""
-    endings = {name.rpartition(".")[2] for name in names}
-    if "trusted_range" in endings:
-        return "general"
-    return "basic" if "hidden_weight" in endings else None
 
 
 def _stage(step: Any, shared: bool) -> nn.Module:

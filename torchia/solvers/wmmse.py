@@ -15,6 +15,7 @@ from torchia.layers import (
     MMSEEstimator,
     MSEWeights,
 )
+from torchia.layers.designs import Redesignable
 from torchia.layers.extrapolation import extrapolated
 from torchia.layers.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2, phase_fixes, singular_modes
@@ -28,6 +29,8 @@ from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.transforms import seen
 
 _STOCK = {"receiver": MMSEEstimator, "weighting": MSEWeights, "transmitter": BudgetedTransmitter}
+_BASIC = {"continuation", "loading", "extrapolation", "memory", "relaxation", "sharpening"}
+_LEARNED = {*_BASIC, "survey", "messages"}
 
 
 class WMMSEPrecoder(IterativeSolver):
@@ -148,7 +151,7 @@ def _require_definite(weights: Tensor) -> None:
         )
 
 
-class LearnedWMMSE(WMMSEPrecoder):
+class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     """One layer of `WMMSEPrecoder.unfolded`. Its `memory` is `extrapolated`'s, then any `Graph`."""
 
     def __init__(self, **layers: Any) -> None:
@@ -156,11 +159,12 @@ class LearnedWMMSE(WMMSEPrecoder):
         self._add(is_general=False)
 
     def redesign(self, is_general: bool) -> None:
-        parts = [self._modules.pop(name) for name in list(self._modules) if name not in _STOCK]
+        before = nn.ModuleList(part for name, part in self.named_children() if name in _LEARNED)
+        self._modules = {name: x for name, x in self._modules.items() if name not in _LEARNED}
         self._add(is_general)
-        like = next(nn.ModuleList(part for part in parts if part).parameters())
+        like = next(before.parameters())
         for name, part in self.named_children():
-            if name not in _STOCK:
+            if name in _LEARNED:
                 part.to(like).requires_grad_(like.requires_grad).train(self.training)
 
     def _add(self, is_general: bool) -> None:
@@ -181,8 +185,14 @@ class LearnedWMMSE(WMMSEPrecoder):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        current, (previous, earlier, *graph) = state.beamformers, state.memory
-        if graph:
+        current = state.beamformers
+        previous, earlier, *graph = state.memory or (current, current)
+        if "messages" in self._modules:
+            if not graph or not _BASIC.isdisjoint(self._modules):
+                raise ValueError(
+                    "a layer of the general design must follow its network's first one, and has "
+                    f"none of {sorted(_BASIC)}; use design='basic' or pretrained='rayleigh'"
+                )
             chosen, graph = self.messages(problem, state, reception, Graph(*graph))
             noise, damping, priority, boost, amounts = chosen
             problem = problem._replace(weights=Graph(*graph).weights * priority)

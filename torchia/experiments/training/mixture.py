@@ -41,7 +41,11 @@ class Family:
         self.extra_db = span(f"{argument}.extra_db", settings.pop("extra_db", (0, 0)))
         self.alpha = choices(f"{argument}.alpha", settings.pop("alpha", 1))
         self.weights_db = choices(f"{argument}.weights_db", settings.pop("weights_db", 0))
-        require_settings(self.model, list(settings))
+        try:
+            require_settings(self.model, list(settings))
+        except ValueError as error:
+            own = "an entry also takes share, extra_db, alpha and weights_db"
+            raise ValueError(f"{argument}: {error} ({own})") from None
         self.settings = {name: x if isinstance(x, list) else [x] for name, x in settings.items()}
         for name, values in self.settings.items():
             if not values:

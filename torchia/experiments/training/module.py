@@ -226,8 +226,9 @@ class UnfoldingModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchia", {}).get("recipe")
         # A network takes on the design of its weights, unless one was asked for.
-        free = {} if "design" in (self.hparams.get("options") or {}) else {"design": None}
-        if not isinstance(stored, dict) or stored | free != self.recipe | free:
+        is_asked = "design" in (self.hparams.get("options") or {})
+        names = {*(stored or ()), *self.recipe} - (set() if is_asked else {"design"})
+        if not isinstance(stored, dict) or any(stored.get(x) != self.recipe.get(x) for x in names):
             raise ValueError(f"the checkpoint is of {stored}, but this run has {self.recipe}")
 
 
