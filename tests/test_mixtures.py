@@ -83,13 +83,16 @@ def test_training_notes_the_range_that_it_sees_and_a_checkpoint_keeps_it(tmp_pat
 def test_one_wild_network_cannot_rule_the_gradient():
     network, H = learned("general_unfolded_wmmse", 2), channels(8)
 
-    def gradient(scale):
-        with clipped_per_network(network):
+    def gradient(scale, share=0.25):
+        with clipped_per_network(network, share):
             rates = network(H, 10.0).sum_rate
         loss = scale * rates[0] + rates[1:].sum()
         return torch.cat([x.flatten() for x in torch.autograd.grad(loss, network.parameters())])
 
     assert gradient(1e9).norm() < 10 * gradient(1).norm()
+    assert gradient(1e9, share=0).norm() > 1e6 * gradient(1).norm()
+    with pytest.raises(ValueError, match="clipped_share must be below 1, got 1"):
+        UnfoldingModule(clipped_share=1)
 
 
 @pytest.mark.parametrize("name", ["general", "general_wmmse", "gcn_wmmse", "gnn4com"])

@@ -14,33 +14,32 @@ from torch import Tensor, nn
 
 from torchia.layers.message_passing import Graph, MessagePassing, Settings
 
-_UNTOUCHED = 0.75  # the share of a batch
-
 
 @contextmanager
-def clipped_per_network(precoder: nn.Module) -> Iterator[None]:
-    """For calls in this block, clip each network's gradient by each layer's `Settings`."""
+def clipped_per_network(precoder: nn.Module, share: float) -> Iterator[None]:
+    """In this block, clip the largest `share` of a batch's gradients by each layer's `Settings`."""
 
     def clip(module: nn.Module, arguments: Any, output: tuple[Settings, Graph]) -> Any:
-        return Settings(*_Clipped.apply(*output[0])), output[1]
+        return Settings(*_Clipped.apply(share, *output[0])), output[1]
 
     with ExitStack() as hooks:
         for module in precoder.modules():
-            if isinstance(module, MessagePassing):
+            if share and isinstance(module, MessagePassing):
                 hooks.callback(module.register_forward_hook(clip).remove)
         yield
 
 
 class _Clipped(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, *settings: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, share: float, *settings: Tensor) -> tuple[Tensor, ...]:
+        ctx.share = share
         ctx.save_for_backward(*settings[:-1])
         return settings
 
     @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor, ...]:
+    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         by_logs = torch.stack(grads[:-1], -1) * torch.stack(ctx.saved_tensors, -1)
         norms = torch.cat([by_logs, grads[-1]], -1).flatten(1).norm(dim=1, keepdim=True)
-        limit = norms.kthvalue(math.ceil(_UNTOUCHED * len(norms)), 0).values
+        limit = norms.kthvalue(math.ceil((1 - ctx.share) * len(norms)), 0).values
         scales = torch.where(norms > limit, limit / norms, 1)
-        return *(grad * scales for grad in grads[:-1]), grads[-1] * scales.unsqueeze(-1)
+        return None, *(grad * scales for grad in grads[:-1]), grads[-1] * scales.unsqueeze(-1)

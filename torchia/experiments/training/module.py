@@ -49,6 +49,9 @@ class UnfoldingModule(LightningModule):
         exact: the solver to log beside it, or its name or import path. By default it is the one
             that was unfolded, or else "wmmse".
         weight_decay: AdamW's. In a long run it keeps the settings from drifting to their limits.
+        clipped_share: of a batch's networks, in the general design of unfolded WMMSE: their
+            gradients are scaled down to the largest of the rest. That steadies deep networks on
+            wide mixtures, and costs rate on a narrow one.
     """
 
     def __init__(
@@ -62,6 +65,7 @@ class UnfoldingModule(LightningModule):
         weights: list[float] | None = None,
         exact: str | nn.Module | None = None,
         weight_decay: float = 0.0,
+        clipped_share: float = 0.25,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["precoder", "loss", "weights", "exact"], logger=False)
@@ -73,6 +77,9 @@ class UnfoldingModule(LightningModule):
         self.arguments: dict[str, Any] = {}  # of its class, which `torchia fit` knows
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
         self.weight_decay = real_number("weight_decay", weight_decay, 0)
+        self.clipped_share = real_number("clipped_share", clipped_share, 0)
+        if self.clipped_share >= 1:
+            raise ValueError(f"clipped_share must be below 1, got {clipped_share!r}")
         self.weights = (
             None if weights is None else non_negative("weights", weights).flatten().tolist()
         )
@@ -120,7 +127,7 @@ class UnfoldingModule(LightningModule):
 
         given = (batch.channels, batch.snr_db, self._weighted(batch).weights)
         inputs = tuple(x for x in given if x is not None)
-        with _noting_ranges(self.precoder), clipped_per_network(self.precoder):
+        with _noting_ranges(self.precoder), clipped_per_network(self.precoder, self.clipped_share):
             loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise ValueError("the precoder's beamformers must depend on its parameters, but do not")
