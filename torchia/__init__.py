@@ -13,6 +13,7 @@ from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_ra
 from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
+from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
@@ -28,7 +29,9 @@ __all__ = [
     "Drop",
     "IterativeSolver",
     "MMSEPrecoder",
+    "MaxMinPrecoder",
     "MaxSINRPrecoder",
+    "ProportionalFairPrecoder",
     "MinLeakagePrecoder",
     "ReconfigurablePrecoder",
     "Solution",

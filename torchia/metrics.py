@@ -44,6 +44,7 @@ def user_rates(
             carry the power: a column's squared norm is the power of its stream.
         noise: linear; broadcasts to `[*batch, rx]`.
         serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
+            Or a boolean mask `[rx, tx]` for joint transmission; then `Nt` stands for `tx * Nt`.
         weights: multiply the rates; broadcasts to `[*batch, rx]`.
 
     Returns:
@@ -182,10 +183,11 @@ def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) ->
     """Beamformers (for `axis` -1 of `H`) or receivers (for -2), as `[*batch, K, n, d]`."""
     if isinstance(given, Solution):
         raise TypeError(f"{name} must be an array, got a Solution; pass its .{name}")
-    antennas = network.channels.shape[axis]
+    joint = network.joint if axis == -1 else None
+    antennas = network.antennas if axis == -1 else network.channels.shape[axis]
     if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
         counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas
-        given = _padded(name, list(given), counts, antennas)
+        given = _padded(name, list(given), [antennas] * len(counts) if joint else counts, antennas)
     filters = of_fixed_shape(as_tensor(name, given)).to(network.device)
     if filters.shape[-3:-1] != (network.users, antennas):
         raise ValueError(
@@ -194,7 +196,8 @@ def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) ->
         )
     require_finite(name, filters)
     shape = (*network.batch_shape, *filters.shape[-3:])
-    return broadcast(name, filters, shape, "[*batch, K, n, d]")
+    filters = broadcast(name, filters, shape, "[*batch, K, n, d]")
+    return joint.gathered(name, filters.to(complex_dtype(filters.dtype))) if joint else filters
 
 
 def _padded(name: str, per_user: list[ArrayLike], counts: Sequence[int], antennas: int) -> Tensor:

@@ -24,6 +24,8 @@ class Solution:
         converged: `[*batch]`, whether its last iteration changed it by less than the tolerance.
         history: `[*batch, iterations]`, the sum rate after each iteration, or `None`. A channel
             that stopped before the others repeats its last value.
+        objective: `[*batch]`, bit/s/Hz: what a fair solver maximises, which its `history` follows
+            too. Other solvers have `None`.
     """
 
     precoders: Tensor
@@ -36,6 +38,7 @@ class Solution:
     iterations: Tensor
     converged: Tensor
     history: Tensor | None
+    objective: Tensor | None = None
 
     def to(self, *arguments: Any, **keywords: Any) -> "Solution":
         """Like `Tensor.to`. A dtype sets only the precision, of real and complex fields."""
@@ -72,8 +75,10 @@ class Solution:
     def __repr__(self) -> str:
         text = f"batch={list(self.sum_rate.shape)}, users={self.rates.shape[-1]}"
         if self.sum_rate.numel() and not self.sum_rate.is_meta:
+            value = self.objective
+            objective = "" if value is None else f", mean objective={value.mean().item():.4g}"
             text += (
                 f", mean sum_rate={self.sum_rate.mean().item():.4g}"
-                f", converged={int(self.converged.sum())}/{self.converged.numel()}"
+                f"{objective}, converged={int(self.converged.sum())}/{self.converged.numel()}"
             )
         return f"Solution({text})"

@@ -2,12 +2,12 @@
 
 import warnings
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchia.kernels.step import FusedStep
 from torchia.linalg import phase_fixes
 from torchia.problem.link_budget import overspending
-from torchia.problem.normalized import Problem
+from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
@@ -16,11 +16,17 @@ from torchia.signals import Reception, Transmission
 class Algorithm(nn.Module):
     """Only `step` is required."""
 
+    needs_double = False  # whether it iterates in double precision, whatever it is given
+
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         """One iteration; `reception` is what is heard of `state`."""
         raise NotImplementedError
+
+    def objective(self, problem: Problem, rates: Tensor) -> Tensor:
+        """What `history` records and the stopping test watches, `[B]`."""
+        return weighted_sum(rates, problem.weights)
 
     def fused_step(self) -> FusedStep | None:
         """The kernel's counterpart of `step`, if it has one."""

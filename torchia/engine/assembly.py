@@ -5,8 +5,9 @@ from collections.abc import Iterable
 
 from torch import Tensor
 
-from torchia.linalg import safe_sqrt
+from torchia.linalg import abs2, phase_fixes, safe_sqrt, unit_columns
 from torchia.linalg.derivatives import tripwire
+from torchia.problem.joint import Joint
 from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
 from torchia.problem.outcome import Outcome, joined_histories
@@ -44,15 +45,31 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     )
 
 
+def spread(solution: Solution, joint: Joint) -> Solution:
+    """From the antennas of each user's pool of transmitters to those of all."""
+    if not transforms.is_differentiated(solution.beamformers):
+        joint = transforms.detached(joint)
+    columns = joint.scattered(solution.precoders)
+    phases = phase_fixes(columns)
+    return dataclasses.replace(
+        solution,
+        precoders=unit_columns(columns) * phases,
+        powers=solution.powers * abs2(columns).sum(-2),
+        beamformers=joint.scattered(solution.beamformers) * phases,
+        receivers=solution.receivers * phases,
+    )
+
+
 def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> Solution:
     """Autograd marks these fields as constants. `torch.func` would give zeros, so it is refused."""
-    if not (transforms.is_functional() and transforms.needs_gradient(solution.sum_rate)):
+    value = solution.sum_rate if solution.objective is None else solution.objective
+    if not (transforms.is_functional() and transforms.needs_gradient(value)):
         return solution
     fields = {}
     for name in names:
         if (values := getattr(solution, name)) is not None:
             message = f"{transforms.caller()} has no gradient of {name}; detach it, or {instead}"
-            fields[name] = values + tripwire(message, solution.sum_rate)
+            fields[name] = values + tripwire(message, value)
     return dataclasses.replace(solution, **fields)
 
 

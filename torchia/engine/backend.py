@@ -4,6 +4,8 @@ import contextlib
 import functools
 from typing import NamedTuple
 
+import torch
+
 from torchia import fusion
 from torchia.engine import device_check, span
 from torchia.engine.algorithm import Algorithm
@@ -47,7 +49,7 @@ def choose(
         return Choice(False, nt)
     step, inputs = algorithm.fused_step(), inputs_of(solver, network, start)
     # Only the algorithms that have a kernel are known to stay in the span.
-    if step is not None and not transforms.is_differentiated(*inputs):
+    if step is not None and not (network.budgets or transforms.is_differentiated(*inputs)):
         nt = span.dimensions(network)
     if solver.backend == "torch":
         return Choice(False, nt)
@@ -84,9 +86,17 @@ def run(
         start = span.projected(problem, start) if isinstance(start, Transmission) else start
         outcome = run(algorithm, fused, problem._replace(basis=None), start, stopping, progress)
         return span.restored(problem, outcome)
+    if algorithm.needs_double and problem.links.dtype != torch.complex128:
+        wide = problem._replace(links=problem.links.to(torch.complex128))
+        if isinstance(start, Transmission):
+            start = Transmission.of(start.precoders.to(torch.complex128), start.powers.double())
+        return run(algorithm, fused, wide, start, stopping, progress).narrowed()
     if fused:
-        arguments = (algorithm.fused_step(), problem, start, stopping, progress)
-        return transforms.constant(dispatch.iterate, *arguments)
+        step = algorithm.fused_step()
+        if not isinstance(start, Transmission) and dispatch.is_ascent(step, problem.budgets):
+            with fusion.using("torch"):  # one start is not worth compiling for
+                start = svd_start(problem, start)
+        return transforms.constant(dispatch.iterate, step, problem, start, stopping, progress)
     has_failed = device_check.has_failed(problem.links.device)
     with fusion.using("torch") if has_failed else contextlib.nullcontext():
         return _run_layers(algorithm, problem, start, stopping, progress)
@@ -102,7 +112,7 @@ def _run_layers(
     state = start if isinstance(start, Transmission) else svd_start(problem, start)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
-        return iterate(step, problem, algorithm.begin(problem, state), stopping, progress)
+        return iterate(step, algorithm.objective, problem, algorithm.begin(problem, state), stopping, progress)
 
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())

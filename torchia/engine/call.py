@@ -5,8 +5,10 @@ from torch import Tensor, nn
 
 from torchia import fusion
 from torchia.engine.algorithm import Algorithm
+from torchia.engine.assembly import spread
 from torchia.engine.start import Init, Start, checked_start
 from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
+from torchia.problem.joint import is_mask
 from torchia.problem.network import Network
 from torchia.problem.outcome import Progress, no_progress
 from torchia.solution import Solution
@@ -17,6 +19,7 @@ class Solver(nn.Module):
     """Checks a call, and hands it to `solve`. `IterativeSolver` describes the options."""
 
     takes_serving = False  # whether it handles shared transmitters and weights
+    takes_budgets = False  # whether it handles a serving mask and `per_antenna`
     fills_budgets = True  # whether every transmitter always spends its whole budget
     is_made_of_layers = (
         False  # whether `backend` means its layers, since it has no kernel as a whole
@@ -58,6 +61,7 @@ class Solver(nn.Module):
         *,
         serving: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        per_antenna: bool = False,
         progress: Progress | None = None,
     ) -> Solution:
         """Design precoders for a batch of networks.
@@ -70,9 +74,18 @@ class Solver(nn.Module):
             init: `"svd"`, `"random"`, unit columns `[*batch, K, Nt, d]` or an earlier `Solution`.
             generator: the source of `init="random"`.
             serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
+                Or a boolean mask that broadcasts to `[*batch, rx, tx]`: the marked transmitters all
+                carry that user's streams, and precoders are `[*batch, K, tx * Nt, d]`.
             weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
+            per_antenna: `power` limits each of a transmitter's antennas instead.
             progress: called now and then with how many more channels have finished.
         """
+        if not self.takes_budgets and (flag("per_antenna", per_antenna) or is_mask(serving)):
+            raise ValueError(
+                f"{type(self).__name__} needs one transmitter per user and one budget per "
+                f"transmitter, got {'per_antenna=True' if per_antenna else 'a serving mask'}; "
+                "WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take that"
+            )
         for name, value in (("serving", serving), ("weights", weights)):
             if value is not None and not self.takes_serving:
                 raise ValueError(
@@ -81,7 +94,7 @@ class Solver(nn.Module):
                 )
         if generator is None and self.seed is not None:
             generator = torch.Generator().manual_seed(self.seed)
-        network = Network.of(H, power, noise, serving, weights)
+        network = Network.of(H, power, noise, serving, weights, per_antenna)
         start = checked_start(init, network, generator, self.fills_budgets)
         self.check(network, start)
         if self.tolerance and transforms.is_recording():
@@ -96,7 +109,8 @@ class Solver(nn.Module):
             )
         is_for_layers = self.is_made_of_layers or self.backend == "torch"
         with fusion.using(self.backend if is_for_layers else "auto"):
-            return self.solve(network, start, generator, progress or no_progress)
+            solution = self.solve(network, start, generator, progress or no_progress)
+        return solution if network.joint is None else spread(solution, network.joint)
 
     def extra_repr(self) -> str:
         return (

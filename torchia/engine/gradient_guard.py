@@ -54,7 +54,7 @@ def guarded_run(
 
     outcome = run(
         steady_step,
-        Problem(gated, weights[0] if weights else None, problem.topology),
+        problem._replace(links=gated, weights=weights[0] if weights else None),
         state._replace(precoders=precoders, powers=powers),
     )
     outcome = _through(_Exit(may_look), probe, outcome, ("precoders", "powers", "history"))

@@ -7,18 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Reception, Transmission
 
 Step = Callable[[Problem, Transmission, Reception, int], Transmission]
+Objective = Callable[[Problem, Tensor], Tensor]
 
 # Iterations between looks at which channels are finished. On a GPU, each look waits for it.
 CHECK_PERIODS, _GPU_CHECK_PERIOD = {"cpu": 1}, 8
 
 
 def iterate(
-    step: Step, problem: Problem, state: Transmission, stopping: Stopping, progress: Progress
+    step: Step, score: Objective, problem: Problem, state: Transmission, stopping: Stopping, progress: Progress
 ) -> Outcome:
     """Apply `step` until each channel of `problem` is finished.
 
@@ -26,7 +27,7 @@ def iterate(
     """
     channels = problem.links
     if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
-        outcome = _repeat(step, problem, state, stopping.limits, stopping.history)
+        outcome = _repeat(step, score, problem, state, stopping.limits, stopping.history)
         progress(len(channels))
         return outcome
     period = CHECK_PERIODS.get(channels.device.type, _GPU_CHECK_PERIOD)
@@ -39,7 +40,7 @@ def iterate(
     for iteration in itertools.count():
         reception = Reception.on(problem, state)
         rates = reception.rates()
-        objective = weighted_sum(rates, problem.weights)
+        objective = score(problem, rates)
         settled = (objective - latest[active]).abs() < stopping.tolerance
         converged = converged | (settled & (counts == iteration))  # a frozen one proves nothing
         done = converged | (counts >= limits)
@@ -72,7 +73,7 @@ def iterate(
     return outcome._replace(history=torch.stack(history, -1)[:, 1 : longest + 1])
 
 
-def _repeat(step: Step, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
+def _repeat(step: Step, score: Objective, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
     reception = Reception.on(problem, state)
     history = []
@@ -80,7 +81,7 @@ def _repeat(step: Step, problem: Problem, state: Transmission, count: int, recor
         state = step(problem, state, reception, iteration)
         reception = Reception.on(problem, state)
         if record:
-            history.append(weighted_sum(reception.rates(), problem.weights))
+            history.append(score(problem, reception.rates()))
     iterations = torch.full((len(state.powers),), count, device=state.powers.device)
     return Outcome(
         state.precoders,

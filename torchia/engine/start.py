@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia.linalg import abs2, link_modes, unit_columns
+from torchia.linalg import abs2, link_modes, safe_sqrt, unit_columns
 from torchia.problem.arguments import (
     ArrayLike,
     as_tensor,
@@ -48,7 +48,12 @@ class Start(NamedTuple):
             powers = network.topology.shares(powers)
         else:
             powers = powers / torch.where(budgets > 0, budgets, 1)
-            fullest = network.topology.per_transmitter(powers.sum(-1)).amax(-1)[:, None, None]
+            if split := network.budgets_of(rows):
+                sent = precoders * safe_sqrt(powers).unsqueeze(-2)
+                loads = split.loads(sent, network.topology.compact())
+            else:
+                loads = network.topology.per_transmitter(powers.sum(-1))
+            fullest = loads.amax(-1)[:, None, None]
             powers = powers / torch.where(fullest > 0, fullest, 1)
         return Transmission.of(precoders, powers.to(network.dtype.to_real()))
 
@@ -95,14 +100,14 @@ def _random_start(network: Network, generator: torch.Generator | None) -> Start:
 
 def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) -> Start:
     precoders = of_fixed_shape(as_tensor("init", vectors)).to(network.device)
-    *_, nr, nt = network.channels.shape
+    nr, nt = network.channels.shape[-2], network.antennas
     if precoders.shape[-3:-1] != (network.users, nt) or not 0 < precoders.shape[-1] <= min(nr, nt):
         raise ValueError(
             f"init must have shape [*batch, K, Nt, d] with K = {network.users}, Nt = {nt} and "
             f"1 <= d <= {min(nr, nt)}, got {list(precoders.shape)}"
         )
     require_finite("init", precoders)
-    if min(network.topology.tx_antennas) < nt:
+    if network.joint is None and min(network.topology.tx_antennas) < nt:
         exists = first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
         require_entries("init", precoders, exists | (precoders == 0), "zero on padded antennas")
     norms = abs2(precoders.detach().to(complex_dtype(precoders.dtype))).sum(-2).sqrt()
@@ -112,4 +117,7 @@ def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) ->
     powers = live if powers is None else non_negative("init.powers", powers).to(live.device) * live
     shape = (*network.batch_shape, *precoders.shape[-3:])
     precoders = broadcast("init", precoders, shape, "[*batch, K, Nt, d]")
+    if network.joint is not None:
+        precoders = network.joint.gathered("init", precoders.to(torch.complex128))
+        powers = powers * abs2(precoders).sum(-2)
     return Start(precoders, powers.expand(*shape[:-2], -1))

@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import CELLS, GIVEN_UP, HOLD, LANES, PAIRS, FusedStep, operations
+from torchia.kernels.step import ASCENT, CELLS, GIVEN_UP, HOLD, LANES, PAIRS, FusedStep, operations
+from torchia.problem.budgets import Budgets
 from torchia.linalg.precision import link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -64,10 +65,17 @@ def form(
     return LANES if fits_lanes else None
 
 
+def is_ascent(step: FusedStep | None, budgets: Budgets | None) -> bool:
+    """Whether it takes the form that searches for many multipliers at once, at any size."""
+    return budgets is not None or (step is not None and step.name == ASCENT)
+
+
 def obstacle(step: FusedStep, network: Network, nt: int) -> str | None:
     """Why no kernel can solve `network` in `nt` transmit dimensions, or `None` if one can."""
     if network.device.type not in LAUNCHERS:
         return f"kernels run on the CPU and on CUDA, and H is on {network.device}"
+    if is_ascent(step, network.budgets):
+        return "this kernel runs on the CPU only" if runs_as_threads(network.device) else None
     users, nr, cells = network.users, network.channels.shape[-2], len(network.topology.cells)
     if form(step, network.device, users, cells, nr, nt) is None:
         return f"{users} users with {nr}x{nt} links are beyond the kernel's range"
@@ -96,6 +104,7 @@ def iterate(
     """
     links, (_, users, cells, nr, nt) = problem.links, problem.links.shape
     chosen = form(step, links.device, users, cells, nr, nt)
+    chosen = ASCENT if is_ascent(step, problem.budgets) else chosen
     launch = import_module(LAUNCHERS[links.device.type]).launch
 
     def solve(dtype: torch.dtype, rows: Tensor | None = None) -> Outcome:
@@ -107,11 +116,12 @@ def iterate(
         outcome = _with_full_history(
             launch(chosen, step, part, begin, until, progress, links.dtype)
         )
-        return outcome if dtype == links.dtype else Outcome._make(map(_narrowed, outcome))
+        return outcome if dtype == links.dtype else outcome.narrowed()
 
     if links.dtype == torch.complex128 or chosen == PAIRS:
         return solve(links.dtype)
-    if chosen == CELLS and nt < users * nr:  # crowded covariances are seldom well conditioned
+    # Crowded covariances are seldom well conditioned.
+    if chosen == ASCENT or (chosen == CELLS and nt < users * nr):
         return solve(torch.complex128)
     prefers_covariance = cells < users and nt >= _COVARIANCE_ANTENNAS
     if chosen == LANES and prefers_covariance and not runs_as_threads(links.device):
@@ -145,8 +155,3 @@ def _with_full_history(outcome: Outcome) -> Outcome:
     steps = torch.arange(int(counts.max()) if len(counts) else 0, device=counts.device)
     recorded = torch.minimum(steps.unsqueeze(-1), counts - 1).clamp_min(0)
     return outcome._replace(history=outcome.history.gather(0, recorded).T)
-
-
-def _narrowed(values: Tensor | None) -> Tensor | None:
-    single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
-    return None if values is None else values.to(single.get(values.dtype, values.dtype))

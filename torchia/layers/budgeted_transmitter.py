@@ -6,6 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
+from torchia.kernels.step import SUM
+from torchia.layers.multipliers import Goal, differentiable
+from torchia.layers.rate_model import RateModel
+from torchia.problem.budgets import Budgets
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
@@ -43,7 +47,7 @@ class BudgetedTransmitter(nn.Module):
         def transmit(links: Tensor, U: Tensor, M: Tensor, w: Any, *held: Any) -> tuple[Tensor]:
             root = loaded_factor(M.to(torch.complex128), 0.0)
             root = root if w is None else root * safe_sqrt(w)[..., None, None]
-            filters, networks = U.to(root.dtype) @ root, Problem(links, w, topology)
+            filters, networks = U.to(root.dtype) @ root, problem._replace(links=links)
             return (
                 budgeted_beamformers(networks, filters, root.mH, None if held[0] is None else held),
             )
@@ -55,6 +59,8 @@ class BudgetedTransmitter(nn.Module):
             problem.weights,
             *(damping or (None, None)),
         )
+        if problem.budgets is not None:
+            return transmit(*inputs)[0]
         return (
             fused("transmit", transmit, *inputs, serving=topology.serving) or transmit(*inputs)
         )[0]
@@ -76,6 +82,8 @@ def budgeted_beamformers(
     Returns:
         `W` `[B, K, Nt, d]`, in the precision of the problem.
     """
+    if problem.budgets is not None:
+        return _within_many_budgets(problem, problem.budgets, filters, targets, damping)
     dtype, topology = problem.links.dtype, problem.topology
     links = problem.links.to(torch.complex128)
     if damping is None:  # a transmitter's users share one system
@@ -94,6 +102,25 @@ def budgeted_beamformers(
         covariance = topology.grouped(others + rho * gram(own), 1)
         beamformers = _solve_within_budget(covariance, topology.grouped(wanted, 1), dtype)
     return within_budget(topology.ungrouped(beamformers, 1), topology).to(dtype)
+
+
+def _within_many_budgets(
+    problem: Problem, budgets: Budgets, filters: Tensor, targets: Tensor, damping: Any
+) -> Tensor:
+    """There is a `mu` for each budget, and they are found together."""
+    ones = filters.real.new_ones(filters.shape[:2])
+    holds = ones if damping is None else damping[0].double()
+    if damping is not None:
+        signal = filters.mH @ (problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype))
+        targets = targets - (1 - holds)[..., None, None] * signal
+    echoes, holds = RateModel.echoes_of(problem.links, filters), holds.unsqueeze(-1)
+    model = RateModel(
+        echoes, targets, holds.expand(targets.shape[:-1]), 0 * ones, problem.topology, budgets
+    )
+    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + 1e-200  # the sum of `mu` at a maximum
+    guess = torch.cat([ones, (scale / budgets.count).expand(-1, budgets.count)], -1)
+    found = differentiable(model, Goal(SUM, ones, scale), guess)
+    return budgets.projected(found, problem.topology).to(problem.links.dtype)
 
 
 def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype) -> Tensor:

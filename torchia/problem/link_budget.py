@@ -49,12 +49,21 @@ def require_within_budget(powers: Tensor, budgets: Tensor | float, topology: Top
         raise ValueError(complaint)
 
 
+def require_loads(loads: Tensor) -> None:
+    """For the shares of their budgets that beamformers spend."""
+    if complaint := _overloading(loads):
+        raise ValueError(complaint)
+
+
 def overspending(powers: Tensor, budgets: Tensor | float, topology: Topology) -> str | None:
     """Each user's `powers` `[..., K]` against the `budgets` of their transmitters, by user."""
-    spent = topology.per_transmitter(powers.detach())
-    if not is_validated(spent) or not seen(is_over := spent > budgets * (1 + _SLACK)).any():
+    return _overloading(topology.per_transmitter(powers.detach()) / budgets)
+
+
+def _overloading(loads: Tensor) -> str | None:
+    if not is_validated(loads) or not seen(is_over := loads > 1 + _SLACK).any():
         return None
-    worst = seen(torch.where(is_over, spent / budgets, 0)).max().item()
+    worst = seen(torch.where(is_over, loads, 0)).max().item()
     return (
         f"beamformers must keep each transmitter's budget, but one spends {worst:.4g} times its "
         "own; pass them through torchia.layers.BudgetProjection"

@@ -1,7 +1,7 @@
 """What the user passed: checked channels, budgets and noise, in the user's units."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -14,12 +14,15 @@ from torchia.problem.arguments import (
     as_tensor,
     broadcast,
     complex_dtype,
+    flag,
     is_validated,
     non_negative,
     on_device,
     require_entries,
     require_finite,
 )
+from torchia.problem.budgets import Budgets
+from torchia.problem.joint import Clusters, Joint, checked_mask, is_mask, pooled
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.topology import Topology, checked_serving, first
 from torchia.system.memory import require_memory
@@ -39,6 +42,9 @@ class Network:
         weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
         topology: who serves whom, and the antenna counts before padding.
         tx_antennas: those counts per transmitter; `topology` has them per user.
+        budgets: if they are not one per transmitter, with an index `[*batch, L, Nt]`. Then `power`
+            is what the largest transmitter has in all.
+        joint: if the transmitters here are pools of the user's, and `channels` are a copy.
     """
 
     channels: Tensor
@@ -47,6 +53,8 @@ class Network:
     weights: Tensor | None
     topology: Topology
     tx_antennas: tuple[int, ...]
+    budgets: Budgets | None = None
+    joint: Joint | None = None
 
     @classmethod
     def of(
@@ -56,6 +64,7 @@ class Network:
         noise: ArrayLike = 1.0,
         serving: ArrayLike | None = None,
         weights: ArrayLike | None = None,
+        per_antenna: bool = False,
     ) -> "Network":
         channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
         *batch, rx, tx, _, _ = channels.shape
@@ -67,7 +76,6 @@ class Network:
                 f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}; "
                 "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
             )
-        served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
         given, given_power = power, non_negative("power", power)
         power = on_device(given_power, channels.device)
         real = complex_dtype(channels.dtype).to_real()
@@ -78,15 +86,23 @@ class Network:
         if weights is not None:
             weights = on_device(non_negative("weights", weights), channels.device)
             weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
+        power = broadcast("power", power, (*batch, tx), "[*batch, tx]")
+        noise = broadcast("noise", noise, (*batch, rx), "[*batch, rx]")
+        per_antenna, nt = flag("per_antenna", per_antenna), int(channels.shape[-1])
+        budgets = joint = None
+        if is_mask(serving):
+            served_by, channels, power, budgets, joint = _jointly(
+                channels, power, tx_antennas, serving, per_antenna
+            )
+            tx_antennas = (int(channels.shape[-1]),) * channels.shape[-3]
+        else:
+            served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
+            if per_antenna and nt > 1:
+                index = torch.arange(len(set(served_by)) * nt, device=channels.device)
+                budgets = Budgets(index.view(-1, nt).expand(*batch, -1, -1), len(index), nt)
         topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
-        return cls(
-            channels,
-            topology.per_user(broadcast("power", power, (*batch, tx), "[*batch, tx]"), -1),
-            broadcast("noise", noise, (*batch, rx), "[*batch, rx]"),
-            weights,
-            topology,
-            tx_antennas,
-        )
+        power = topology.per_user(power if budgets is None else power * budgets.parts, -1)
+        return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -95,6 +111,11 @@ class Network:
     @property
     def users(self) -> int:
         return len(self.topology.serving)
+
+    @property
+    def antennas(self) -> int:
+        """How many rows the caller's beamformers have."""
+        return int((self.channels if self.joint is None else self.joint.marked).shape[-1])
 
     @property
     def dtype(self) -> torch.dtype:
@@ -110,7 +131,10 @@ class Network:
 
     def detached(self) -> "Network":
         channels, power, noise, weights = detached(self.tensors)
-        return Network(channels, power, noise, weights, self.topology, self.tx_antennas)
+        return replace(self, channels=channels, power=power, noise=noise, weights=weights)
+
+    def budgets_of(self, rows: slice) -> Budgets | None:
+        return self.budgets and self.budgets._replace(index=self.take(self.budgets.index, rows))
 
     def antenna_mask(self) -> Tensor:
         """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
@@ -215,7 +239,26 @@ class Network:
         if self.weights is not None:  # their scale must not move the stopping test
             weights = self.take(self.weights, rows)
             weights = weights / weight_scale(weights)
-        return Problem(normalized, weights, topology, None, gain_range)
+        return Problem(normalized, weights, topology, None, gain_range, self.budgets_of(rows))
+
+
+def _jointly(
+    channels: Tensor, power: Tensor, counts: tuple[int, ...], serving: ArrayLike | None, split: bool
+) -> tuple[tuple[int, ...], Tensor, Tensor, Budgets, Joint]:
+    """Each user's cluster, and their links, the size of a budget at each, and their budgets."""
+    batch, (rx, tx, nr, nt) = channels.shape[:-4], map(int, channels.shape[-4:])
+    mask, dtype = checked_mask(serving, batch, rx, tx), complex_dtype(channels.dtype)
+    clusters = Clusters.of(mask, batch, channels.device)
+    cells, width = clusters.sites.shape[-2:]
+    size = 2 * dtype.itemsize * batch.numel() * rx * cells * nr * width * nt
+    what = f"serving, with {cells} set(s) of up to {width} transmitters,"
+    require_memory(what, size, channels.device, "solve fewer networks at a time")
+    largest = power.detach().amax(-1, True)
+    largest = largest.where(largest > 0, 1)
+    present = first(counts, nt, channels.device)
+    links, antennas, joint = pooled(channels.to(dtype), power / largest, present, clusters, mask)
+    budgets = Budgets(antennas, tx * nt, width * nt) if split else Budgets(antennas // nt, tx, width)
+    return clusters.serving, links, largest.expand(*batch, cells), budgets, joint
 
 
 def _within_range(links: Tensor) -> Tensor:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchia.problem.budgets import Budgets
 from torchia.problem.topology import Topology
 
 
@@ -17,6 +18,7 @@ class Problem(NamedTuple):
         weights: `[B, K]` with mean 1, or `None` for the plain sum rate.
         basis: `[B, L, antennas, Nt]` if `links` are in the coordinates of these columns.
         gain_range: no direct link's gain is below the first, and no link's above the second.
+        budgets: if they are not one per transmitter.
     """
 
     links: Tensor
@@ -24,6 +26,7 @@ class Problem(NamedTuple):
     topology: Topology
     basis: Tensor | None = None
     gain_range: tuple[float, float] = (0.0, math.inf)
+    budgets: Budgets | None = None
 
     @property
     def channels(self) -> Tensor:
@@ -43,9 +46,15 @@ class Problem(NamedTuple):
         """Each user's transmitter, as `links` numbers them."""
         return self.topology.serving
 
+    @property
+    def all_budgets(self) -> Budgets:
+        """`budgets`, or those of one per transmitter in the same form."""
+        return self.budgets or Budgets.per_transmitter(self.links)
+
     def take(self, rows: Tensor) -> "Problem":
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
-        return self._replace(links=self.links[rows], weights=weights, basis=basis)
+        budgets = self.budgets and self.budgets._replace(index=self.budgets.index[rows])
+        return self._replace(links=self.links[rows], weights=weights, basis=basis, budgets=budgets)
 
 
 def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:

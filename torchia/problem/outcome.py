@@ -46,6 +46,11 @@ class Outcome(NamedTuple):
         """By each user, `[B, K]`, even if its precoders are not unit columns."""
         return (abs2(self.precoders.detach()).sum(-2) * self.powers.detach()).sum(-1)
 
+    def narrowed(self) -> "Outcome":
+        """In single precision."""
+        single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
+        return self._make(x if x is None else x.to(single.get(x.dtype, x.dtype)) for x in self)
+
 
 def no_progress(count: int) -> None:
     pass

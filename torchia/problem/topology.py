@@ -1,10 +1,10 @@
 """Who serves whom, and with how many antennas."""
 
 import functools
+import reprlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -30,16 +30,11 @@ def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple
     is_plain = isinstance(serving, list | tuple) and all(type(l) is int for l in serving)
     found: Any = serving if is_plain else as_tensor("serving", serving).tolist()
     tx = tx or rx
-    if not is_plain and np.ndim(found) == 2 and np.asarray(found).dtype == bool:
-        raise ValueError(
-            "serving must give each receiver one transmitter, got a mask; for joint transmission, "
-            "make them one transmitter, as cell_free_channels(pooled=True) does"
-        )
     is_listed = isinstance(found, list | tuple) and len(found) == rx
     if not (is_listed and all(type(l) is int and 0 <= l < tx for l in found)):
         raise ValueError(
             f"serving must give each of {rx} receivers a transmitter from 0 to {tx - 1}, "
-            f"got {found}"
+            f"or be a boolean mask [rx, tx], got {reprlib.repr(found)}"
         )
     return tuple(found)
 

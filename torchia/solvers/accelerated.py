@@ -39,7 +39,7 @@ class AcceleratedWMMSE(WMMSEPrecoder):
         return torch.stack([backoff, shrink, 0 * backoff, 0 * backoff], -1)
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
-        return _backed_off(state, state.beamformers, self.settings(problem))
+        return backed_off(state, state.beamformers, self.settings(problem))
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
@@ -53,13 +53,13 @@ class AcceleratedWMMSE(WMMSEPrecoder):
         ahead = plain + (run / (run + 3)).view(-1, 1, 1, 1) * (plain - previous)
         state = Transmission.of_beamformers(within_budget(ahead, problem.topology))
         settings = torch.stack([(backoff * shrink).clamp_min(1), shrink, run + 1, objective], -1)
-        return _backed_off(state, plain * state.gates.unsqueeze(-2), settings)
+        return backed_off(state, plain * state.gates.unsqueeze(-2), settings)
 
     def fused_step(self) -> FusedStep:
         return FusedStep("accelerated", (), settings=self.settings, update=MOMENTUM)
 
 
-def _backed_off(state: Transmission, previous: Tensor, settings: Tensor) -> Transmission:
+def backed_off(state: Transmission, previous: Tensor, settings: Tensor) -> Transmission:
     powers = state.powers / settings[:, 0, None, None].square()
     return state._replace(powers=powers, memory=(previous, settings))
 

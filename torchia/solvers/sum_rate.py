@@ -1,6 +1,5 @@
 """The solver to use when the sum rate is all that matters."""
 
-import dataclasses
 import functools
 import itertools
 from collections.abc import Callable, Iterator
@@ -8,33 +7,27 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchia.engine import backend
-from torchia.engine.assembly import assemble, without_gradient
-from torchia.engine.call import Solver
+from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start
-from torchia.linalg import safe_sqrt, unit_columns
-from torchia.linalg.derivatives import FirstOrderOnly
-from torchia.metrics import sum_rate
+from torchia.kernels.step import SUM
+from torchia.layers.multipliers import require_free_search
+from torchia.linalg import unit_columns
 from torchia.problem.arguments import random_device, whole_number
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
-from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.problem.topology import first
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers.accelerated import AcceleratedWMMSE
+from torchia.solvers.ascent import Ascent
 from torchia.system import transforms
 from torchia.system.memory import require_memory
 
-_SEARCH = 60  # iterations that every start gets
 _RAMP = 5 / 6  # of the search
-_CONSTANT_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "history")
-_Candidate = tuple[AcceleratedWMMSE, Transmission | None]
 
 
-class SumRatePrecoder(Solver):
+class SumRatePrecoder(Search):
     """Maximises the weighted sum rate in any interference regime. Users may share a transmitter.
 
     Each start climbs for 60 iterations of WMMSE with momentum, and the best goes on until it
@@ -50,10 +43,6 @@ class SumRatePrecoder(Solver):
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 
-    takes_serving = True
-    fills_budgets = False
-    seed = 0
-
     def __init__(
         self,
         starts: int = 4,
@@ -68,86 +57,44 @@ class SumRatePrecoder(Solver):
     def algorithm(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
 
-    def solve(
-        self,
-        network: Network,
-        start: Start | None,
-        generator: torch.Generator | None,
-        progress: Progress,
-    ) -> Solution:
-        if transforms.has_tangent(*network.tensors):
-            transforms.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
-        fixed = network.detached()
-        with torch.no_grad():
-            search = (fixed, transforms.detached(start), generator, progress)
-            solution = assemble(fixed, self._search_chunks(*search))
-        if not transforms.is_differentiated(*network.tensors):
-            return solution
-        rate = _envelope(network, solution.beamformers)
-        solution = dataclasses.replace(
-            solution, sum_rate=solution.sum_rate + (rate - rate.detach())
-        )
-        return without_gradient(solution, _CONSTANT_FIELDS, "use sum_rate or WMMSEPrecoder")
+    def finisher(self, problem: Problem) -> AcceleratedWMMSE:
+        return _climber(problem)
 
-    def _search_chunks(
-        self,
-        network: Network,
-        start: Start | None,
-        generator: torch.Generator | None,
-        progress: Progress,
-    ) -> Iterator[tuple[slice, Outcome]]:
-        is_fused, nt = choice = backend.choose(self, network, start)
-        search = Stopping(min(_SEARCH, self.max_iterations), 0, self.history)
-        remaining = self.max_iterations - _SEARCH
+    def check(self, network: Network, start: Start | None) -> None:
+        if network.budgets is not None:
+            require_free_search(*network.tensors)
+
+    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
+        return weighted_sum(rates, network.weights)
+
+    def candidates(
+        self, network: Network, start: Start | None, generator: torch.Generator | None
+    ) -> Candidates:
         draws = functools.cache(
             lambda: transforms.constant(_random_draws, network, self.starts, generator)
         )
 
-        def climb(
-            candidate: _Candidate, stopping: Stopping, progress: Progress = no_progress
-        ) -> Outcome:
-            solver, state = candidate
-            begin = solver.stream_limits(problem.topology) if state is None else state
-            outcome = backend.run(solver, is_fused, problem, begin, stopping, progress)
-            return _widened(outcome, problem)
-
-        chunks = network.chunks(nt=nt)
-        network.require_memory(chunks, nt, is_fused)
-        for rows in chunks:
-            problem = choice.problem(network, rows)
+        def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
-            candidates = self._candidates(problem, given, draws)
-            best = climb(next(candidates), search)
-            for candidate in itertools.islice(candidates, self.starts - 1):
-                best = _better(best, climb(candidate, search), problem.weights)
-            if remaining <= 0:
-                progress(len(best.rates))
-                yield rows, best
-                continue
-            winner = (AcceleratedWMMSE(), Transmission.of(best.precoders, best.powers))
-            final = climb(winner, Stopping(remaining, self.tolerance, self.history), progress)
-            parts = [part for part in (best.history, final.history) if part is not None]
-            history = torch.cat(parts, -1) if parts else None
-            yield (
-                rows,
-                final._replace(iterations=best.iterations + final.iterations, history=history),
-            )
+            return itertools.islice(self._candidates(problem, given, draws), self.starts)
+
+        return of
 
     def _candidates(
         self,
         problem: Problem,
         given: Transmission | None,
         draws: Callable[[], tuple[Tensor, Tensor]],
-    ) -> Iterator[_Candidate]:
+    ) -> Iterator[Candidate]:
         """The starts, most useful first."""
-        ramp = int(_RAMP * min(_SEARCH, self.max_iterations))
+        ramp = int(_RAMP * min(SEARCH, self.max_iterations))
         if given is not None:
-            yield AcceleratedWMMSE(), given
-        yield AcceleratedWMMSE(ramp), None
-        yield AcceleratedWMMSE(), None
+            yield _climber(problem), given
+        yield _climber(problem, ramp), None
+        yield _climber(problem), None
         if max(problem.topology.full_streams) > 1:
-            yield AcceleratedWMMSE(ramp, halved=True), None
+            yield _climber(problem, ramp, halved=True), None
         batch = len(problem.links)
         for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
             # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
@@ -156,20 +103,14 @@ class SumRatePrecoder(Solver):
             state = Transmission.of(
                 precoders.expand(batch, -1, -1, -1), powers.expand(batch, -1, -1)
             )
-            yield AcceleratedWMMSE(ramp if i % 2 else 0), state
+            yield _climber(problem, ramp if i % 2 else 0), state
 
     def extra_repr(self) -> str:
         return f"starts={self.starts}, {super().extra_repr()}"
 
 
-def _envelope(network: Network, beamformers: Tensor) -> Tensor:
-    """The sum rate of beamformers that keep their directions and their share of the budget."""
-    amplitude = safe_sqrt(network.power)
-    scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
-    sent = beamformers * scale.to(beamformers.dtype)[..., None, None]
-    objective: dict[str, Any] = {"serving": network.topology.serving, "weights": network.weights}
-    rate = sum_rate(network.channels, sent, network.noise, **objective)
-    return FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")(rate)[0]
+def _climber(problem: Problem, ramp: int = 0, halved: bool = False) -> AcceleratedWMMSE:
+    return AcceleratedWMMSE(ramp, halved) if problem.budgets is None else Ascent(SUM, ramp, halved)
 
 
 def _random_draws(
@@ -190,19 +131,3 @@ def _random_draws(
     depths = torch.special.ndtr(drawn[..., nt, :].real * 2**0.5)  # uniform
     live = first(streams, max(streams), device)
     return unit_columns(drawn[..., :nt, :] * exists), torch.where(live, depths, torch.inf)
-
-
-def _widened(outcome: Outcome, problem: Problem) -> Outcome:
-    """Pad with dead streams, so that all starts have one shape."""
-    columns = (0, max(problem.topology.full_streams) - outcome.powers.shape[-1])
-    names = ("precoders", "powers", "receivers")
-    return outcome._replace(**{name: pad(getattr(outcome, name), columns) for name in names})
-
-
-def _better(a: Outcome, b: Outcome, weights: Tensor | None) -> Outcome:
-    wins = weighted_sum(b.rates, weights) > weighted_sum(a.rates, weights)
-    fields: list[Any] = [
-        None if x is None or y is None else torch.where(wins.view(-1, *[1] * (x.ndim - 1)), y, x)
-        for x, y in zip(a, b, strict=True)
-    ]
-    return Outcome(*fields)

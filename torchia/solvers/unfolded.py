@@ -68,6 +68,7 @@ class UnfoldedPrecoder(IterativeSolver):
         super().__init__(layers, tolerance=0, history=True, backend=backend)
         self.stages = nn.ModuleList(_stage(step, shared) for _ in range(1 if shared else layers))
         self.takes_serving = bool(getattr(self.stages[0], "takes_serving", True))
+        self.takes_budgets = bool(getattr(self.stages[0], "takes_budgets", False))
         self.fills_budgets = bool(getattr(self.stages[0], "fills_budgets", False))
         self.recipe: dict[str, Any] = {"layers": layers, "shared": shared}
 

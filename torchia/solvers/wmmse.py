@@ -20,7 +20,7 @@ from torchia.layers.extrapolation import extrapolated
 from torchia.layers.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2, phase_fixes, singular_modes
 from torchia.problem.arguments import is_validated
-from torchia.problem.link_budget import require_within_budget
+from torchia.problem.link_budget import require_loads, require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission, scale_columns
@@ -46,7 +46,7 @@ class WMMSEPrecoder(IterativeSolver):
             or `BudgetedTransmitter`, which is called with all of that layer's arguments.
     """
 
-    takes_serving = True
+    takes_serving = takes_budgets = True
     fills_budgets = False
 
     def __init__(
@@ -71,6 +71,9 @@ class WMMSEPrecoder(IterativeSolver):
         for name, kind in _STOCK.items():  # a pickle of version 0.1 has no layers
             self._modules.setdefault(name, kind())
 
+    def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        return _within_budgets(problem, state)
+
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
@@ -90,6 +93,8 @@ class WMMSEPrecoder(IterativeSolver):
         sent = self.transmitter(problem, receivers, weights, damping)
         if type(self.transmitter) is not BudgetedTransmitter:
             require_within_budget(abs2(sent.detach()).sum((-2, -1)), 1.0, problem.topology)
+            if problem.budgets is not None:
+                require_loads(problem.budgets.loads(sent.detach(), problem.topology))
         return sent
 
     @classmethod
@@ -129,14 +134,25 @@ class WMMSEPrecoder(IterativeSolver):
         is_stock = is_same and are_stock(self, _STOCK)
         return FusedStep("wmmse", (), update=WMMSE) if is_stock else None
 
+    def split(self, beamformers: Tensor) -> Transmission:
+        return Transmission.of_beamformers(beamformers)
+
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """Rotate each user's streams so that a linear receiver separates them. No rate changes."""
         beamformers = scale_columns(outcome.precoders, outcome.powers)
         heard = Reception.on(problem, beamformers)
         rotated = beamformers @ singular_modes(heard.signal, None, heard.interference).vectors
-        state = Transmission.of_beamformers(rotated * phase_fixes(rotated))
+        state = self.split(rotated * phase_fixes(rotated))
         receivers = Reception.on(problem, state).mmse_filters()
         return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)
+
+
+def _within_budgets(problem: Problem, state: Transmission) -> Transmission:
+    """For a state that keeps only each transmitter's total."""
+    if problem.budgets is None:
+        return state
+    sent = problem.budgets.projected(state.beamformers, problem.topology)
+    return Transmission.of_beamformers(sent)._replace(memory=state.memory)
 
 
 def _require_definite(weights: Tensor) -> None:
@@ -179,6 +195,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
         self.sharpening = LearnedRelaxation()
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
+        state = super().begin(problem, state)
         graph = self.survey(problem, state) if "survey" in self._modules else ()
         return state._replace(memory=(*[state.beamformers] * 2, *graph))
 
@@ -202,4 +219,4 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
             boost, amounts = None, torch.stack([module(reception) for module in learned], -1)
         plain = self.update(problem, reception, noise, (damping, current))
         sent = extrapolated((plain, previous, current, earlier), amounts, boost, problem.topology)
-        return sent._replace(memory=(*sent.memory, *graph))
+        return _within_budgets(problem, sent._replace(memory=(*sent.memory, *graph)))

@@ -59,7 +59,7 @@ class Memory(NamedTuple):
     places: Places
 
 
-def memory(job: Job, given: torch.dtype) -> Memory:
+def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     (_, users, cells, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     width, zeros = lane_count(job.channels.dtype), zeros_of(job.channels.dtype)
     blocks, rows, sizes = -(-users // width), nt + nt % 2, np.bincount(job.serving)

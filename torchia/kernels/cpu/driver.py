@@ -14,6 +14,14 @@ TAKEN, FINISHED, CANCELLED = range(3)  # the counters that a job's threads share
 IDLE = -1
 
 
+class Budgets(NamedTuple):
+    """As `torchia.problem.budgets` has them. Only an ascent looks at them."""
+
+    index: np.ndarray  # [B, L, Nt]
+    count: int
+    parts: int
+
+
 class Job(NamedTuple):
     """One chunk of the batch, shared by all threads."""
 
@@ -21,6 +29,7 @@ class Job(NamedTuple):
     weights: np.ndarray  # [B, K]
     settings: np.ndarray  # [B, 4], as in the workspace
     serving: np.ndarray  # [K]
+    budgets: Budgets
     stream_limits: np.ndarray  # [K], for the SVD start
     queue: np.ndarray  # the rows to solve, in order
     limits: np.ndarray  # [B]
@@ -66,7 +75,7 @@ def _load(job: Job, row: int, work: Workspace, lane: int) -> None:
 
 
 @kernel_function
-def _phase_fix(precoder: Array) -> complex:
+def phase_fix(precoder: Array) -> complex:
     """The rotation that makes the largest entry real and positive."""
     largest, size = 0j, 0.0
     for i in range(precoder.shape[0]):
@@ -83,7 +92,7 @@ def unload_user(job: Job, row: int, user: int, work: Workspace, k: int, lane: in
     receivers = one_lane(work.receivers, lane)[k]
     job.rates[row, user] = one_lane(work.rates, lane)[k]
     for j in range(powers.shape[0]):
-        rotation = _phase_fix(precoders[:, j]) if powers[j] > 0 else 0j
+        rotation = phase_fix(precoders[:, j]) if powers[j] > 0 else 0j
         for i in range(precoders.shape[0]):
             job.precoders[row, user, i, j] = precoders[i, j] * rotation
         size = 0.0

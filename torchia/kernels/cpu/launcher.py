@@ -5,14 +5,15 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.kernels.cpu.driver import Job
+from torchia.kernels.cpu.driver import Budgets, Job
 from torchia.kernels.cpu.threads import run_job
-from torchia.kernels.step import LANES, FusedStep
+from torchia.kernels.step import ASCENT, LANES, FusedStep
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Transmission
 
 _OPENING = 4  # iterations before the channels are sorted
+_NO_BUDGETS = Budgets(np.zeros((0, 0, 0), np.intp), 0, 1)
 
 
 def launch(
@@ -25,6 +26,9 @@ def launch(
     given: torch.dtype,
 ) -> Outcome:
     job = _job(step, problem, start, stopping)
+    if form == ASCENT:
+        index, count, parts = problem.all_budgets
+        job = job._replace(budgets=Budgets(np.array(index.numpy(), np.intp, order="C"), count, parts))
     _solve(form, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)
@@ -77,6 +81,7 @@ def _job(
         weights=weights.numpy(force=True).astype(real, order="C"),
         settings=settings.numpy(force=True).astype(real, order="C"),
         serving=np.array(topology.serving, np.intp),
+        budgets=_NO_BUDGETS,
         stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
         from_svd=from_svd,
         precoders=precoders,

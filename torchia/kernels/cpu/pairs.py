@@ -32,7 +32,7 @@ class Memory(NamedTuple):
     negligible: float
 
 
-def memory(job: Job, given: torch.dtype) -> Memory:
+def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     users, real = len(job.serving), job.rates.dtype
     padded = -(-users // _PADDING) * _PADDING
     gains = [np.zeros(shape, real) for shape in ((users + 1, padded), padded, padded, users + 1)]

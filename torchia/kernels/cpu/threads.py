@@ -20,7 +20,7 @@ from torchia.kernels.cpu.compiler import compiled
 from torchia.kernels.cpu.driver import CANCELLED, FINISHED, IDLE, Job, Seats, driver
 from torchia.kernels.lanes.arrays import zeros_of
 from torchia.kernels.lanes.numbers import lane_count
-from torchia.kernels.step import LANES, FusedStep, operations
+from torchia.kernels.step import ASCENT, LANES, FusedStep, operations
 from torchia.kernels.steps.workspace import allocate, step_module
 from torchia.problem.outcome import Progress
 
@@ -38,7 +38,8 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
     threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(3, np.int64)
     name, source, memory = _program(form, step, job, given)
     _, users, _, nr, nt = job.channels.shape
-    if threads * int(job.limits.max()) * operations(users, nr, nt) < _BRIEF:
+    work = threads * int(job.limits.max()) * operations(users, nr, nt)
+    if work < _BRIEF and form != ASCENT:  # whose iteration has a search within it
         sizes = job.channels.shape[1:], job.powers.shape[-1], job.serving.tobytes()
         kind = (form, step.name, step.options, job.channels.dtype, given, *sizes)
         with _lent(kind, memory) as own:
@@ -48,7 +49,7 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
     calls = [(job, counters, *memory()) for _ in range(min(torch.get_num_threads(), threads))]
     kernel, have_started = compiled(name, source, calls[0]), threading.Event()
 
-    def work(arguments: Any) -> None:
+    def run(arguments: Any) -> None:
         have_started.wait()  # or this thread would take the core of the one that starts the rest
         _run_here(kernel, *arguments)
 
@@ -56,7 +57,7 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
         team.dismiss()
     with ThreadPoolExecutor(len(calls), thread_name_prefix="torchia") as pool:
         try:
-            pending = {pool.submit(work, arguments) for arguments in calls}
+            pending = {pool.submit(run, arguments) for arguments in calls}
             have_started.set()
             reported = 0
             while pending:
@@ -110,7 +111,7 @@ def _program(
         return (
             form,
             lambda: serial_driver.driver(module),
-            lambda: (module.memory(job, given), step.update),
+            lambda: (module.memory(job, given, step.update), step.update),
         )
 
     def memory() -> _Memory:

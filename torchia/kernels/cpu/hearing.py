@@ -1,0 +1,58 @@
+"""What one network's users hear, with each one's streams rotated apart.
+
+The arrays have a last axis of 1, so `thread_view` makes them numbers for `lanes.linalg`. Without
+that axis the same memory is plain NumPy, for the loops here.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchia.kernels.cpu.rate_model import DYNAMIC_RANGE
+from torchia.kernels.lanes import linalg
+from torchia.kernels.lanes.arrays import adjoint
+from torchia.kernels.lanes.numbers import Array, kernel_routine
+
+
+class Hearing(NamedTuple):
+    arrivals: Array  # [Nr, K d]
+    covariance: Array  # [Nr, Nr]
+    whitener: Array  # [Nr, Nr]
+    signal: Array  # [Nr, d]
+    turned: Array  # [K, Nr + d, d]: the whitened signal above the rotation that separates it
+    filters: Array  # [K, Nr, d]: the MMSE ones of those streams, times `sqrt(1 + sinr)`
+    sinr: Array  # [K, d]
+
+
+def memory(users: int, nr: int, d: int) -> Hearing:
+    shapes = (nr, users * d), (nr, nr), (nr, nr), (nr, d), (users, nr + d, d), (users, nr, d)
+    return Hearing._make([*(np.zeros((*x, 1), complex) for x in shapes), np.zeros((users, d, 1))])
+
+
+@kernel_routine
+def hear(links: np.ndarray, serving: np.ndarray, sent: np.ndarray, scale: float, views: Any) -> None:
+    """For `links` `[K, L, Nr, Nt]`, and beamformers `scale * sent` `[K, d, Nt]`."""
+    (lanes, plain), (users, d, nt), nr = views, sent.shape, links.shape[2]
+    for k in range(users):
+        for j in range(users):
+            for i in range(nr):
+                link = links[k, serving[j], i]
+                for s in range(d):
+                    total, beamformer = 0j, sent[j, s]
+                    for t in range(nt):
+                        total += link[t] * beamformer[t]
+                    plain.arrivals[i, j * d + s] = 0 if j == k else scale * total
+                    if j == k:
+                        plain.signal[i, s] = scale * total
+        linalg.gram(lanes.arrivals, lanes.covariance)
+        linalg.cholesky(lanes.covariance, 1.0, lanes.whitener)
+        linalg.solve_lower(lanes.whitener, lanes.signal)
+        for s in range(d):
+            for i in range(nr + d):
+                plain.turned[k, i, s] = plain.signal[i, s] if i < nr else i - nr == s
+        linalg.singular_modes(lanes.signal, lanes.turned[k], lanes.sinr[k], DYNAMIC_RANGE, 0.0)
+        linalg.solve_adjoint(lanes.whitener, adjoint(lanes.turned[k, :nr]), lanes.filters[k])
+        for s in range(d):
+            for i in range(nr):
+                plain.filters[k, i, s] *= 1 / math.sqrt(1 + plain.sinr[k, s])

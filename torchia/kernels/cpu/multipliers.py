@@ -1,0 +1,129 @@
+"""`torchia.layers.multipliers` for one network."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchia.kernels.cpu import rate_model
+from torchia.kernels.lanes import matrices
+from torchia.kernels.lanes.matrices import column
+from torchia.kernels.lanes.numbers import Array, kernel_function, kernel_routine
+from torchia.kernels.step import MAX_MIN, PROPORTIONAL
+
+
+class Search(NamedTuple):
+    """Per multiplier `[K + G]`, but for the last three."""
+
+    multipliers: np.ndarray
+    trial: np.ndarray
+    change: np.ndarray
+    weights: np.ndarray  # 0 for a budget
+    barriers: np.ndarray  # 0 for one that stays
+    shares: np.ndarray
+    slacks: np.ndarray
+    sizes: np.ndarray
+    inverses: np.ndarray
+    curvature: np.ndarray
+    beamformers: np.ndarray  # [K, d, Nt]: those of `multipliers`
+
+
+class System(NamedTuple):
+    hessian: Array
+    upper: Array
+    gradient: Array  # in the first lane
+    solved: Array
+
+
+def memory(
+    zeros: Callable[..., Array], width: int, model: rate_model.Model
+) -> tuple[Search, System]:
+    count = len(model.terms)
+    rows = rate_model.even(count)
+    lists = [np.zeros(count) for _ in range(8)]
+    rest = np.zeros(rows), np.zeros((count, count)), np.zeros_like(model.beamformers)
+    columns = [-(-rows // width) | 1] * 2 + [1] * 2
+    return Search._make([*lists, *rest]), System._make(zeros(complex, rows, n) for n in columns)
+
+
+@kernel_function
+def _judged(
+    search: Search, terms: np.ndarray, users: int, utility: int, scale: float, accuracy: float
+) -> tuple[float, float, float]:
+    """Of `search.trial`: the function's value, its rounding error, and how far it is from solved."""
+    y, weights, count = search.trial, search.weights, len(terms)
+    value, size, total, excess, gap = 0.0, 0.0, 1e-300, 0.0, 0.0
+    for k in range(users):
+        total += weights[k] * y[k]
+    for i in range(count):
+        moves = i >= users or (weights[i] > 0 and utility in (MAX_MIN, PROPORTIONAL))
+        is_weighted = i < users and utility == PROPORTIONAL
+        barrier = weights[i] if is_weighted else 0.3 * accuracy * scale / count * moves
+        share = weights[i] * y[i] / total if utility == MAX_MIN else 0.0
+        slack = (terms[i] - scale * share) * moves
+        search.barriers[i], search.shares[i], search.slacks[i] = barrier, share, slack
+        value, size = value + terms[i], size + abs(terms[i])
+        if moves:
+            value -= barrier * math.log(y[i])
+            excess = max(excess, -slack / (scale * share + barrier if i < users else y[i]))
+            gap += abs(slack - barrier) / scale
+    value -= scale * math.log(total) if utility == MAX_MIN else 0.0
+    return value, 1e-12 * size, max(excess, gap) if value == value else math.inf
+
+
+@kernel_routine
+def _newton_step(model: rate_model.Model, search: Search, system: System, scale: float) -> None:
+    count, halves, sizes = len(search.trial), search.curvature, search.sizes
+    for i in range(count):
+        own = 2 * halves[i, i] + scale * search.shares[i] ** 2
+        own += max(search.slacks[i], search.barriers[i])
+        sizes[i] = 1 / math.sqrt(own) if search.barriers[i] > 0 else 0.0
+        column(system.gradient, 0)[i] = sizes[i] * (search.barriers[i] - search.slacks[i])
+    for i in range(system.hessian.shape[0]):
+        for j in range(i + 1, count):
+            entry = halves[i, j] + halves[j, i] + scale * search.shares[i] * search.shares[j]
+            column(system.hessian, j)[i] = sizes[i] * entry * sizes[j]
+        column(system.hessian, i)[i] = 1
+    rate_model.factored(system.hessian, 1e-13, system.upper, search.inverses)
+    rate_model.whitened(model, system.upper, search.inverses, system.gradient, system.solved)
+    matrices.solve_upper(system.upper, search.inverses, system.solved)
+    deepest = 1.0
+    for i in range(count):
+        change = sizes[i] * column(system.solved, 0)[i].real
+        search.change[i] = change if abs(change) < math.inf else 0.0
+        deepest = max(deepest, -search.change[i] / 2)
+    for i in range(count):
+        search.change[i] /= deepest
+
+
+@kernel_routine
+def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) -> bool:
+    """Improve the search's `multipliers` and `beamformers`. Return whether they are so accurate."""
+    model, large, reliefs, search, system = views
+    y, reached, length = search.multipliers, math.inf, 0.0
+    for _ in range(steps):
+        for i in range(len(y)):
+            search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
+        rate_model.respond(model, large, reliefs, search.trial)
+        value, rounding, error = _judged(search, model.terms, len(model.offsets), utility, scale, accuracy)
+        if not (value <= reached + rounding or error < accuracy):
+            length *= 0.3
+            if length < 1e-3:
+                break
+            continue
+        reached, length = value, 1.0
+        for i in range(len(y)):
+            y[i] = search.trial[i]
+        copy(model.beamformers, search.beamformers)
+        if error < accuracy:
+            return True
+        rate_model.curvature(model, large, reliefs[1].roots, system.hessian, search.curvature)
+        _newton_step(model, search, system, scale)
+    return False
+
+
+@kernel_function
+def copy(source: np.ndarray, target: np.ndarray) -> None:
+    for i in range(source.size):
+        target.flat[i] = source.flat[i]

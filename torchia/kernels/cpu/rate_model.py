@@ -1,0 +1,277 @@
+"""`torchia.layers.rate_model` for one network, with the rows of its least squares along the lanes.
+
+Those are the streams, user by user, and from `Model.first_antenna` on a transmitter's antennas. A
+`slot` is a stream too, but counted transmitter by transmitter. Padding is zero throughout.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchia.kernels.lanes import linalg, matrices
+from torchia.kernels.lanes.arrays import every_lane
+from torchia.kernels.lanes.matrices import column
+from torchia.kernels.lanes.numbers import Array, fma, kernel_function, kernel_routine
+
+DYNAMIC_RANGE = 1e14
+
+
+class Model(NamedTuple):
+    echoes: np.ndarray  # [L, K d, Nt]
+    energies: np.ndarray  # [L, K]: of each user's echoes
+    targets: np.ndarray  # [K, d]: the diagonals
+    holds: np.ndarray  # [K, d]
+    offsets: np.ndarray  # [K]
+    members: np.ndarray  # [K]: the users, transmitter by transmitter
+    bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
+    owners: np.ndarray  # [L, rows]: the multiplier of each
+    parts: int
+    first_antenna: int
+    is_complement: bool
+    beamformers: np.ndarray  # [K, d, Nt], of the last response
+    terms: np.ndarray  # [K + G], likewise
+    scales: np.ndarray  # [Nt]
+    pair: np.ndarray  # [2, rank]
+    blocks: np.ndarray  # [2, d, d]
+    counts: np.ndarray  # [2, n]: the `starts` and the `stops` that `matrices` asks for
+    inverses: np.ndarray  # [rank]
+
+
+class Large(NamedTuple):
+    tall: Array  # [rows, rank]: the scaled echoes, or their adjoint
+    wide: Array  # [rank, rows]: the same beside an identity
+    square: Array  # [rank, rank]
+    upper: Array  # its Cholesky factor
+    bases: Array  # [L, rank, rows]
+    overlaps: Array  # [slots, rows]: a slot's row of `basis^H basis`
+    residuals: Array  # [slots, rows], conjugated
+    projector: Array  # [rows, rows]
+    products: Array  # [rows, rows]
+    slopes: Array  # [K d d, K + G]
+
+
+class Reliefs(NamedTuple):
+    """What the holds change, as `B^H B`. Like `hearing.Hearing`, it has two views."""
+
+    system: Array  # [d, d]
+    factor: Array  # [d, d]
+    roots: Array  # [K, d, d]: `B`
+
+
+def even(count: int) -> int:
+    return count + count % 2
+
+
+def memory(
+    zeros: Callable[..., Array], width: int, serving: np.ndarray, nt: int, d: int, budgets: Any
+) -> tuple[Model, Large, Reliefs]:
+    users, sizes = len(serving), np.bincount(serving)
+    streams, cells, count = even(users * d), len(sizes), users + budgets.count
+    rows, rank = streams + even(nt), min(streams, even(nt))
+
+    def lanes(*shape: int) -> Array:
+        return zeros(complex, *shape[:-1], -(-shape[-1] // width) | 1)
+
+    model = Model(
+        np.zeros((cells, users * d, nt), complex),
+        np.zeros((cells, users)),
+        np.zeros((users, d)),
+        np.zeros((users, d)),
+        np.zeros(users),
+        np.argsort(serving, kind="stable"),
+        np.append(0, sizes.cumsum()),
+        np.tile(np.minimum(np.arange(rows) // d, users - 1), (cells, 1)),
+        budgets.parts,
+        streams,
+        even(nt) > streams,
+        np.zeros((users, d, nt), complex),
+        np.zeros(count),
+        np.zeros(nt),
+        np.zeros((2, rank), complex),
+        np.zeros((2, d, d), complex),
+        np.zeros((2, rows + count + 1), np.intp),
+        np.zeros(rank),
+    )
+    large = Large(
+        lanes(rows - rank, rank),
+        lanes(rank, rows),
+        *(lanes(rank, rank) for _ in range(2)),
+        lanes(cells, rank, rows),
+        *(lanes(users * d, rows) for _ in range(2)),
+        *(lanes(rows, rows) for _ in range(2)),
+        lanes(users * d * d, count + 1),
+    )
+    shapes = (d, d), (d, d), (users, d, d)
+    return model, large, Reliefs._make(np.zeros((*shape, 1), complex) for shape in shapes)
+
+
+@kernel_function
+def size2(x: complex) -> float:
+    return x.real * x.real + x.imag * x.imag
+
+
+@kernel_routine
+def whole_gram(model: Model, A: Array, upper: Array) -> None:
+    """The upper triangle of `A^H A`."""
+    for i in range(upper.shape[0]):
+        model.counts[1, i] = A.shape[0]
+    matrices.gram(A, model.counts[1], upper)
+
+
+@kernel_routine
+def factored(square: Array, loading: float, upper: Array, inverses: np.ndarray) -> None:
+    matrices.cholesky(square, loading, upper, inverses)
+
+
+@kernel_routine
+def whitened(model: Model, upper: Array, inverses: np.ndarray, B: Array, X: Array) -> None:
+    matrices.solve_lower(upper, inverses, B, model.counts[0], X)
+
+
+@kernel_routine
+def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
+    (users, d), nt, first = model.holds.shape, len(model.scales), model.first_antenna
+    rank, least = large.square.shape[0], 0.0
+    for k in range(users):
+        least += y[k] * model.energies[l, k] / DYNAMIC_RANGE
+    for t in range(nt):
+        model.scales[t] = 1 / math.sqrt(max(model.parts * y[model.owners[l, first + t]], least))
+    for s in range(users * d):
+        root = math.sqrt(y[model.owners[l, s]])
+        for t in range(nt):
+            echo = model.echoes[l, s, t] * (root * model.scales[t])
+            if model.is_complement:
+                column(large.tall, s)[t], column(large.wide, first + t)[s] = echo.conjugate(), -echo
+            else:
+                column(large.tall, t)[s], column(large.wide, s)[t] = echo, echo.conjugate()
+    for i in range(rank):
+        column(large.wide, i if model.is_complement else first + i)[i] = 1
+    whole_gram(model, large.tall, large.square)
+    factored(large.square, 1.0, large.upper, model.inverses)
+    used = matrices.vectors(large.wide, large.projector.shape[0])
+    whitened(model, large.upper, model.inverses, large.wide[:, :used], large.bases[l])
+    start, stop = d * model.bounds[l], d * model.bounds[l + 1]
+    for slot in range(start, stop, 2):
+        other = min(slot + 1, stop - 1)
+        for i in range(rank):
+            for which, own in enumerate((slot, other)):
+                stream = model.members[own // d] * d + own % d
+                model.pair[which, i] = column(large.bases[l], stream)[i].conjugate()
+        pair, basis = (model.pair[0], model.pair[1]), large.bases[l, :, :used]
+        for v in range(0, used, 2):
+            matrices.multiply_pair(pair, basis, v, 0, large.overlaps, slot, other)
+
+
+@kernel_function
+def _passed(model: Model, large: Large, slot: int, stream: int, row: int) -> complex:
+    """`P[stream, row]`, for that stream's `slot`."""
+    overlap = column(large.overlaps, row)[slot]
+    return (row == stream) - overlap if model.is_complement else overlap
+
+
+@kernel_routine
+def _find_targets(model: Model, large: Large, views: Any, root: float, place: int) -> None:
+    """Leave them in `blocks[0]`, and the signal that they bring about in `blocks[1]`."""
+    (lanes, plain), k, d = views, model.members[place], model.holds.shape[1]
+    holds, targets, signal = model.holds[k], model.blocks[0], model.blocks[1]
+    least = 1.0
+    for i in range(d):
+        least = min(least, holds[i])
+    for i in range(d):
+        for j in range(d):
+            overlap = column(large.overlaps, k * d + j)[place * d + i]
+            left = overlap if model.is_complement else (i == j) - overlap
+            freedom = math.sqrt((1 - holds[i]) * (1 - holds[j]))
+            plain.system[i, j] = freedom * left + (i == j) * (holds[i] - least)
+            plain.roots[k, i, j] = (i == j) * math.sqrt(1 - holds[i])
+    linalg.cholesky(lanes.system, least, lanes.factor)
+    linalg.solve_lower(lanes.factor, lanes.roots[k])
+    for j in range(d):
+        wanted = root * model.targets[k, j]
+        for i in range(d):
+            targets[i, j] = (i == j) * wanted
+        for u in range(d):
+            total = 0j
+            for i in range(d):
+                total += plain.roots[k, u, i] * _passed(model, large, place * d + i, k * d + i, k * d + j)
+            for i in range(d):
+                targets[i, j] += plain.roots[k, u, i].conjugate() * (total * wanted)
+        for i in range(d):
+            signal[i, j] = 0
+            for u in range(d):
+                signal[i, j] += _passed(model, large, place * d + i, k * d + i, k * d + u) * targets[u, j]
+
+
+@kernel_routine
+def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> None:
+    """Set the model's `beamformers` and `terms`, for the multipliers `y`."""
+    (users, d), first, terms = model.holds.shape, model.first_antenna, model.terms
+    targets, signal, sign = model.blocks[0], model.blocks[1], 2.0 * model.is_complement - 1
+    for i in range(len(terms)):
+        terms[i] = y[i] * model.offsets[i] if i < users else y[i]
+    for l in range(len(model.bounds) - 1):
+        _find_basis(model, large, y, l)
+        for place in range(model.bounds[l], model.bounds[l + 1]):
+            k = model.members[place]
+            _find_targets(model, large, reliefs, math.sqrt(y[k]), place)
+            for j in range(d):
+                slot = place * d + j
+                for v in range(large.residuals.shape[1]):
+                    total = every_lane(0j, large.residuals)
+                    for i in range(d):
+                        factor = every_lane(sign * targets[i, j].conjugate(), large.residuals)
+                        total = fma(factor, large.overlaps[place * d + i, v], total)
+                    large.residuals[slot, v] = total
+                terms[k] += 2 * math.sqrt(y[k]) * model.targets[k, j] * signal[j, j].real
+                for i in range(d):
+                    terms[k] -= model.holds[k, i] * size2(signal[i, j])
+                    if not model.is_complement:
+                        column(large.residuals, k * d + i)[slot] += targets[i, j].conjugate()
+                for s in range(users * d):
+                    if model.owners[l, s] != k:
+                        terms[model.owners[l, s]] -= size2(column(large.residuals, s)[slot])
+                for t in range(len(model.scales)):
+                    sent = column(large.residuals, first + t)[slot].conjugate() * -model.scales[t]
+                    model.beamformers[k, j, t], budget = sent, model.owners[l, first + t]
+                    terms[budget] -= model.parts * y[budget] * size2(sent)
+
+
+@kernel_routine
+def curvature(model: Model, large: Large, roots: np.ndarray, spare: Array, result: np.ndarray) -> None:
+    """Of the last response: `result + result^T` is `Response.curvature`. It overwrites `spare`."""
+    d, rows, count = model.holds.shape[1], large.projector.shape[0], len(model.terms)
+    sign = 1 - 2.0 * model.is_complement
+    for i in range(large.slopes.shape[0]):
+        for v in range(large.slopes.shape[1]):
+            large.slopes[i, v] = 0
+    for i in range(count):
+        for j in range(count):
+            result[i, j] = 0
+    for l in range(len(model.bounds) - 1):
+        start, stop, owners = model.bounds[l], model.bounds[l + 1], model.owners[l]
+        whole_gram(model, large.bases[l], large.projector)
+        whole_gram(model, large.residuals[start * d : stop * d], large.products)
+        for r in range(rows):
+            sums = result[owners[r]]
+            share = model.is_complement + sign * column(large.projector, r)[r].real
+            sums[owners[r]] += max(share, 0.0) * column(large.products, r)[r].real
+            for q in range(r + 1, rows):
+                a, b = column(large.projector, q)[r], column(large.products, q)[r]
+                sums[owners[q]] += 2 * sign * (a.real * b.real + a.imag * b.imag)
+        for place in range(start, stop):
+            k = model.members[place]
+            for r in range(rows):
+                slopes = column(large.slopes, owners[r])
+                for s in range(d):
+                    total = 0j
+                    for u in range(s + 1):
+                        total += roots[k, s, u] * _passed(model, large, place * d + u, k * d + u, r)
+                    for t in range(d):
+                        residual = column(large.residuals, r)[place * d + t]
+                        slopes[(k * d + s) * d + t] += total * residual.conjugate()
+    whole_gram(model, large.slopes, spare)
+    for i in range(count):
+        for j in range(i, count):
+            result[i, j] += (1 + (j > i)) * column(spare, j)[i].real

@@ -1,0 +1,52 @@
+"""Budgets that cut across a transmitter: one per antenna, or per member of a joint transmission."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.linalg import abs2
+from torchia.problem.topology import Topology
+
+
+class Budgets(NamedTuple):
+    """Which budget each antenna of a normalised network draws on.
+
+    Transmitters that send jointly count as one, so two transmitters may share a budget. Power 1 is
+    what the largest of them has in all.
+
+    Attributes:
+        index: `[B, L, Nt]`, from 0 to below `count`.
+        parts: every budget is `1 / parts`.
+    """
+
+    index: Tensor
+    count: int
+    parts: int
+
+    @classmethod
+    def per_transmitter(cls, links: Tensor) -> "Budgets":
+        """The usual ones, for `links` `[B, K, L, Nr, Nt]`."""
+        batch, _, cells, _, nt = links.shape
+        index = torch.arange(cells, device=links.device).unsqueeze(-1)
+        return cls(index.expand(batch, -1, nt), cells, 1)
+
+    @property
+    def members(self) -> Tensor:
+        """`[B, L, Nt, count]`: `index`, as zeros and ones in float64."""
+        numbers = torch.arange(self.count, device=self.index.device)
+        return (self.index.unsqueeze(-1) == numbers).double()
+
+    def loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """The share `[B, count]` of each budget that `beamformers` `[B, K, Nt, d]` spend."""
+        by_antenna = topology.grouped(abs2(beamformers).sum(-1).double(), 1).sum(2)
+        return self.parts * torch.einsum("blt,bltg->bg", by_antenna, self.members)
+
+    def of_antennas(self, values: Tensor) -> Tensor:
+        """`[B, L, Nt]`, from `values` `[B, count]`."""
+        return values.gather(1, self.index.flatten(1)).view_as(self.index)
+
+    def projected(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """Scale down the antennas of each budget that is exceeded."""
+        scales = self.of_antennas(self.loads(beamformers, topology).clamp_min(1).rsqrt())
+        return beamformers * topology.per_user(scales, 1).unsqueeze(-1).to(beamformers.dtype)

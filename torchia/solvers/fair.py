@@ -1,0 +1,146 @@
+"""Precoders that leave no user out."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchia.engine.search import SEARCH, Candidate, Candidates, Search
+from torchia.engine.start import Start, svd_start
+from torchia.kernels.step import MAX_MIN, PROPORTIONAL
+from torchia.layers.multipliers import require_free_search
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem, weight_scale
+from torchia.problem.outcome import no_progress
+from torchia.signals import Transmission
+from torchia.solution import Solution
+from torchia.solvers.ascent import Ascent, fair_value, served_weights
+from torchia.solvers.sum_rate import SumRatePrecoder
+
+_SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
+
+
+class _FairPrecoder(Search):
+    utility: int
+    value_field = "objective"
+
+    def __init__(
+        self,
+        max_iterations: int = 1000,
+        tolerance: float = 1e-7,
+        history: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(max_iterations, tolerance, history, backend)
+
+    def algorithm(self) -> Ascent:
+        return Ascent(self.utility)
+
+    def finisher(self, problem: Problem) -> Ascent:
+        return self.algorithm()
+
+    def check(self, network: Network, start: Start | None) -> None:
+        require_free_search(*network.tensors)
+
+    def candidates(
+        self, network: Network, start: Start | None, generator: torch.Generator | None
+    ) -> Candidates | None:
+        has_choices = max(network.topology.rx_antennas) > 1
+        if start is None and not has_choices:
+            return None
+        starts = [] if start is None else [start]
+        starts += self._rivals(network, generator) if has_choices else []
+        ramp = 5 * min(SEARCH, self.max_iterations) // 6
+
+        def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
+            streams = network.topology.full_streams
+            full = svd_start(network.normalized(rows), streams) if starts else None
+            for given in starts:
+                assert full is not None
+                yield self.algorithm(), _revived(given.transmission(network, rows, streams), full)
+            if has_choices:
+                yield Ascent(self.utility, ramp), None
+                yield Ascent(self.utility, ramp, halved=True), None
+
+        return of
+
+    def _rivals(self, network: Network, generator: torch.Generator | None) -> list[Start]:
+        found = SumRatePrecoder().solve(network, None, generator, no_progress)
+        return [Start(found.precoders, found.powers, False)]
+
+    def scored(self, network: Network, solution: Solution) -> Solution:
+        value = fair_value(self.utility, solution.rates.double(), _weights(network))
+        history = solution.history
+        if history is not None:  # it was recorded in logs, and for weights whose mean is 1
+            scale = 1 if network.weights is None else weight_scale(network.weights)
+            history = (history / scale).exp() / (scale if self.utility == MAX_MIN else 1)
+            history = history.to(solution.rates.dtype)
+        return dataclasses.replace(
+            solution, objective=value.to(solution.rates.dtype), history=history
+        )
+
+
+class MaxMinPrecoder(_FairPrecoder):
+    """Maximises the worst rate; with `weights`, the worst `rate / weight`. That is its `objective`.
+
+    A user whose weight is 0, or whom its transmitters cannot reach, gets no power and is left out.
+    Only `objective` has a gradient, by the envelope theorem. docs/fairness.md has the method.
+
+    Args:
+        max_iterations, backend: see `IterativeSolver`.
+        tolerance: a channel stops once an iteration raises its objective by less than this share.
+        history: record the objective after each iteration.
+
+    Example:
+        >>> H = torch.tensor([1.0, 3.0]).view(2, 1, 1, 1) * torch.eye(2).view(2, 1, 1, 2)
+        >>> MaxMinPrecoder(backend="torch")(H, power=10 / 9, serving=[0, 0]).rates.round(decimals=3)
+        tensor([1., 1.])
+    """
+
+    utility = MAX_MIN
+
+    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
+        def slopes(fixed: Network, beamformers: Tensor) -> Tensor:
+            parts = []
+            for rows in fixed.chunks():
+                problem, power = fixed.normalized(rows), fixed.take(fixed.power, rows)
+                sent = fixed.take(beamformers, rows) / power.where(power > 0, 1).sqrt()[..., None, None]
+                wide = problem._replace(links=problem.links.to(sent.dtype))
+                parts.append(self.algorithm().slopes(wide, sent))
+            return torch.cat(parts).view(fixed.power.shape)
+
+        prices = slopes(network.detached(), solution.beamformers)
+        total = (prices * _weights(network)).sum(-1)
+        return (prices * rates).sum(-1) / total.where(total > 0, 1)
+
+
+class ProportionalFairPrecoder(_FairPrecoder):
+    """Maximises the sum of the logarithms of the rates, times their `weights`.
+
+    Its `objective` is the same in bit/s/Hz: the weighted geometric mean of the rates. All else is
+    as for `MaxMinPrecoder`.
+    """
+
+    utility = PROPORTIONAL
+
+    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
+        return fair_value(self.utility, rates.double(), _weights(network))
+
+
+def _weights(network: Network) -> Tensor:
+    """As given, `[*batch, K]`, and 0 for a user who is left out."""
+    fixed = network.detached()
+    parts = [served_weights(fixed.normalized(rows)) > 0 for rows in network.chunks()]
+    counts = torch.cat(parts).view(network.power.shape).double()
+    return counts if network.weights is None else counts * network.weights
+
+
+def _revived(state: Transmission, full: Transmission) -> Transmission:
+    """No step brings a dropped stream back, and here every user needs one."""
+    width = state.powers.shape[-1]
+    precoders, powers = full.precoders.clone(), _SEED_POWER * full.powers
+    is_live = state.powers > powers[..., :width]
+    precoders[..., :width] = state.precoders.where(is_live.unsqueeze(-2), precoders[..., :width])
+    powers[..., :width] = state.powers.where(is_live, powers[..., :width])
+    return Transmission.of(precoders, powers)
