@@ -112,7 +112,9 @@ def _run_layers(
     state = start if isinstance(start, Transmission) else svd_start(problem, start)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
-        return iterate(step, algorithm.objective, problem, algorithm.begin(problem, state), stopping, progress)
+        return iterate(
+            step, algorithm.objective, problem, algorithm.begin(problem, state), stopping, progress
+        )
 
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())

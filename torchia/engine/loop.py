@@ -19,7 +19,12 @@ CHECK_PERIODS, _GPU_CHECK_PERIOD = {"cpu": 1}, 8
 
 
 def iterate(
-    step: Step, score: Objective, problem: Problem, state: Transmission, stopping: Stopping, progress: Progress
+    step: Step,
+    score: Objective,
+    problem: Problem,
+    state: Transmission,
+    stopping: Stopping,
+    progress: Progress,
 ) -> Outcome:
     """Apply `step` until each channel of `problem` is finished.
 
@@ -73,7 +78,9 @@ def iterate(
     return outcome._replace(history=torch.stack(history, -1)[:, 1 : longest + 1])
 
 
-def _repeat(step: Step, score: Objective, problem: Problem, state: Transmission, count: int, record: bool) -> Outcome:
+def _repeat(
+    step: Step, score: Objective, problem: Problem, state: Transmission, count: int, record: bool
+) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
     reception = Reception.on(problem, state)
     history = []

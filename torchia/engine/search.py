@@ -75,9 +75,13 @@ class Search(Solver):
         if not transforms.is_differentiated(*network.tensors):
             return solution
         local = self.local_value(network, solution, _held_rates(network, solution.beamformers))
-        (local,) = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")(local)
+        (local,) = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")(
+            local
+        )
         value = getattr(solution, self.value_field)
-        changed: dict[str, Any] = {self.value_field: value + (local - local.detach()).to(value.dtype)}
+        changed: dict[str, Any] = {
+            self.value_field: value + (local - local.detach()).to(value.dtype)
+        }
         constants = [name for name in _SOLVED_FIELDS if name != self.value_field]
         instead = f"use {self.value_field} or WMMSEPrecoder"
         return without_gradient(dataclasses.replace(solution, **changed), constants, instead)

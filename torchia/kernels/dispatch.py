@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchia.kernels.step import ASCENT, CELLS, GIVEN_UP, HOLD, LANES, PAIRS, FusedStep, operations
-from torchia.problem.budgets import Budgets
 from torchia.linalg.precision import link_gains
+from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, joined_histories

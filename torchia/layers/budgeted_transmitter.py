@@ -9,11 +9,11 @@ from torchia.fusion import fused
 from torchia.kernels.step import SUM
 from torchia.layers.multipliers import Goal, differentiable
 from torchia.layers.rate_model import RateModel
-from torchia.problem.budgets import Budgets
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
 from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.budgets import Budgets
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, reverse_links, within_budget
 from torchia.system.transforms import entry_point
@@ -111,7 +111,9 @@ def _within_many_budgets(
     ones = filters.real.new_ones(filters.shape[:2])
     holds = ones if damping is None else damping[0].double()
     if damping is not None:
-        signal = filters.mH @ (problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype))
+        signal = filters.mH @ (
+            problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype)
+        )
         targets = targets - (1 - holds)[..., None, None] * signal
     echoes, holds = RateModel.echoes_of(problem.links, filters), holds.unsqueeze(-1)
     model = RateModel(

@@ -257,7 +257,9 @@ def _jointly(
     largest = largest.where(largest > 0, 1)
     present = first(counts, nt, channels.device)
     links, antennas, joint = pooled(channels.to(dtype), power / largest, present, clusters, mask)
-    budgets = Budgets(antennas, tx * nt, width * nt) if split else Budgets(antennas // nt, tx, width)
+    budgets = (
+        Budgets(antennas, tx * nt, width * nt) if split else Budgets(antennas // nt, tx, width)
+    )
     return clusters.serving, links, largest.expand(*batch, cells), budgets, joint
 
 

@@ -5,7 +5,17 @@ import math
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import ASCENT, ATTEMPTS, FINEST, LEAST_CAUTION, MAX_MIN, PROPORTIONAL, STAGES, SUM, FusedStep
+from torchia.kernels.step import (
+    ASCENT,
+    ATTEMPTS,
+    FINEST,
+    LEAST_CAUTION,
+    MAX_MIN,
+    PROPORTIONAL,
+    STAGES,
+    SUM,
+    FusedStep,
+)
 from torchia.layers.multipliers import Goal, exact, refined
 from torchia.layers.rate_model import RateModel
 from torchia.linalg import abs2, singular_modes, unit_columns
@@ -14,7 +24,6 @@ from torchia.problem.normalized import Problem, weighted_sum
 from torchia.signals import Reception, Transmission
 from torchia.solvers.accelerated import AcceleratedWMMSE, backed_off
 from torchia.system import transforms
-
 
 
 class Ascent(AcceleratedWMMSE):
@@ -56,7 +65,9 @@ class Ascent(AcceleratedWMMSE):
         state = backed_off(self.split(sent), sent, self.settings(problem))
         ones = sent.real.new_ones(len(sent), 1)
         unknown = ones.new_zeros(len(sent), sent.shape[1] + budgets.count)
-        return state._replace(memory=(*state.memory, unknown, LEAST_CAUTION * ones, STAGES[0] * ones))
+        return state._replace(
+            memory=(*state.memory, unknown, LEAST_CAUTION * ones, STAGES[0] * ones)
+        )
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
@@ -84,7 +95,10 @@ class Ascent(AcceleratedWMMSE):
             factor = torch.where(is_taken, 0.5, torch.where(is_rash, 4.0, 1.0))
             caution = (factor * caution).clamp(LEAST_CAUTION, 1e12).where(is_open, caution)
             finer = torch.where(is_taken, gain / 10, accuracy / 30).clamp(FINEST, STAGES[0])
-            accuracy, run = finer.where(is_open, accuracy), ((run + 1) * is_taken).where(is_open, run)
+            accuracy, run = (
+                finer.where(is_open, accuracy),
+                ((run + 1) * is_taken).where(is_open, run),
+            )
             is_open = is_open & ~(is_taken | is_flat)
             if not transforms.has_values(is_open) or not is_open.any():
                 break

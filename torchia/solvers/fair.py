@@ -105,7 +105,10 @@ class MaxMinPrecoder(_FairPrecoder):
             parts = []
             for rows in fixed.chunks():
                 problem, power = fixed.normalized(rows), fixed.take(fixed.power, rows)
-                sent = fixed.take(beamformers, rows) / power.where(power > 0, 1).sqrt()[..., None, None]
+                sent = (
+                    fixed.take(beamformers, rows)
+                    / power.where(power > 0, 1).sqrt()[..., None, None]
+                )
                 wide = problem._replace(links=problem.links.to(sent.dtype))
                 parts.append(self.algorithm().slopes(wide, sent))
             return torch.cat(parts).view(fixed.power.shape)

@@ -54,7 +54,9 @@ def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     states = [np.zeros((users, d, nt), complex) for _ in range(3)]
     rest = np.zeros_like(model.terms), np.zeros(4), update, 1 / DYNAMIC_RANGE[given]
     heard, search = hearing.memory(users, nr, d), multipliers.memory(zeros, width, model)
-    return Memory(Climb._make([*states, *rest]), _twice(heard), model, large, _twice(reliefs), *search)
+    return Memory(
+        Climb._make([*states, *rest]), _twice(heard), model, large, _twice(reliefs), *search
+    )
 
 
 def _twice(record: Any) -> Any:
@@ -98,7 +100,9 @@ def load(job: Job, row: int, views: Any) -> None:
             for i in range(len(links)):
                 gain += size2(links[i, t])
             for s in range(d):
-                climb.current[k, s, t] = job.precoders[row, k, t, s] * math.sqrt(job.powers[row, k, s])
+                climb.current[k, s, t] = job.precoders[row, k, t, s] * math.sqrt(
+                    job.powers[row, k, s]
+                )
         search.weights[k] = job.weights[row, k] * (gain > 0)
     _project(climb, model, job.serving, climb.current)
     multipliers.copy(climb.current, climb.previous)
@@ -230,7 +234,11 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         run, accuracy = 0.0, max(accuracy / 30, FINEST)
         if is_flat:
             break
-    climb.controls[_RUN], climb.controls[_CAUTION], climb.controls[_ACCURACY] = run, caution, accuracy
+    climb.controls[_RUN], climb.controls[_CAUTION], climb.controls[_ACCURACY] = (
+        run,
+        caution,
+        accuracy,
+    )
     return True
 
 
@@ -240,7 +248,11 @@ def unload(job: Job, row: int, views: Any) -> None:
     (users, d, nt), sent, backoff = climb.ahead.shape, climb.ahead, job.settings[row, 0]
     _rotate(heard.turned, False, climb.current, sent)
     for k in range(users):
-        job.rates[row, k], powers, total = _nats(heard.sinr[k]) / math.log(2), job.powers[row, k], 0.0
+        job.rates[row, k], powers, total = (
+            _nats(heard.sinr[k]) / math.log(2),
+            job.powers[row, k],
+            0.0,
+        )
         for s in range(d):
             powers[s] = 0
             for t in range(nt):
@@ -250,7 +262,9 @@ def unload(job: Job, row: int, views: Any) -> None:
         for s in range(d):
             rotation, size = phase_fix(sent[k, s]) if powers[s] > floor else 0j, 0.0
             for t in range(nt):
-                job.precoders[row, k, t, s] = sent[k, s, t] * rotation * (1 / math.sqrt(powers[s] + 1e-300))
+                job.precoders[row, k, t, s] = (
+                    sent[k, s, t] * rotation * (1 / math.sqrt(powers[s] + 1e-300))
+                )
             for value in heard.filters[k, :, s]:
                 size += size2(value)
             for i, value in enumerate(heard.filters[k, :, s]):

@@ -31,7 +31,9 @@ def memory(users: int, nr: int, d: int) -> Hearing:
 
 
 @kernel_routine
-def hear(links: np.ndarray, serving: np.ndarray, sent: np.ndarray, scale: float, views: Any) -> None:
+def hear(
+    links: np.ndarray, serving: np.ndarray, sent: np.ndarray, scale: float, views: Any
+) -> None:
     """For `links` `[K, L, Nr, Nt]`, and beamformers `scale * sent` `[K, d, Nt]`."""
     (lanes, plain), (users, d, nt), nr = views, sent.shape, links.shape[2]
     for k in range(users):

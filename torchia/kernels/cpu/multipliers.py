@@ -106,7 +106,9 @@ def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) 
         for i in range(len(y)):
             search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
         rate_model.respond(model, large, reliefs, search.trial)
-        value, rounding, error = _judged(search, model.terms, len(model.offsets), utility, scale, accuracy)
+        value, rounding, error = _judged(
+            search, model.terms, len(model.offsets), utility, scale, accuracy
+        )
         if not (value <= reached + rounding or error < accuracy):
             length *= 0.3
             if length < 1e-3:

@@ -195,13 +195,17 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
         for u in range(d):
             total = 0j
             for i in range(d):
-                total += plain.roots[k, u, i] * _passed(model, large, place * d + i, k * d + i, k * d + j)
+                total += plain.roots[k, u, i] * _passed(
+                    model, large, place * d + i, k * d + i, k * d + j
+                )
             for i in range(d):
                 targets[i, j] += plain.roots[k, u, i].conjugate() * (total * wanted)
         for i in range(d):
             signal[i, j] = 0
             for u in range(d):
-                signal[i, j] += _passed(model, large, place * d + i, k * d + i, k * d + u) * targets[u, j]
+                signal[i, j] += (
+                    _passed(model, large, place * d + i, k * d + i, k * d + u) * targets[u, j]
+                )
 
 
 @kernel_routine
@@ -239,7 +243,9 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> None:
 
 
 @kernel_routine
-def curvature(model: Model, large: Large, roots: np.ndarray, spare: Array, result: np.ndarray) -> None:
+def curvature(
+    model: Model, large: Large, roots: np.ndarray, spare: Array, result: np.ndarray
+) -> None:
     """Of the last response: `result + result^T` is `Response.curvature`. It overwrites `spare`."""
     d, rows, count = model.holds.shape[1], large.projector.shape[0], len(model.terms)
     sign = 1 - 2.0 * model.is_complement
