@@ -14,6 +14,7 @@ from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
 from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
+from torchia.solvers.linear import MaximumRatioPrecoder, ZeroForcingPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
@@ -31,6 +32,7 @@ __all__ = [
     "MMSEPrecoder",
     "MaxMinPrecoder",
     "MaxSINRPrecoder",
+    "MaximumRatioPrecoder",
     "MinLeakagePrecoder",
     "ProportionalFairPrecoder",
     "ReconfigurablePrecoder",
@@ -40,6 +42,7 @@ __all__ = [
     "UnfoldedPrecoder",
     "WMMSEPrecoder",
     "WaterfillingPrecoder",
+    "ZeroForcingPrecoder",
     "__version__",
     "alignment_feasibility",
     "cell_free_channels",

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -129,6 +130,21 @@ def interference_leakage(
         return (passed * (torch.arange(passed.shape[-1], device=passed.device) < streams)).sum(-1)
 
     return _score(network, beamformers, receivers, leakage)
+
+
+def worst_rate(rates: Tensor) -> Tensor:
+    return rates.amin(-1)
+
+
+def jain_index(rates: Tensor) -> Tensor:
+    """`mean(r)^2 / mean(r^2)` over the users: 1 if all get the same, `1 / K` if one gets all."""
+    squares = rates.double().square().mean(-1)
+    return torch.where(squares > 0, rates.double().mean(-1).square() / squares, 1)
+
+
+def fifth_percentile(rates: Tensor) -> Tensor:
+    """Of all users of all networks together."""
+    return rates.new_tensor(np.quantile(rates.numpy(force=True), 0.05))
 
 
 def mmse_receivers(network: Network, beamformers: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ def cell_free_channels(
     tx_antennas: int = 4,
     *,
     pooled: bool = False,
+    cluster_size: int | None = None,
     side: float = 1000.0,
     height: float = 10.0,
     wrap_around: bool = True,
@@ -34,7 +35,7 @@ def cell_free_channels(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
 ) -> Drop:
-    """Draw access points and users that are uniform in a square. `serving` is a full mask.
+    """Draw access points and users that are uniform in a square. `serving` is a mask.
 
     A link of `d` metres loses `loss_at_1m_db + 10 exponent log10(d)` dB. Its log-normal shadowing
     is independent between access points, and has the correlation `2^(-x / decorrelation)` between
@@ -43,6 +44,7 @@ def cell_free_channels(
     Args:
         batch: how many networks, or the batch shape.
         pooled: make the access points one transmitter, with all their antennas and budgets.
+        cluster_size: serve each user by only so many, those with its largest mean gains.
         side: of the square, in metres.
         height: of the access points above the users, in metres.
         wrap_around: repeat the square, so that it has no edge.
@@ -73,10 +75,13 @@ def cell_free_channels(
         - real_number("loss_at_1m_db", loss_at_1m_db, -300)
         - 10 * real_number("exponent", exponent, 0) * metres.log10()
     )
-    everyone = torch.ones(users, sites, dtype=torch.bool, device="cpu")
-    drop = placed(
-        small, gains_db, (receivers, transmitters), everyone, (power_dbm, noise_dbm), device
-    )
+    mask = torch.ones(users, sites, dtype=torch.bool, device="cpu")
+    if cluster_size is not None:
+        if pooled:
+            raise ValueError(f"cluster_size must be None with pooled=True, got {cluster_size!r}")
+        best = gains_db.topk(whole_number("cluster_size", cluster_size, 1, sites)).indices
+        mask = torch.zeros_like(gains_db, dtype=torch.bool).scatter(-1, best, True)
+    drop = placed(small, gains_db, (receivers, transmitters), mask, (power_dbm, noise_dbm), device)
     if not flag("pooled", pooled):
         return drop
     joined = drop.channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)

@@ -22,7 +22,7 @@ class Drop:
     Attributes:
         channels: `[*batch, rx, tx, Nr, Nt]`, path loss included.
         serving: each user's transmitter; `None` if that is the one of its own number; or a mask
-            `[rx, tx]` for joint transmission.
+            `[rx, tx]` or `[*batch, rx, tx]` for joint transmission.
         power, noise: each transmitter's budget and each receiver's noise, in milliwatts.
         gains: `[*batch, rx, sites]`, linear: the mean `|h|^2` after path loss and shadowing.
         rx_positions, tx_positions: `[*batch, rx, 2]` and `[*batch, sites, 2]`, in metres.

@@ -3,19 +3,23 @@
 import math
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchia.problem.arguments import (
     ArrayLike,
+    as_tensor,
     broadcast,
     non_negative,
     per_node,
     random_device,
     whole_number,
 )
-from torchia.problem.topology import checked_serving, direct_mask
+from torchia.problem.joint import checked_mask, is_mask
+from torchia.problem.serving import own_links
+from torchia.problem.topology import checked_serving
 from torchia.system.memory import require_memory
 from torchia.system.transforms import entry_point
 
@@ -32,7 +36,7 @@ def ricean_channels(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
     *,
-    serving: Sequence[int] | None = None,
+    serving: ArrayLike | None = None,
 ) -> Tensor | list[list[Tensor]]:
     """Draw the paper's Ricean interference channels.
 
@@ -52,7 +56,8 @@ def ricean_channels(
         generator: the source of randomness; by default torch's global one.
         dtype: `torch.complex64` or `torch.complex128`.
         device: where to put the result; by default where it was drawn.
-        serving: each user's transmitter, where users share one; those links are the direct ones.
+        serving: each user's transmitter, where users share one, or a mask `[rx, tx]`; those links
+            are the direct ones.
 
     Returns:
         `[*batch, rx, tx, Nr, Nt]`. If antennas are given per node, a nested list `H[k][l]` of
@@ -64,8 +69,7 @@ def ricean_channels(
     """
     sizes = batch if isinstance(batch, Sequence) else [batch]
     users = whole_number("users", users, 1)
-    served_by = range(users) if serving is None else checked_serving(serving, users)
-    transmitters = users if serving is None else max(served_by) + 1
+    served_by, transmitters = _transmitters(serving, users)
     links = (*(whole_number("batch", size, 0) for size in sizes), users, transmitters)
     nr = max(per_node("rx_antennas", rx_antennas, None))
     nt = max(per_node("tx_antennas", tx_antennas, None))
@@ -96,14 +100,24 @@ def ricean_channels(
             * _array_response(departure, shape[-1])[..., None, :].conj()
         )
         H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
-    direct = direct_mask(served_by, transmitters, alpha.device)
-    H = H * per_link(torch.where(direct, 1, alpha))
+    H = H * per_link(torch.where(own_links(served_by, alpha[..., None, None]), 1, alpha))
 
     if isinstance(rx_antennas, Integral) and isinstance(tx_antennas, Integral):
         return H
     return [
         [H[..., k, l, :nr, :nt] for l, nt in enumerate(tx_counts)] for k, nr in enumerate(rx_counts)
     ]
+
+
+def _transmitters(serving: ArrayLike | None, users: int) -> tuple[Any, int]:
+    if serving is None:
+        return None, users
+    if is_mask(serving):
+        mask = as_tensor("serving", serving)
+        count = mask.shape[-1] if mask.ndim else 1
+        return checked_mask(mask, torch.Size(), users, count), count
+    served_by = checked_serving(serving, users)
+    return served_by, max(served_by) + 1
 
 
 def _array_response(angles: Tensor, antennas: int) -> Tensor:

@@ -9,6 +9,7 @@ from torchia.io.listing import listing, suggestions
 from torchia.io.variables import Cell, Variable
 from torchia.problem.link_budget import decibels, mean_gains
 from torchia.problem.network import Network
+from torchia.problem.serving import own_links
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,11 +43,14 @@ def run(arguments: Namespace) -> None:
         return
     totals = np.zeros(2)
     for rows in file.chunks():
-        network = Network.of(file.read(rows), serving=serving)
-        totals += np.multiply(mean_gains(network), rows.stop - rows.start)
+        network = Network.unpooled(file.read(rows), serving)
+        totals += np.multiply(mean_gains(network, serving), rows.stop - rows.start)
     print(
         f"antennas    receive {list(network.topology.rx_antennas)}, "
         f"transmit {list(network.tx_antennas)}"
     )
     print(f"direct gain {decibels(totals[0] / len(file)):.1f} dB (mean per antenna pair)")
-    print(f"cross gain  {decibels(totals[1] / len(file)):.1f} dB" if tx > 1 else "cross gain  none")
+    has_cross = not own_links(serving, network.channels).all()
+    print(
+        f"cross gain  {decibels(totals[1] / len(file)):.1f} dB" if has_cross else "cross gain  none"
+    )

@@ -6,8 +6,10 @@ from typing import Any
 from jsonargparse import ArgumentParser, Namespace
 
 from torchia.io.channels import ChannelFile
+from torchia.io.configs import parse_yaml
 from torchia.io.layouts import NAMED_LAYOUTS
 from torchia.io.variables import MAX_BYTES
+from torchia.problem.serving import EVERYONE, plain_serving, resolved
 
 
 def add_option(parser: ArgumentParser, name: str, **settings: Any) -> None:
@@ -23,7 +25,12 @@ def add_file_options(parser: ArgumentParser) -> None:
     add_option(parser, "variable", help="which array; or its real and imaginary part, as Hr,Hi")
     add_option(parser, "power-gains", action="store_true", help="the file holds |h|^2")
     add_option(parser, "max-bytes", type=float, default=MAX_BYTES, help="refuse a larger variable")
-    add_option(parser, "serving", help="each receiver's transmitter, such as 0,0,1,1")
+    add_option(
+        parser,
+        "serving",
+        help="each receiver's transmitter, such as 0,0,1,1; for joint transmission all, or a row for "
+        "each receiver, such as '[[1,1,0],[0,1,1]]'",
+    )
 
 
 def channel_file(arguments: Namespace) -> ChannelFile:
@@ -61,9 +68,12 @@ def numbers(name: str, text: str | None, kind: type) -> Any:
     return values if len(values) > 1 else values[0]
 
 
-def serving_of(arguments: Namespace, file: ChannelFile) -> list[int] | None:
+def serving_of(arguments: Namespace, file: ChannelFile) -> Any:
     """What `--serving` says. A single transmitter needs no saying."""
-    (rx, tx), given = file.nodes, numbers("--serving", arguments.serving, int)
+    (rx, tx), text = file.nodes, arguments.serving
+    if text is not None and (text == EVERYONE or text.count("[") > 1):
+        return resolved(plain_serving(parse_yaml(text, "--serving")), rx, tx)
+    given = numbers("--serving", text, int)
     if given is None:
         return [0] * rx if tx == 1 < rx else None
     return given if isinstance(given, list) else [given]

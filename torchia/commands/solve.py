@@ -11,15 +11,25 @@ from tqdm import tqdm
 from torchia.commands.options import add_file_options, add_option, channel_file, numbers, serving_of
 from torchia.io.checkpoints import load_solver
 from torchia.io.solutions import checked_destination, save_solution
+from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.problem.link_budget import decibels, warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.solution import Solution
 from torchia.solvers.own_module import as_solver
-from torchia.solvers.registry import NAMES, build
+from torchia.solvers.registry import NAMES, SOLVERS, build
 from torchia.system.devices import choose_device
 
-_SOLVER_OPTIONS = ("max_iterations", "tolerance", "backend", "starts", "myopic", "orthonormalize")
-_REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged")
+_SOLVER_OPTIONS = (
+    "max_iterations",
+    "tolerance",
+    "backend",
+    "starts",
+    "myopic",
+    "orthonormalize",
+    "regularized",
+    "waterfilling",
+)
+_REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged", "objective")
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -27,24 +37,27 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "snr-db", type=float, help="each budget over the noise")
     add_option(parser, "power-dbm", type=float, help="each budget, in place of --snr-db")
     add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
+    add_option(parser, "per-antenna", action="store_true", help="each antenna has that budget")
     add_option(parser, "weights", help="of the users' rates, such as 1,2,1")
     add_option(parser, "output", help="save the solution to this .npz or .mat file")
     add_option(
         parser,
         "solver",
         help=f"one of {', '.join(NAMES)}, or the import path of your own class; by default "
-        "reconfigurable, or sum_rate for shared transmitters and weights",
+        "reconfigurable, or sum_rate with --serving, --weights or --per-antenna",
     )
     add_option(
         parser, "checkpoint", help="a network from torchia fit; --solver names a class of yours"
     )
     add_option(parser, "solver-options", type=dict, help="of your class, such as '{width: 64}'")
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
-    add_option(parser, "tolerance", type=float, help="on the sum rate's change; by default 1e-4")
+    add_option(parser, "tolerance", type=float, help="on the change per iteration")
     add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
     add_option(parser, "starts", type=int, help="for sum_rate")
     add_option(parser, "myopic", action="store_true", help="ignore interference: Algorithm 2")
     add_option(parser, "orthonormalize", action="store_true", help="for reconfigurable")
+    add_option(parser, "regularized", action="store_true", help="for zero_forcing")
+    add_option(parser, "waterfilling", action="store_true", help="for it and for maximum_ratio")
     add_option(parser, "init", choices=["svd", "random"], default="svd", help="the start")
     add_option(parser, "seed", type=int, default=0, help="of random starts")
     add_option(parser, "device", default="auto", help="auto, cpu, cuda or cuda:N")
@@ -61,18 +74,20 @@ def run(arguments: Namespace) -> None:
         "serving": serving_of(arguments, file),
         "weights": numbers("--weights", arguments.weights, float),
     }
+    objective |= {"per_antenna": True} if arguments.per_antenna else {}
     is_general = any(value is not None for value in objective.values())
     default = "sum_rate" if is_general else "reconfigurable"
     solver = _solver(arguments, default).to(device)
     if is_general and not solver.takes_serving:
-        raise ValueError("shared transmitters and --weights need --solver sum_rate or wmmse")
+        able = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_serving)
+        raise ValueError(f"shared transmitters, --weights and --per-antenna need --solver {able}")
     generator = torch.Generator().manual_seed(arguments.seed % 2**64)
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
-            network = Network.of(file.read(rows), serving=objective["serving"])
+            network = Network.unpooled(file.read(rows), objective["serving"])
             if rows.start == 0:
-                warn_of_absurd_snr(network, *[decibels(power / noise)] * 2)
+                warn_of_absurd_snr(network, objective["serving"], *[decibels(power / noise)] * 2)
             H = network.as_given(network.channels.to(device))
             found = solver(
                 H, power, noise, arguments.init, generator, progress=bar.update, **objective
@@ -87,7 +102,7 @@ def run(arguments: Namespace) -> None:
     )
     if is_general and not (arguments.solver or arguments.checkpoint):
         print(f"solver      {default}, the default for shared transmitters and weights")
-    report = _report(**{name: fields[name] for name in _REPORTED})
+    report = _report(**{name: fields[name] for name in _REPORTED if name in fields})
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
     if output:
         batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
@@ -127,15 +142,26 @@ def _solver(arguments: Namespace, default: str) -> nn.Module:
 
 
 def _report(
-    sum_rate: Tensor, rates: Tensor, streams: Tensor, iterations: Tensor, converged: Tensor
+    sum_rate: Tensor,
+    rates: Tensor,
+    streams: Tensor,
+    iterations: Tensor,
+    converged: Tensor,
+    objective: Tensor | None = None,
 ) -> str:
     def per_user(values: Tensor, style: str) -> str:
         return "  ".join(format(mean, style) for mean in values.double().mean(0).tolist())
 
+    def mean(values: Tensor) -> str:
+        return f"{values.double().mean():.6f} bit/s/Hz" + " (mean)" * (len(rates) > 1)
+
     return "\n".join(
         [
-            f"sum rate    {sum_rate.double().mean():.6f} bit/s/Hz" + " (mean)" * (len(rates) > 1),
+            f"sum rate    {mean(sum_rate)}",
+            *([] if objective is None else [f"objective   {mean(objective)}"]),
             f"user rates  {per_user(rates, '.4f')}",
+            f"fairness    worst rate {worst_rate(rates).mean():.4f}, 5th percentile "
+            f"{fifth_percentile(rates):.4f}, Jain's index {jain_index(rates).mean():.4f}",
             f"streams     {per_user(streams, '.3g')}",
             f"iterations  {iterations.double().mean():.4g} (most {iterations.max()})",
             f"converged   {converged.sum()} of {len(rates)}",

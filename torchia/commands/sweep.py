@@ -46,7 +46,11 @@ def _split(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
         if value is None:
             raise ValueError(f"{option} must be followed by a value, got none")
         key = option[2:] if option.startswith("--solvers.") else option[2:].replace("-", "_")
-        if key.startswith(("grid.", "serving", "weights")) and "," in value and "[" not in value:
+        if (
+            key.startswith(("grid.", "serving", "weights", "metrics"))
+            and "," in value
+            and "[" not in value
+        ):
             value = f"[{value}]"
         overrides[key] = value if key in _PATH_KEYS else parse_yaml(value, option)
     return own, overrides

@@ -12,7 +12,7 @@ from torchia.io.variables import MAX_BYTES, Variable, require_within
 from torchia.solution import Solution
 from torchia.system.atomic import replacing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # it adds `objective`; a file without one is still of version 1
 _NDIMS = {  # beyond the batch
     "precoders": 3,
     "powers": 2,
@@ -24,6 +24,7 @@ _NDIMS = {  # beyond the batch
     "iterations": 0,
     "converged": 0,
     "history": 1,
+    "objective": 0,
 }
 
 
@@ -43,7 +44,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
     path = checked_destination(path)
     arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
-    arrays["format_version"] = np.array(FORMAT_VERSION)
+    arrays["format_version"] = np.array(1 if solution.objective is None else FORMAT_VERSION)
     with replacing(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)
@@ -66,13 +67,14 @@ def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> S
         if name in (*_NDIMS, "format_version", "batch_axes"):
             raise ValueError(f"{path} is not a whole solution file: it has {name} {entries[name]}")
     require_within(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
-    version = found["format_version"].read().item() if "format_version" in found else FORMAT_VERSION
-    if version != FORMAT_VERSION:
+    version = found["format_version"].read().item() if "format_version" in found else 1
+    if version not in (1, FORMAT_VERSION):
         raise ValueError(
             f"{path} has format version {version}, and this torchia reads up to {FORMAT_VERSION}; "
             "upgrade torchia"
         )
-    missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, "history"}]
+    optional = ("history", "objective") if version == 1 else ("history",)
+    missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, *optional}]
     if missing:
         raise ValueError(f"{path} is not a solution file: it lacks {', '.join(missing)}")
 

@@ -7,10 +7,12 @@ from torchia.problem.arguments import (
     as_tensor,
     broadcast,
     complex_dtype,
+    flag,
     non_negative,
     on_device,
     require_finite,
 )
+from torchia.problem.joint import checked_mask, is_mask
 from torchia.problem.topology import Topology, checked_serving
 from torchia.signals import within_budget
 from torchia.system.transforms import entry_point
@@ -27,17 +29,28 @@ class BudgetProjection(nn.Module):
 
     @entry_point
     def forward(
-        self, beamformers: Tensor, power: ArrayLike = 1.0, *, serving: ArrayLike | None = None
+        self,
+        beamformers: Tensor,
+        power: ArrayLike = 1.0,
+        *,
+        serving: ArrayLike | None = None,
+        per_antenna: bool = False,
     ) -> Tensor:
-        """Project `beamformers` `[*batch, K, Nt, d]`; `power` and `serving` are as for a solver."""
+        """Project `beamformers` `[*batch, K, Nt, d]`; the other arguments are as for a solver.
+
+        With a mask, `Nt` stands for `tx * Nt`, and what it does not mark becomes zero.
+        """
         sent = as_tensor("beamformers", beamformers)
         if sent.ndim < 3:
             raise ValueError(
                 f"beamformers must have shape [*batch, K, Nt, d], got {list(sent.shape)}"
             )
         require_finite("beamformers", sent)
+        sent, per_antenna = sent.to(complex_dtype(sent.dtype)), flag("per_antenna", per_antenna)
         *batch, users, _, _ = map(int, sent.shape)
         budgets = on_device(non_negative("power", power), sent.device)
+        if is_mask(serving):
+            return _jointly(sent, budgets, as_tensor("serving", serving), per_antenna)
         listed = int(budgets.shape[-1]) if budgets.ndim else 1
         served_by = tuple(range(users))
         if serving is not None:
@@ -45,5 +58,28 @@ class BudgetProjection(nn.Module):
         transmitters = users if serving is None else max(listed, max(served_by) + 1)
         budgets = broadcast("power", budgets, (*batch, transmitters), "[*batch, tx]")
         topology = Topology(served_by, (), ())
-        sent = sent.to(complex_dtype(sent.dtype))
-        return within_budget(sent, topology, topology.per_user(budgets, -1))
+        return _projected(sent, topology, topology.per_user(budgets, -1), per_antenna)
+
+
+def _projected(sent: Tensor, topology: Topology, budgets: Tensor, per_antenna: bool) -> Tensor:
+    if not per_antenna:
+        return within_budget(sent, topology, budgets)
+    apart = sent.movedim(-2, 0).unsqueeze(-2)  # as if each antenna were a network
+    found = within_budget(apart, topology, budgets.expand(apart.shape[:-2]))
+    return found.squeeze(-2).movedim(0, -2)
+
+
+def _jointly(sent: Tensor, power: Tensor, mask: Tensor, per_antenna: bool) -> Tensor:
+    batch, (users, antennas, _) = sent.shape[:-3], sent.shape[-3:]
+    tx = mask.shape[-1] if mask.ndim else 0
+    if not tx or antennas % tx:
+        raise ValueError(
+            f"beamformers must have shape [*batch, K, tx * Nt, d] for serving's {tx} "
+            f"transmitters, got {list(sent.shape)}"
+        )
+    mask = checked_mask(mask, batch, users, tx).to(sent.device)
+    apart = (sent.unflatten(-2, (tx, -1)) * mask[..., None, None]).transpose(-4, -3)
+    budgets = broadcast("power", power, (*batch, tx), "[*batch, tx]").unsqueeze(-1)
+    shared = Topology((0,) * users, (), ())
+    found = _projected(apart, shared, budgets.expand(apart.shape[:-2]), per_antenna)
+    return found.transpose(-4, -3).flatten(-3, -2)

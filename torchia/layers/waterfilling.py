@@ -55,6 +55,14 @@ def _pour(gains: Tensor, temperature: None) -> Allocation:
     return Allocation.of(gains, powers, powers > 0)
 
 
+def weighted_waterfilling(gains: Tensor, weights: Tensor) -> Allocation:
+    """`p_i = max(weight_i level - 1 / gain_i, 0)`, for float64 `[..., d]`."""
+    floors, usable = relative_floors(gains * weights)
+    widths = torch.where(usable, weights, 1)
+    powers = widths * (water_level(floors, widths) - floors).relu() * usable
+    return Allocation.of(gains, powers, powers > 0)
+
+
 def allocated(pour: Callable[..., Allocation], gains: Tensor, t: Tensor | None) -> Allocation:
     """`pour(gains, t)`, fused where it can be."""
     if not (found := fused("waterfill", pour, gains, t)):
@@ -77,7 +85,8 @@ def relative_floors(gains: Tensor) -> tuple[Tensor, Tensor]:
     return floors - floors.amin(-1, keepdim=True), usable
 
 
-def water_level(floors: Tensor) -> Tensor:
+def water_level(floors: Tensor, widths: Tensor | None = None) -> Tensor:
     """The lowest of the levels that pouring the budget over the best 1, 2, ... floors reaches."""
-    counts = torch.arange(1, floors.shape[-1] + 1, device=floors.device)
-    return ((1 + floors.sort(-1).values.cumsum(-1)) / counts).amin(-1, keepdim=True)
+    rising, order = floors.sort(-1)
+    widths = torch.ones_like(rising) if widths is None else widths.gather(-1, order)
+    return ((1 + (rising * widths).cumsum(-1)) / widths.cumsum(-1)).amin(-1, keepdim=True)

@@ -54,14 +54,17 @@ def phase_fixes(matrices: Tensor) -> Tensor:
     return unit_columns(largest).conj()
 
 
-def orthonormal_columns(matrices: Tensor) -> Tensor:
-    """Gram-Schmidt on unit columns. One that depends on those before it becomes zero."""
-    wide = matrices.to(torch.complex128)
+def orthonormal_columns(matrices: Tensor, given: torch.dtype | None = None) -> Tensor:
+    """Gram-Schmidt on unit columns. One that depends on those before it becomes zero.
+
+    That is judged for data of precision `given`, by default the matrices' own.
+    """
+    wide, floor = matrices.to(torch.complex128), DEPENDENCE[given or matrices.dtype]
     basis = wide[..., :1]
     for column in wide.split(1, dim=-1)[1:]:
         for _ in range(2):  # the second pass removes what rounding left behind
             column = column - (basis * (basis.conj() * column).sum(-2, True)).sum(-1, True)
-        basis = torch.cat([basis, unit_columns(column, DEPENDENCE[matrices.dtype])], dim=-1)
+        basis = torch.cat([basis, unit_columns(column, floor)], dim=-1)
     return basis.to(matrices.dtype)
 
 

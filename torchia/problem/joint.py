@@ -1,4 +1,4 @@
-"""Joint transmission. The transmitters that serve a user become one, which has all their antennas."""
+"""Joint transmission. The transmitters that serve a user become one, with all their antennas."""
 
 from typing import Any, NamedTuple
 

@@ -104,6 +104,15 @@ class Network:
         power = topology.per_user(power if budgets is None else power * budgets.parts, -1)
         return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint)
 
+    @classmethod
+    def unpooled(cls, H: ArrayLike, serving: ArrayLike | None) -> "Network":
+        """With the `channels` and antenna counts of `H` even for a mask, which it only checks."""
+        if not is_mask(serving):
+            return cls.of(H, serving=serving)
+        shape = (_padded(H) if _is_nested(H) else _dense(H))[0].shape
+        checked_mask(serving, shape[:-4], *shape[-4:-2])
+        return cls.of(H, serving=[0] * shape[-4])
+
     @property
     def batch_shape(self) -> torch.Size:
         return self.channels.shape[:-4]

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from torchia import fusion
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start, svd_start
 from torchia.kernels.step import MAX_MIN, PROPORTIONAL
@@ -55,9 +56,9 @@ class _FairPrecoder(Search):
 
         def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams
-            full = svd_start(network.normalized(rows), streams) if starts else None
             for given in starts:
-                assert full is not None
+                with fusion.using("torch"):  # one start is not worth compiling for
+                    full = svd_start(network.normalized(rows), streams)
                 yield self.algorithm(), _revived(given.transmission(network, rows, streams), full)
             if has_choices:
                 yield Ascent(self.utility, ramp), None

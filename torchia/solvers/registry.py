@@ -7,6 +7,8 @@ from typing import Any
 from torch import nn
 
 from torchia.problem.arguments import one_of
+from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
+from torchia.solvers.linear import MaximumRatioPrecoder, ZeroForcingPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
@@ -26,6 +28,10 @@ SOLVERS: dict[str, Any] = {
     "mmse": MMSEPrecoder,
     "subspace_ia": SubspaceIAPrecoder,
     "waterfilling": WaterfillingPrecoder,
+    "max_min": MaxMinPrecoder,
+    "proportional_fair": ProportionalFairPrecoder,
+    "zero_forcing": ZeroForcingPrecoder,
+    "maximum_ratio": MaximumRatioPrecoder,
 }
 TRAINABLE = [name for name, kind in SOLVERS.items() if hasattr(kind, "unfolded")]
 

@@ -18,9 +18,11 @@ from torchia.experiments.seeds import stream
 from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.linalg import abs2, unit_columns
+from torchia.problem.joint import is_mask
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
-from torchia.problem.topology import direct_mask, first
+from torchia.problem.serving import resolved, with_cross_links
+from torchia.problem.topology import first
 from torchia.system.memory import require_memory
 
 _CHANNELS, _ERRORS, _STARTS = range(3)
@@ -39,19 +41,22 @@ class SweepChannels:
         config.require_few_pieces(self.count)
         for size in config.grid.get("size", []):
             users, nr, nt = map(int, size.split("x"))
-            transmitters = users if config.serving is None else max(config.serving) + 1
+            serving = resolved(config.serving, users, users)
+            is_listed = serving is not None and not is_mask(serving)
+            transmitters = max(serving, default=0) + 1 if is_listed else users
             what = f"grid.size {size}, of which {BLOCK} networks are drawn at a time,"
             require_memory(what, 16 * BLOCK * users * transmitters * nr * nt)
         if self.file is not None:
-            sample = Network.of(self.file.read(self.file.chunks()[0]), serving=config.serving)
-            warn_of_absurd_snr(sample, min(config.grid["snr_db"]), max(config.grid["snr_db"]))
+            serving, snrs = resolved(config.serving, *self.file.nodes), config.grid["snr_db"]
+            sample = Network.unpooled(self.file.read(self.file.chunks()[0]), serving)
+            warn_of_absurd_snr(sample, serving, min(snrs), max(snrs))
 
-    def call(self, point: Point) -> tuple[float, Any]:
-        """The budget over the noise, and `serving`."""
+    def power(self, point: Point) -> float:
+        """The budget over the noise."""
         if self.config.model is None:
-            return 10 ** (point["snr_db"] / 10), self.config.serving
+            return 10 ** (point["snr_db"] / 10)
         drop = self._drop(point, 0, stream(0))
-        return drop.power / drop.noise, drop.serving
+        return drop.power / drop.noise
 
     def first_block(self, point: Point) -> Drop:
         return self._drop(point, BLOCK, stream(self.config.seed, _CHANNELS, 0))
@@ -61,23 +66,28 @@ class SweepChannels:
         name, _ = settings.pop("model"), settings.pop("estimation_error")
         return preset_channels(name, count, generator=generator, dtype=self.dtype, **settings)
 
-    def truth(self, point: Point, rows: slice) -> Network:
+    def truth(self, point: Point, rows: slice) -> tuple[Network, Any]:
+        """The `unpooled` networks, and their `serving`."""
         if self.config.model is not None:
-            drawn = self._drawn(_CHANNELS, rows, lambda x: self._drop(point, BLOCK, x).channels)
-            return Network.of(drawn, serving=self.call(point)[1])
+            drops = [self._drop(point, BLOCK, x) for x in self._streams(_CHANNELS, rows)]
+            serving: Any = drops[0].serving
+            if getattr(serving, "ndim", 0) > 2:
+                serving = _cut([drop.serving for drop in drops], rows)
+            return Network.unpooled(_cut([x.channels for x in drops], rows), serving), serving
         if self.file is not None:
-            network = Network.of(self.file.read(rows), serving=self.config.serving)
-            direct = direct_mask(network.topology.serving, len(network.tx_antennas), network.device)
-            amplitudes = torch.where(direct, 1, network.noise.new_tensor(point["alpha"]))
-            channels = (network.channels * amplitudes[..., None, None]).to(self.dtype)
-            return dataclasses.replace(network, channels=channels)
+            serving = resolved(self.config.serving, *self.file.nodes)
+            network = Network.unpooled(self.file.read(rows), serving)
+            alpha = network.noise.new_tensor(point["alpha"])
+            channels = with_cross_links(network.channels, serving, alpha).to(self.dtype)
+            return dataclasses.replace(network, channels=channels), serving
         users, nr, nt = map(int, point["size"].split("x"))
+        serving = resolved(self.config.serving, users, users)
 
         def draw(generator: torch.Generator) -> Any:
             model = (point["alpha"], point["kappa"], generator, self.dtype)
-            return ricean_channels(BLOCK, users, nr, nt, *model, serving=self.config.serving)
+            return ricean_channels(BLOCK, users, nr, nt, *model, serving=serving)
 
-        return Network.of(self._drawn(_CHANNELS, rows, draw), serving=self.config.serving)
+        return Network.unpooled(self._drawn(_CHANNELS, rows, draw), serving), serving
 
     def estimate(self, truth: Network, error: float, rows: slice) -> Tensor:
         """`sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with each link's own mean power."""
@@ -89,10 +99,14 @@ class SweepChannels:
         noise = self._gaussian(_ERRORS, rows, H.shape[1:]) * exists
         return (1 - error) ** 0.5 * H + (error * power).sqrt() * noise
 
-    def random_start(self, truth: Network, rows: slice) -> Tensor:
-        nr, nt = truth.channels.shape[-2:]
+    def random_start(self, truth: Network, serving: Any, rows: slice) -> Tensor:
+        (nr, nt), device = truth.channels.shape[-2:], truth.device
+        exists = first(truth.topology.tx_antennas, nt, device)
+        if is_mask(serving):
+            exists = (serving.unsqueeze(-1) & first(truth.tx_antennas, nt, device)).flatten(-2)
+            nt = exists.shape[-1]
         drawn = self._gaussian(_STARTS, rows, (truth.users, nt, min(nr, nt)))
-        return unit_columns(drawn * first(truth.topology.tx_antennas, nt, drawn.device)[..., None])
+        return unit_columns(drawn * exists.unsqueeze(-1))
 
     def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
         def draw(generator: torch.Generator) -> Tensor:
@@ -105,6 +119,12 @@ class SweepChannels:
     def _drawn(
         self, purpose: int, rows: slice, draw: Callable[[torch.Generator], Tensor]
     ) -> Tensor:
+        return _cut([draw(generator) for generator in self._streams(purpose, rows)], rows)
+
+    def _streams(self, purpose: int, rows: slice) -> list[torch.Generator]:
         blocks = range(rows.start // BLOCK, (rows.stop - 1) // BLOCK + 1)
-        drawn = torch.cat([draw(stream(self.config.seed, purpose, block)) for block in blocks])
-        return drawn[rows.start - blocks.start * BLOCK :][: rows.stop - rows.start]
+        return [stream(self.config.seed, purpose, block) for block in blocks]
+
+
+def _cut(blocks: list[Any], rows: slice) -> Tensor:
+    return torch.cat(blocks)[rows.start % BLOCK :][: rows.stop - rows.start]

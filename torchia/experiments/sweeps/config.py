@@ -5,21 +5,22 @@ import difflib
 import itertools
 import math
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from torchia.channels.models import require_settings
 from torchia.problem.arguments import flag, non_negative, one_of, real_number, whole_number
-from torchia.problem.topology import checked_serving
+from torchia.problem.serving import plain_serving
 
 BLOCK = 128  # channels that are drawn together
 _MOST_PIECES = 10**6  # each is a file
 FIGURES = ("rate", "convergence", "regime_map", "time", "user_rates", "map")
+METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
-_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure")
+_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure", "metrics")
 
 
 # One combination of the grid's values. A file has its own size and fading, which are `None`.
@@ -33,7 +34,7 @@ class SweepConfig:
     grid: dict[str, list[Any]]
     channels: dict[str, Any] | None = None
     count: int | None = None
-    serving: list[int] | None = None
+    serving: Any = None
     weights: list[float] | None = None
     init: str = "svd"
     precision: str = "complex64"
@@ -42,6 +43,8 @@ class SweepConfig:
     figure: str = "rate"
     chunk_size: int = 4096
     output: str | None = None
+    per_antenna: bool = False
+    metrics: Sequence[str] = ("sum_rate",)
 
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
@@ -61,9 +64,7 @@ class SweepConfig:
         count = (
             100 if config.count is None and (is_model or config.channels is None) else config.count
         )
-        serving, weights = config.serving, config.weights
-        if not isinstance(serving, list | tuple | None):
-            raise ValueError(f"serving must list each receiver's transmitter, got {serving!r}")
+        serving, weights = plain_serving(config.serving), config.weights
         figure = one_of("figure", config.figure, FIGURES)
         if figure == ("regime_map" if is_model else "map"):
             raise ValueError(
@@ -76,7 +77,7 @@ class SweepConfig:
             else _grid(config.grid, config.channels is not None),
             channels=config.channels,
             count=None if count is None else whole_number("count", count, 1),
-            serving=None if serving is None else list(checked_serving(serving, len(serving))),
+            serving=serving,
             weights=None if weights is None else non_negative("weights", weights).tolist(),
             init=one_of("init", config.init, ("svd", "random")),
             precision=one_of("precision", config.precision, ("complex64", "complex128")),
@@ -85,6 +86,8 @@ class SweepConfig:
             figure=figure,
             chunk_size=whole_number("chunk_size", config.chunk_size, 1),
             output=None if config.output is None else str(config.output),
+            per_antenna=flag("per_antenna", config.per_antenna),
+            metrics=checked_metrics(config.metrics),
         )
 
     @property
@@ -126,6 +129,11 @@ class SweepConfig:
                 value != vars(other)[name] or _order(name, value) != _order(name, vars(other)[name])
             )
         ]
+
+
+def checked_metrics(given: Any) -> list[str]:
+    names = given if isinstance(given, list | tuple) and given else [given]
+    return list(dict.fromkeys(one_of("metrics", name, METRICS) for name in names))
 
 
 def _order(name: str, value: Any) -> list[str]:

@@ -1,7 +1,7 @@
 """A run's figure, as PNG and PDF. It never touches pyplot or Matplotlib's global settings."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from torchia.experiments.sweeps import user_figures
-from torchia.experiments.sweeps.config import FIGURES
+from torchia.experiments.sweeps.config import FIGURES, checked_metrics
 from torchia.experiments.sweeps.panels import (
     AXIS_LABELS,
     COLORS,
@@ -35,15 +35,25 @@ _STYLE: Any = {
     "pdf.fonttype": 42,  # publishers refuse Type 3 fonts
     "text.parse_math": False,  # a label is text, dollar signs included
 }
-_RATE = "Sum rate (bit/s/Hz)"
+_METRIC_LABELS = {
+    "sum_rate": "Sum rate (bit/s/Hz)",
+    "worst_rate": "Worst user's rate (bit/s/Hz)",
+    "fifth_percentile": "5th percentile of rates (bit/s/Hz)",
+    "jain_index": "Jain's index",
+    "objective": "Each solver's objective (bit/s/Hz)",
+}
 
 
-def plot(run: str | os.PathLike[str], figure: str | None = None) -> Path:
+def plot(
+    run: str | os.PathLike[str], figure: str | None = None, metrics: Sequence[str] | None = None
+) -> Path:
     """Draw a finished run, and return the path of the PNG; the PDF is beside it.
 
     Args:
         figure: `"rate"`, `"convergence"`, `"regime_map"`, `"time"`, `"user_rates"` or `"map"`; by
             default the config's.
+        metrics: for `"rate"`, `"regime_map"` and `"time"`, any of `"sum_rate"`, `"worst_rate"`,
+            `"fifth_percentile"` and `"jain_index"`, a panel each; by default the config's.
     """
     folder = RunFolder(run)
     kind = folder.config.figure if figure is None else one_of("figure", figure, FIGURES)
@@ -53,12 +63,19 @@ def plot(run: str | os.PathLike[str], figure: str | None = None) -> Path:
         raise ValueError(
             f"figure 'regime_map' needs the axes alpha and snr_db, which {run} has not"
         )
+    shown = checked_metrics(folder.config.metrics if metrics is None else metrics)
+    if metrics is not None and kind in (*_OF_USERS, "convergence"):
+        raise ValueError(
+            f"metrics must go with figure 'rate', 'regime_map' or 'time', got {kind!r}"
+        )
     with matplotlib.rc_context(_STYLE):
         if kind in _OF_USERS:
             drawn = _OF_USERS[kind](folder)
+        elif kind == "convergence":
+            drawn = _convergence(mean_histories(folder), folder.config.axes)
         else:
-            rows = mean_histories(folder) if kind == "convergence" else summarize(folder)
-            drawn = _DRAW[kind](rows, folder.config.axes)
+            rows = [_showing(row, metric) for row in summarize(folder) for metric in shown]
+            drawn = _DRAW[kind](rows, folder.config.axes | {"metric": shown})
         for suffix in ("pdf", "png"):
             path = folder.path / f"{kind}.{suffix}"
             with replacing(path) as file:
@@ -66,27 +83,32 @@ def plot(run: str | os.PathLike[str], figure: str | None = None) -> Path:
     return path
 
 
+def _showing(row: Row, metric: str) -> Row:
+    interval = {} if metric == "sum_rate" else {"ci95_low": None}
+    return row | {"metric": metric, "value": row[metric]} | interval
+
+
 def _curves(panel: Axes, rows: list[Row], x: str, by: str, names: list[Any], **style: Any) -> None:
-    """One curve of the sum rate over `x` for each of the `names` in column `by`."""
+    """One curve of the rows' values over `x` for each of the `names` in column `by`."""
     for i, name in enumerate(names):
         own = [row for row in rows if row[by] == name]
         own = own if x == "size" else sorted(own, key=lambda row: row[x])
         xs, color = [row[x] for row in own], COLORS[i % len(COLORS)]
         look = {"marker": MARKERS[i % len(MARKERS)], "ls": DASHES[i % len(DASHES)], **style}
-        panel.plot(
-            xs, [row["sum_rate"] for row in own], color=color, lw=1.1, ms=4, mfc="none", **look
-        )
+        panel.plot(xs, [row["value"] for row in own], color=color, lw=1.1, ms=4, mfc="none", **look)
         if own[0].get("ci95_low") is not None:
             low, high = ([row[edge] for row in own] for edge in ("ci95_low", "ci95_high"))
             panel.fill_between(xs, low, high, color=color, alpha=0.15, lw=0)
-    panel.set_ylabel(_RATE)
+    panel.set_ylabel(_METRIC_LABELS[rows[0]["metric"]])
     panel.grid(alpha=0.3, lw=0.5)
     panel.legend(panel.lines, [caption(by, name) for name in names])
 
 
 def _rate(rows: list[Row], grid: Grid) -> Figure:
     figure = Figure(layout="constrained")
-    names = [name for name in (*AXIS_LABELS, *grid) if name in grid and name != "solver"]
+    names = [
+        name for name in (*AXIS_LABELS, *grid) if name in grid and name not in ("solver", "metric")
+    ]
     x = next((name for name in names if len(grid[name]) > 1), names[0])
     for panel, own in panels(figure, rows, grid, [x, "solver"]):
         _curves(panel, own, x, "solver", grid["solver"])
@@ -100,6 +122,8 @@ def _rate(rows: list[Row], grid: Grid) -> Figure:
 
 def _convergence(rows: list[Row], grid: Grid) -> Figure:
     figure = Figure(layout="constrained")
+    metric = "objective" if "objective" in rows[0] else "sum_rate"
+    rows = [row | {"metric": metric, "value": row["sum_rate"] or row[metric] or 0} for row in rows]
     by = "snr_db" if len(grid.get("snr_db", ())) > 1 else "solver"
     for panel, own in panels(figure, rows, grid, [by]):
         _curves(panel, own, "iteration", by, grid[by], markevery=0.15)
@@ -139,14 +163,15 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
 
     best: dict[tuple[Any, ...], float] = {}
     for row in rows:
-        best[point(row)] = max(best.get(point(row), 1e-300), row["sum_rate"])
+        best[point(row)] = max(best.get(point(row), 1e-300), row["value"])
     figure = Figure(layout="constrained")
     alphas, snrs = sorted(grid["alpha"]), sorted(grid["snr_db"])
-    for panel, own in panels(figure, rows, grid, ["alpha", "snr_db"], height=2.3):
+    is_plain = grid["metric"] == ["sum_rate"]
+    for panel, own in panels(figure, rows, grid, ["alpha", "snr_db"], 2.3, not is_plain):
         shares = np.empty((len(alphas), len(snrs)))
         for row in own:
             place = alphas.index(row["alpha"]), snrs.index(row["snr_db"])
-            shares[place] = 100 * row["sum_rate"] / best[point(row)]
+            shares[place] = 100 * row["value"] / best[point(row)]
         image = panel.imshow(shares, "viridis", vmin=50, vmax=100, origin="lower", aspect="auto")
         for (i, j), share in np.ndenumerate(shares):
             color = "black" if share > 80 else "white"
@@ -154,14 +179,14 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
         panel.set_xticks(range(len(snrs)), [f"{snr:g}" for snr in snrs])
         panel.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas])
         panel.set(xlabel=AXIS_LABELS["snr_db"], ylabel=AXIS_LABELS["alpha"])
-    figure.colorbar(image, ax=figure.axes, label="% of the best sum rate", extend="min", aspect=30)
+    label = "% of the best" + " sum rate" * is_plain
+    figure.colorbar(image, ax=figure.axes, label=label, extend="min", aspect=30)
     return figure
 
 
 _OF_USERS = {"user_rates": user_figures.distribution, "map": user_figures.drop_map}
 _DRAW: dict[str, Callable[[list[Row], Grid], Figure]] = {
     "rate": _rate,
-    "convergence": _convergence,
     "regime_map": _regime_map,
     "time": _time,
 }

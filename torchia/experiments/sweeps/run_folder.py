@@ -21,9 +21,9 @@ from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import replacing
 from torchia.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MANIFEST = "run.yaml"
-PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds")
+PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds", "objective")
 
 
 class Piece(NamedTuple):
@@ -47,7 +47,7 @@ class RunFolder:
         if not (self.path / _MANIFEST).is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
         self.manifest = read_config(self.path / _MANIFEST)
-        if self.manifest.get("format_version") != FORMAT_VERSION:
+        if self.manifest.get("format_version") not in (1, FORMAT_VERSION):
             raise ValueError(
                 f"{self.path} has format version {self.manifest.get('format_version')}, and this "
                 f"torchia reads up to {FORMAT_VERSION}; upgrade torchia"
@@ -120,13 +120,15 @@ class RunFolder:
             np.savez(file, **{name: values.numpy() for name, values in results.items()})
 
     def read(self, point: int, solver: int, name: str) -> Iterator[np.ndarray]:
-        """One result of every channel, in order and a piece at a time."""
+        """One result of every channel, a piece at a time; none for an `objective` that it lacks."""
         covered = 0
         for piece in sorted(self._pieces[point, solver]):
             if piece.start <= covered < piece.stop:
                 path = self.path / "pieces" / piece.name
                 try:
                     with path.open("rb") as file, np.load(file) as stored:
+                        if name == "objective" and name not in stored:
+                            return
                         values = stored[name][covered - piece.start :]
                 except (ValueError, EOFError, zipfile.BadZipFile) as error:
                     raise ValueError(f"{path} is damaged; delete it and sweep again") from error
@@ -154,7 +156,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
         point: the values of the grid's axes that have several, such as `snr_db=20`.
 
     Returns:
-        `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`.
+        `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`; and for a fair
+        solver the `objective` that it saw on the estimate.
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid
@@ -162,7 +165,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     if len(matches) != 1:
         raise ValueError(f"the point must be exactly one of the grid {grid}, got {point}")
     index = labels.index(one_of("solver", solver, labels))
-    return {name: np.concatenate([*folder.read(matches[0], index, name)]) for name in PER_CHANNEL}
+    found = {name: [*folder.read(matches[0], index, name)] for name in PER_CHANNEL}
+    return {name: np.concatenate(parts) for name, parts in found.items() if parts}
 
 
 def _input_hashes(config: SweepConfig, sources: Sequence[Path]) -> list[str]:

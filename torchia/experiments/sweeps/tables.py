@@ -9,11 +9,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import stdtrit
 from torch.utils.tensorboard import SummaryWriter
 
 from torchia.experiments.sweeps.config import Point
 from torchia.experiments.sweeps.run_folder import RunFolder
+from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.system.atomic import replacing
 
 Row = dict[str, Any]
@@ -25,7 +27,14 @@ def summarize(run: RunFolder) -> list[Row]:
 
 
 def mean_histories(run: RunFolder) -> list[Row]:
-    """A row per grid point, solver and iteration. A channel that has stopped keeps its rate."""
+    """A row per grid point, solver and iteration. A channel that has stopped keeps its rate.
+
+    A fair solver has an `objective` in place of the `sum_rate`.
+    """
+    is_fair = {
+        cell: next(run.read(*cell, "objective"), None) is not None for *_, cell in cells(run)
+    }
+    blanks = dict.fromkeys(["sum_rate", "objective"] if any(is_fair.values()) else [])
     rows = []
     for label, point, cell in cells(run):
         total = np.zeros(1)
@@ -33,8 +42,9 @@ def mean_histories(run: RunFolder) -> list[Row]:
             sums = part.sum(0, dtype=np.float64)
             length = max(len(total), len(sums))
             total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
+        name = "objective" if is_fair[cell] else "sum_rate"
         rows += [
-            {"solver": label, **point, "iteration": i + 1, "sum_rate": value / run.count}
+            {"solver": label, **point, "iteration": i + 1, **blanks, name: value / run.count}
             for i, value in enumerate(total.tolist())
         ]
     return rows
@@ -57,6 +67,8 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
     if run.count > 1:  # Student's interval
         spread = math.sqrt(mean((part - rate) ** 2 for part in read("sum_rate")) / (run.count - 1))
         margin = float(stdtrit(run.count - 1, 0.975)) * spread
+    rates = torch.from_numpy(np.concatenate([*read("rates")]))
+    objective = [*read("objective")]
     return {
         "channels": run.count,
         "sum_rate": rate,
@@ -66,6 +78,10 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
         "iterations": mean(read("iterations")),
         "converged": mean(read("converged")),
         "seconds_per_channel": mean(read("seconds")),
+        "worst_rate": mean([worst_rate(rates).numpy()]),
+        "fifth_percentile": fifth_percentile(rates).item(),
+        "jain_index": mean([jain_index(rates).numpy()]),
+        "objective": mean(objective) if objective else None,
     }
 
 
@@ -88,7 +104,7 @@ def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
     grid = run.config.grid
     axis = next((name for name in ("snr_db", "power_dbm") if name in grid), "")
     scale = 1 if all(value == int(value) for value in grid.get(axis, [])) else 10
-    title = "sum_rate" + f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
+    suffix = f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
     for index, label in enumerate(run.config.solvers):
         name = "".join(c if c.isalnum() or c in "-+" else "_" for c in label)[:60]
         own = sorted(
@@ -97,6 +113,6 @@ def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
         with SummaryWriter(str(folder / f"{index}_{name}")) as writer:
             for row in own:
                 others = ",".join(f"{key}={row[key]}" for key in grid if key != axis)
-                writer.add_scalar(
-                    f"{title}/{others}", row["sum_rate"], round(row.get(axis, 0) * scale)
-                )
+                step = round(row.get(axis, 0) * scale)
+                for metric in dict.fromkeys(["sum_rate", *run.config.metrics]):
+                    writer.add_scalar(f"{metric}{suffix}/{others}", row[metric], step)

@@ -12,6 +12,7 @@ from torchia.experiments.sweeps.channels import SweepChannels
 from torchia.experiments.sweeps.panels import COLORS, DASHES, panels
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.experiments.sweeps.tables import Row, cells
+from torchia.problem.serving import own_links
 
 _USER_RATE = "User rate (bit/s/Hz)"
 _QUANTILES = np.linspace(0, 1, 501)
@@ -52,14 +53,11 @@ def drop_map(run: RunFolder) -> Figure:
             drop.tx_positions[0].numpy(),
             first_rates[row["cell"]],
         )
-        if len(sites) == drop.channels.shape[-3]:  # pooled sites all serve everyone
-            serving = range(len(users)) if drop.serving is None else drop.serving
-            panel.plot(
-                *np.stack([users, sites[list(serving)]]).transpose(2, 0, 1),
-                color="0.6",
-                lw=0.6,
-                zorder=1,
-            )
+        own = own_links(drop.serving, drop.channels).expand(drop.channels.shape[:3])[0].numpy()
+        if not own.all() or len(sites) == 1:  # where all serve everyone, lines would hide the map
+            served, serving = own.nonzero()
+            ends = np.stack([users[served], sites[serving]]).transpose(2, 0, 1)
+            panel.plot(*ends, color="0.6", lw=0.6, zorder=1)
         panel.scatter(sites[:, 0], sites[:, 1], marker="^", s=16, color="black", lw=0)
         (x, y), is_on = users.T, rates >= 0.01
         dots = panel.scatter(x[is_on], y[is_on], c=rates[is_on], s=20, norm=scale, lw=0)

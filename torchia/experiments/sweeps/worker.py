@@ -39,17 +39,19 @@ class Worker:
         for size, point in {_size(point): i for i, point in enumerate(self.points)}.items():
             sample = self.channels.truth(self.points[point], slice(0, 1))
             for solver in range(len(self.solvers)):
-                self.blocks[size, solver] = self._block(self.solvers[solver], sample)
+                self.blocks[size, solver] = self._block(self.solvers[solver], *sample)
                 self._solve(Piece(point, solver, 0, 1))
 
-    def _block(self, solver: nn.Module, sample: Network) -> int:
+    def _block(self, solver: nn.Module, sample: Network, serving: Any) -> int:
         """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
         is_fused = False
         if isinstance(solver, Solver):
-            network = Network.of(sample.channels.to(self.device), serving=sample.topology.serving)
+            H, per_antenna = sample.channels.to(self.device), self.config.per_antenna
+            network = Network.of(H, serving=serving, per_antenna=per_antenna)
             count = len(self.points) * self.channels.count
             is_fused = backend.choose(solver, network, count=count).is_fused
-        if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
+        # PyTorch's rounding varies with the batch, and so do the clusters of a batch of masks.
+        if self.device.type == "cpu" and (not is_fused or getattr(serving, "ndim", 0) > 2):
             return BLOCK
         return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
 
@@ -87,12 +89,16 @@ class Worker:
     @torch.no_grad()
     def _solve(self, piece: Piece) -> dict[str, Tensor]:
         config, point, rows = self.config, self.points[piece.point], slice(piece.start, piece.stop)
-        truth = self.channels.truth(point, rows)
+        truth, serving = self.channels.truth(point, rows)
         estimate = self.channels.estimate(truth, point["estimation_error"], rows).to(self.device)
-        power, serving = self.channels.call(point)
-        call: dict[str, Any] = {"serving": serving, "weights": config.weights}
+        power = self.channels.power(point)
+        call = {
+            "serving": serving,
+            "weights": config.weights,
+            "per_antenna": config.per_antenna or None,
+        }
         if self.entries[piece.solver].get("init", config.init) == "random":
-            call["init"] = self.channels.random_start(truth, rows).to(self.device)
+            call["init"] = self.channels.random_start(truth, serving, rows).to(self.device)
         call = {name: value for name, value in call.items() if value is not None}
 
         began = self._clock()
@@ -116,6 +122,8 @@ class Worker:
             "converged": getattr(found, "converged", once.bool()),
             "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
         }
+        if (objective := getattr(found, "objective", None)) is not None:
+            results["objective"] = objective
         if config.history:
             history = getattr(found, "history", None)
             results["history"] = sum_rate[:, None] if history is None else history

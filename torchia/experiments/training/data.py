@@ -12,9 +12,10 @@ from torchia.experiments.seeds import stream
 from torchia.experiments.training.mixture import Batch, Family, choices, picked, span
 from torchia.io.channels import ChannelFile
 from torchia.io.variables import MAX_BYTES
-from torchia.problem.arguments import real_number, whole_number
+from torchia.problem.arguments import flag, real_number, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
+from torchia.problem.serving import plain_serving, resolved
 from torchia.system.memory import require_memory
 
 _TRAINING, _VALIDATION = range(2)
@@ -32,7 +33,8 @@ class ChannelDataModule(LightningDataModule):
         tx_antennas: one count for all users, or one per user.
         alpha: cross-link amplitudes; each network takes one of them at random.
         kappa: Ricean factors; each network takes one of them at random.
-        serving: each user's transmitter, where users share one.
+        serving: each user's transmitter, where users share one; or for joint transmission "all",
+            or a row of 0 and 1 for each user.
         snr_db: each network's SNR is uniform between these two.
         file: take channels from this file instead. Its last ones are held out for validation.
         layout: the file's axes, as for `load_channels`.
@@ -51,6 +53,7 @@ class ChannelDataModule(LightningDataModule):
             validation the first.
         mixture: several such models by name, each `{model: ..., share: ..., **its arguments}`. A
             step takes one of them, and validation each.
+        per_antenna: the budget is that of each antenna.
     """
 
     def __init__(
@@ -60,7 +63,7 @@ class ChannelDataModule(LightningDataModule):
         tx_antennas: int | list[int] = 4,
         alpha: float | list[float] = 1.0,
         kappa: float | list[float] = 0.0,
-        serving: list[int] | None = None,
+        serving: list[int] | list[list[int]] | list[list[bool]] | str | None = None,
         snr_db: tuple[float, float] = (-5.0, 40.0),
         file: str | None = None,
         layout: str | None = None,
@@ -77,8 +80,10 @@ class ChannelDataModule(LightningDataModule):
         model: str | None = None,
         model_settings: dict[str, Any] | None = None,
         mixture: dict[str, Any] | None = None,
+        per_antenna: bool = False,
     ) -> None:
         super().__init__()
+        serving, self.per_antenna = plain_serving(serving), flag("per_antenna", per_antenna)
         given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
         self.families = _families(model, model_settings or {}, mixture)
         is_plain = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
@@ -86,7 +91,6 @@ class ChannelDataModule(LightningDataModule):
             name, source = (f"model={model!r}", "model_settings") if model else ("mixture", "there")
             raise ValueError(f"{name} takes its sizes and powers from {source} only")
         self.sizes = (users, rx_antennas, tx_antennas)
-        self.serving = None if serving is None else tuple(serving)
         self.alpha, self.kappa = choices("alpha", alpha), choices("kappa", kappa)
         noise_dbm = real_number("noise_dbm", noise_dbm, -300)
         self.snr_db = [value - noise_dbm for value in span("snr_db", snr_db)]
@@ -109,14 +113,14 @@ class ChannelDataModule(LightningDataModule):
             self.held_out, self.serving = self.validation[0].channels, self.validation[0].serving
             self.snr_db = self.validation_snr_db = [self.validation[0].snr_db[0].item()]
         elif file is None:
+            self.serving = _for_batches(serving, users, users)
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
-            H = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes)).read(
-                slice(None)
-            )
-            network = Network.of(H, serving=serving)
-            warn_of_absurd_snr(network, *self.snr_db)
+            source = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
+            self.serving = _for_batches(serving, *source.nodes)
+            network = Network.unpooled(source.read(slice(None)), self.serving)
+            warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
@@ -142,11 +146,18 @@ class ChannelDataModule(LightningDataModule):
         if families := list(self.families.values()):
             shares = torch.tensor([family.share for family in families], device="cpu")
             family = families[int(torch.multinomial(shares.double(), 1, generator=generator))]
-            return family.training_batch(self.batch_size, generator)
+            batch = family.training_batch(self.batch_size, generator)
+            return batch._replace(per_antenna=self.per_antenna)
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
         seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
-        return Batch(self._draw(self.batch_size, generator), snr_db, self.serving, seed)
+        return Batch(
+            self._draw(self.batch_size, generator),
+            snr_db,
+            self.serving,
+            seed,
+            per_antenna=self.per_antenna,
+        )
 
     def train_dataloader(self) -> "_Epoch":
         def batches() -> Iterator[Batch]:
@@ -163,6 +174,7 @@ class ChannelDataModule(LightningDataModule):
             Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
             for x in self.validation_snr_db
         ]
+        batches = [batch._replace(per_antenna=self.per_antenna) for batch in batches]
         return _Epoch(batches.__iter__, len(batches))
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
@@ -170,7 +182,7 @@ class ChannelDataModule(LightningDataModule):
             return picked(self.stored, generator, count)
         alpha, kappa = (picked(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
         H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
-        return Network.of(H, serving=self.serving).channels
+        return Network.unpooled(H, self.serving).channels
 
 
 class _Epoch:
@@ -184,6 +196,11 @@ class _Epoch:
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.batches()  # not before the first batch is asked for: a resume comes first
+
+
+def _for_batches(serving: Any, rx: int, tx: int) -> Any:
+    found = resolved(serving, rx, tx)
+    return tuple(found) if isinstance(found, list) else found
 
 
 def _families(

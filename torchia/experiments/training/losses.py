@@ -6,9 +6,12 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchia.experiments.training.mixture import Batch
+from torchia.kernels.step import MAX_MIN, PROPORTIONAL
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
+from torchia.problem.serving import own_links
+from torchia.solvers.ascent import fair_value
 from torchia.solvers.registry import imported
 
 Loss = Callable[[Tensor, Batch], Tensor]
@@ -36,18 +39,33 @@ def _log_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
     return -(weighted_sum(rates, batch.weights) + 1e-3).log()
 
 
+def _max_min(rates: Tensor, batch: Batch) -> Tensor:
+    return -fair_value(MAX_MIN, rates, _served(batch))
+
+
+def _proportional_fair(rates: Tensor, batch: Batch) -> Tensor:
+    """The offset keeps a user whose rate is zero from making it infinite."""
+    return -(fair_value(PROPORTIONAL, rates + 1e-3, _served(batch)) + 1e-300).log()
+
+
+def _served(batch: Batch) -> Tensor:
+    counts = (_offered(batch) > 0).double()
+    return counts if batch.weights is None else counts * batch.weights
+
+
 _LOSSES: dict[str, Loss] = {
     "relative_sum_rate": _relative_sum_rate,
     "sum_rate": _sum_rate,
     "log_sum_rate": _log_sum_rate,
+    "max_min": _max_min,
+    "proportional_fair": _proportional_fair,
 }
 
 
 def _offered(batch: Batch) -> Tensor:
     """`log2(1 + SNR)` `[B, K]` of each direct link. Without it, high SNR would rule the loss."""
-    users = list(range(batch.channels.shape[1]))
-    links = batch.channels[:, users, list(batch.serving or users)]
-    return (abs2(links).sum((-2, -1)) * batch.power).log1p() / math.log(2)
+    gains = abs2(batch.channels).sum((-2, -1)) * own_links(batch.serving, batch.channels)
+    return (gains.sum(-1) * batch.power).log1p() / math.log(2)
 
 
 def _checked(values: Tensor, rates: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ from torchia.channels.models import preset_channels, require_settings
 from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
 from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.link_budget import decibels
-from torchia.problem.topology import checked_serving, direct_mask
+from torchia.problem.serving import with_cross_links
 
 _STRONGEST_DB = decibels(DYNAMIC_RANGE[torch.complex64]) - 1
 
@@ -19,10 +19,11 @@ class Batch(NamedTuple):
 
     channels: Tensor  # [B, K, K, Nr, Nt]
     snr_db: Tensor  # [B], each budget over the noise
-    serving: tuple[int, ...] | None = None
+    serving: tuple[int, ...] | Tensor | None = None
     seed: int = 0  # for whatever else the step draws
     weights: Tensor | None = None  # [B, K], of the users' rates
     name: str | None = None  # what validation logs it as, if not by its SNR
+    per_antenna: bool = False
 
     @property
     def power(self) -> Tensor:
@@ -30,7 +31,7 @@ class Batch(NamedTuple):
 
 
 class Family:
-    """A model or preset, and what varies in it. docs/unfolding.md lists the keys of `entry`."""
+    """A model or preset, and what varies in it. docs/training.md lists the keys of `entry`."""
 
     def __init__(self, argument: str, entry: Any) -> None:
         if not isinstance(entry, dict) or "model" not in entry:
@@ -79,20 +80,17 @@ class Family:
 
     def _batch(self, count: int, generator: torch.Generator, settings: dict[str, Any]) -> Batch:
         drop = preset_channels(self.model, count, generator=generator, **settings)
-        H, serving = drop.channels, drop.serving
         return Batch(
-            H,
+            drop.channels,
             torch.full((count,), decibels(drop.power / drop.noise), device="cpu"),
-            None if serving is None else checked_serving(serving, *H.shape[1:3]),
+            drop.serving,
             int(torch.randint(2**62, (), generator=generator, device="cpu")),
         )
 
 
 def _with_cross_links(batch: Batch, alpha: Tensor) -> Batch:
     H = batch.channels
-    is_direct = direct_mask(batch.serving or range(H.shape[1]), H.shape[2], H.device)
-    scale = torch.where(is_direct, 1, alpha.to(H.real.dtype)[:, None, None])
-    return batch._replace(channels=H * scale[..., None, None])
+    return batch._replace(channels=with_cross_links(H, batch.serving, alpha.to(H.real.dtype)))
 
 
 def picked(values: Tensor, generator: torch.Generator, *shape: int) -> Tensor:

@@ -21,6 +21,7 @@ from torchia.io.checkpoints import checkpoint_header, recipe_of
 from torchia.layers.learned import Learned
 from torchia.layers.message_passing import MessagePassing
 from torchia.layers.trust import Cautious
+from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.normalized import weighted_sum
 from torchia.solution import Solution
@@ -43,11 +44,11 @@ class UnfoldingModule(LightningModule):
         precoder: a module to train in place of the one described above. It is called as
             `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
         loss: "relative_sum_rate", which divides by what the direct links offer; "sum_rate";
-            "log_sum_rate"; or a function, or its import path, from the rates `[B, K]` to losses
-            `[B]`.
-        weights: of the users' rates, in those sums and in what is logged.
+            "log_sum_rate"; "max_min"; "proportional_fair"; or a function, or its import path, from
+            the rates `[B, K]` to losses `[B]`.
+        weights: of the users' rates, in those losses and in what is logged.
         exact: the solver to log beside it, or its name or import path. By default it is the one
-            that was unfolded, or else "wmmse".
+            of a fair loss, or the one that was unfolded, or else "wmmse".
         weight_decay: AdamW's. In a long run it keeps the settings from drifting to their limits.
         clipped_share: of a batch's networks, in the general design of unfolded WMMSE: their
             gradients are scaled down to the largest of the rest. That steadies deep networks on
@@ -88,7 +89,9 @@ class UnfoldingModule(LightningModule):
         if not isinstance(exact, nn.Module | None):
             raise TypeError(f"exact must be a solver or its name, got {exact!r}")
         self._chosen_exact = (exact,)  # in a tuple, to stay unsaved
-        self._exact_rates: dict[int, Tensor] = {}  # by batch: the validation set is fixed
+        self._exact_scores: dict[
+            int, dict[str, Tensor]
+        ] = {}  # by batch: the validation set is fixed
         self._loss_name = getattr(loss, "__name__", str(loss))
 
     @property
@@ -97,7 +100,10 @@ class UnfoldingModule(LightningModule):
 
     def _exact(self) -> nn.Module:
         (chosen,) = self._chosen_exact
-        return build(self.recipe.get("solver", "wmmse")) if chosen is None else chosen.eval()
+        if chosen is not None:
+            return chosen.eval()
+        is_fair = self._loss_name in ("max_min", "proportional_fair")
+        return build(self._loss_name if is_fair else self.recipe.get("solver", "wmmse"))
 
     def _weighted(self, batch: Batch) -> Batch:
         """With this module's `weights`, on top of any that the batch brings."""
@@ -139,13 +145,10 @@ class UnfoldingModule(LightningModule):
         batch = self._weighted(batch)
         with self._learned_values() as learned:
             solution, sum_rate = _solve(self.precoder, batch)
-        if index not in self._exact_rates:
-            self._exact_rates[index] = _solve(self._exact().to(self.device), batch)[1]
-        figures = {
-            "sum_rate": sum_rate,
-            "exact_sum_rate": self._exact_rates[index],
-            "streams": solution.streams,
-        }
+        if index not in self._exact_scores:
+            self._exact_scores[index] = _scores(*_solve(self._exact().to(self.device), batch))
+        figures = _scores(solution, sum_rate) | {"streams": solution.streams}
+        figures |= {f"exact_{name}": x for name, x in self._exact_scores[index].items()}
         label = batch.name or f"{batch.snr_db[0].item():g}dB"
         logged = {f"val/{name}": values for name, values in figures.items()}
         logged |= {f"val_{name}/{label}": values for name, values in figures.items()}
@@ -183,7 +186,7 @@ class UnfoldingModule(LightningModule):
             yield seen
 
     def on_fit_start(self) -> None:
-        self._exact_rates.clear()
+        self._exact_scores.clear()
         data = getattr(getattr(self.trainer, "datamodule", None), "settings", {})
         names = {"loss": self._loss_name, "exact": type(self._exact()).__name__}
         settings = {**self.recipe, **names, "learning_rate": self.learning_rate, **data}
@@ -243,8 +246,16 @@ def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
     """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
     solver = as_solver(module)
     weights = batch.weights if solver.takes_serving else None
-    solution = solver(batch.channels, batch.power, serving=batch.serving, weights=weights)
+    call = {"serving": batch.serving, "weights": weights} | (
+        {"per_antenna": True} if batch.per_antenna else {}
+    )
+    solution = solver(batch.channels, batch.power, **call)
     return solution, weighted_sum(solution.rates, batch.weights)
+
+
+def _scores(solution: Solution, sum_rate: Tensor) -> dict[str, Tensor]:
+    measures = (worst_rate, fifth_percentile, jain_index)
+    return {"sum_rate": sum_rate, **{f.__name__: f(solution.rates) for f in measures}}
 
 
 @contextmanager

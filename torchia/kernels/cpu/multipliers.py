@@ -51,7 +51,7 @@ def memory(
 def _judged(
     search: Search, terms: np.ndarray, users: int, utility: int, scale: float, accuracy: float
 ) -> tuple[float, float, float]:
-    """Of `search.trial`: the function's value, its rounding error, and how far it is from solved."""
+    """Of `search.trial`: the function's value, its rounding error, and its distance from solved."""
     y, weights, count = search.trial, search.weights, len(terms)
     value, size, total, excess, gap = 0.0, 0.0, 1e-300, 0.0, 0.0
     for k in range(users):
