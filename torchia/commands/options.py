@@ -28,8 +28,8 @@ def add_file_options(parser: ArgumentParser) -> None:
     add_option(
         parser,
         "serving",
-        help="each receiver's transmitter, such as 0,0,1,1; for joint transmission all, or a row for "
-        "each receiver, such as '[[1,1,0],[0,1,1]]'",
+        help="each receiver's transmitter, such as 0,0,1,1; for joint transmission all, or a "
+        "row for each receiver, such as '[[1,1,0],[0,1,1]]'",
     )
 
 

@@ -49,7 +49,7 @@ class BudgetProjection(nn.Module):
         sent, per_antenna = sent.to(complex_dtype(sent.dtype)), flag("per_antenna", per_antenna)
         *batch, users, _, _ = map(int, sent.shape)
         budgets = on_device(non_negative("power", power), sent.device)
-        if is_mask(serving):
+        if serving is not None and is_mask(serving):
             return _jointly(sent, budgets, as_tensor("serving", serving), per_antenna)
         listed = int(budgets.shape[-1]) if budgets.ndim else 1
         served_by = tuple(range(users))

@@ -120,7 +120,7 @@ def _within_many_budgets(
         echoes, targets, holds.expand(targets.shape[:-1]), 0 * ones, problem.topology, budgets
     )
     scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + 1e-200  # the sum of `mu` at a maximum
-    guess = torch.cat([ones, (scale / budgets.count).expand(-1, budgets.count)], -1)
+    guess = torch.cat([ones, (scale / budgets.number).expand(-1, budgets.number)], -1)
     found = differentiable(model, Goal(SUM, ones, scale), guess)
     return budgets.projected(found, problem.topology).to(problem.links.dtype)
 

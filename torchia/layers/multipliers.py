@@ -50,7 +50,7 @@ class _Point(NamedTuple):
 
 def _point(model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
     response, (utility, weights, scale) = Response(model, y), goal
-    users, budgets = weights.shape[-1], (0, model.budgets.count)
+    users, budgets = weights.shape[-1], (0, model.budgets.number)
     moves = pad((weights > 0) & (utility in (MAX_MIN, PROPORTIONAL)), budgets, value=True)
     is_user = torch.arange(y.shape[-1], device=y.device) < users
     weights, barriers = pad(weights, budgets), 0.3 * accuracy * scale / y.shape[-1] * moves

@@ -64,8 +64,9 @@ class Response:
         overlap = torch.einsum("blmr,blumd->blurd", self.basis.conj(), topology.grouped(own, 1))
         overlap = topology.ungrouped(overlap, 1)  # [B, K, rows, d]
         place = torch.eye(streams, overlap.shape[-2], device=a.device).unflatten(0, (users, d)).mT
-        passed, left = overlap, place - overlap  # a user's own columns of `P` and of `I - P`
-        self.passed, left = (left, passed) if self.is_complement else (passed, left)
+        # A user's own columns of `P`, and of `I - P`.
+        self.passed: Tensor = place - overlap if self.is_complement else overlap
+        left = overlap if self.is_complement else place - overlap
 
         # A hold below 1 acts as a larger target.
         holds, identity = model.holds.unsqueeze(-1), torch.eye(d, device=a.device)

@@ -16,12 +16,12 @@ class Budgets(NamedTuple):
     what the largest of them has in all.
 
     Attributes:
-        index: `[B, L, Nt]`, from 0 to below `count`.
+        owners: `[B, L, Nt]`, from 0 to below `number`.
         parts: every budget is `1 / parts`.
     """
 
-    index: Tensor
-    count: int
+    owners: Tensor
+    number: int
     parts: int
 
     @classmethod
@@ -33,18 +33,18 @@ class Budgets(NamedTuple):
 
     @property
     def members(self) -> Tensor:
-        """`[B, L, Nt, count]`: `index`, as zeros and ones in float64."""
-        numbers = torch.arange(self.count, device=self.index.device)
-        return (self.index.unsqueeze(-1) == numbers).double()
+        """`[B, L, Nt, number]`: `owners`, as zeros and ones in float64."""
+        numbers = torch.arange(self.number, device=self.owners.device)
+        return (self.owners.unsqueeze(-1) == numbers).double()
 
     def loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
-        """The share `[B, count]` of each budget that `beamformers` `[B, K, Nt, d]` spend."""
+        """The share `[B, number]` of each budget that `beamformers` `[B, K, Nt, d]` spend."""
         by_antenna = topology.grouped(abs2(beamformers).sum(-1).double(), 1).sum(2)
         return self.parts * torch.einsum("blt,bltg->bg", by_antenna, self.members)
 
     def of_antennas(self, values: Tensor) -> Tensor:
-        """`[B, L, Nt]`, from `values` `[B, count]`."""
-        return values.gather(1, self.index.flatten(1)).view_as(self.index)
+        """`[B, L, Nt]`, from `values` `[B, number]`."""
+        return values.gather(1, self.owners.flatten(1)).view_as(self.owners)
 
     def projected(self, beamformers: Tensor, topology: Topology) -> Tensor:
         """Scale down the antennas of each budget that is exceeded."""

@@ -42,7 +42,7 @@ class Network:
         weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
         topology: who serves whom, and the antenna counts before padding.
         tx_antennas: those counts per transmitter; `topology` has them per user.
-        budgets: if they are not one per transmitter, with an index `[*batch, L, Nt]`. Then `power`
+        budgets: if they are not one per transmitter, with owners `[*batch, L, Nt]`. Then `power`
             is what the largest transmitter has in all.
         joint: if the transmitters here are pools of the user's, and `channels` are a copy.
     """
@@ -143,7 +143,7 @@ class Network:
         return replace(self, channels=channels, power=power, noise=noise, weights=weights)
 
     def budgets_of(self, rows: slice) -> Budgets | None:
-        return self.budgets and self.budgets._replace(index=self.take(self.budgets.index, rows))
+        return self.budgets and self.budgets._replace(owners=self.take(self.budgets.owners, rows))
 
     def antenna_mask(self) -> Tensor:
         """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""

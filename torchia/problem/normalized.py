@@ -53,7 +53,7 @@ class Problem(NamedTuple):
 
     def take(self, rows: Tensor) -> "Problem":
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
-        budgets = self.budgets and self.budgets._replace(index=self.budgets.index[rows])
+        budgets = self.budgets and self.budgets._replace(owners=self.budgets.owners[rows])
         return self._replace(links=self.links[rows], weights=weights, basis=basis, budgets=budgets)
 
 

@@ -1,7 +1,7 @@
 """What a back end is asked to respect, and what it returns, for one chunk of the batch."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,7 +49,8 @@ class Outcome(NamedTuple):
     def narrowed(self) -> "Outcome":
         """In single precision."""
         single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
-        return self._make(x if x is None else x.to(single.get(x.dtype, x.dtype)) for x in self)
+        fields: list[Any] = [x if x is None else x.to(single.get(x.dtype, x.dtype)) for x in self]
+        return Outcome(*fields)
 
 
 def no_progress(count: int) -> None:

@@ -64,7 +64,7 @@ class Ascent(AcceleratedWMMSE):
         sent = budgets.projected(state.beamformers, problem.topology)
         state = backed_off(self.split(sent), sent, self.settings(problem))
         ones = sent.real.new_ones(len(sent), 1)
-        unknown = ones.new_zeros(len(sent), sent.shape[1] + budgets.count)
+        unknown = ones.new_zeros(len(sent), sent.shape[1] + budgets.number)
         return state._replace(
             memory=(*state.memory, unknown, LEAST_CAUTION * ones, STAGES[0] * ones)
         )
@@ -130,7 +130,7 @@ class Ascent(AcceleratedWMMSE):
         a = weights if self.utility == SUM else weights / (rates + 1e-100)
         mu = (a * noise).sum(-1, True) + 1e-200  # their sum, at a maximum
         scale = mu if self.utility == SUM else weights.sum(-1, True) + 1e-200
-        guess = torch.cat([a, (mu / budgets.count).expand(-1, budgets.count)], -1)
+        guess = torch.cat([a, (mu / budgets.number).expand(-1, budgets.number)], -1)
         return model, Goal(self.utility, weights, scale), guess, rotation
 
 

@@ -117,9 +117,9 @@ class ChannelDataModule(LightningDataModule):
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
-            source = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
-            self.serving = _for_batches(serving, *source.nodes)
-            network = Network.unpooled(source.read(slice(None)), self.serving)
+            opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
+            self.serving = _for_batches(serving, *opened.nodes)
+            network = Network.unpooled(opened.read(slice(None)), self.serving)
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:

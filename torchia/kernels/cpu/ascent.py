@@ -95,7 +95,7 @@ def load(job: Job, row: int, views: Any) -> None:
         links, gain = job.channels[row, k, job.serving[k]], 0.0
         for t in range(nt):
             model.owners[job.serving[k], model.first_antenna + t] = (
-                users + job.budgets.index[row, job.serving[k], t]
+                users + job.budgets.owners[row, job.serving[k], t]
             )
             for i in range(len(links)):
                 gain += size2(links[i, t])

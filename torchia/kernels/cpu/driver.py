@@ -17,8 +17,8 @@ IDLE = -1
 class Budgets(NamedTuple):
     """As `torchia.problem.budgets` has them. Only an ascent looks at them."""
 
-    index: np.ndarray  # [B, L, Nt]
-    count: int
+    owners: np.ndarray  # [B, L, Nt]
+    number: int
     parts: int
 
 

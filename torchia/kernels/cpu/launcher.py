@@ -27,10 +27,8 @@ def launch(
 ) -> Outcome:
     job = _job(step, problem, start, stopping)
     if form == ASCENT:
-        index, count, parts = problem.all_budgets
-        job = job._replace(
-            budgets=Budgets(np.array(index.numpy(), np.intp, order="C"), count, parts)
-        )
+        owners, *sizes = problem.all_budgets
+        job = job._replace(budgets=Budgets(np.array(owners.numpy(), np.intp, order="C"), *sizes))
     _solve(form, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)

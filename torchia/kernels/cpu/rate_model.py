@@ -68,7 +68,7 @@ def memory(
     zeros: Callable[..., Array], width: int, serving: np.ndarray, nt: int, d: int, budgets: Any
 ) -> tuple[Model, Large, Reliefs]:
     users, sizes = len(serving), np.bincount(serving)
-    streams, cells, count = even(users * d), len(sizes), users + budgets.count
+    streams, cells, count = even(users * d), len(sizes), users + budgets.number
     rows, rank = streams + even(nt), min(streams, even(nt))
 
     def lanes(*shape: int) -> Array:
@@ -97,10 +97,13 @@ def memory(
     large = Large(
         lanes(rows - rank, rank),
         lanes(rank, rows),
-        *(lanes(rank, rank) for _ in range(2)),
+        lanes(rank, rank),
+        lanes(rank, rank),
         lanes(cells, rank, rows),
-        *(lanes(users * d, rows) for _ in range(2)),
-        *(lanes(rows, rows) for _ in range(2)),
+        lanes(users * d, rows),
+        lanes(users * d, rows),
+        lanes(rows, rows),
+        lanes(rows, rows),
         lanes(users * d * d, count + 1),
     )
     shapes = (d, d), (d, d), (users, d, d)
