@@ -1,6 +1,6 @@
 """The multipliers at which a `RateModel` is best within the budgets, by Newton's method.
 
-They minimise `sum(terms) - sum_i barrier_i log y_i`, which is convex. What is maximised shows only
+They minimise `Response.value - sum_i barrier_i log y_i`, which is convex. What is maximised shows only
 in the users' multipliers `a`:
 
 | Of the weighted rates | `a` |
@@ -55,7 +55,7 @@ def _point(model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float) ->
     is_user = torch.arange(y.shape[-1], device=y.device) < users
     weights, barriers = pad(weights, budgets), 0.3 * accuracy * scale / y.shape[-1] * moves
     barriers = torch.where(is_user, weights, barriers) if utility == PROPORTIONAL else barriers
-    value = response.terms.sum(-1, True) - barriers.xlogy(y).sum(-1, True)
+    value = response.value - barriers.xlogy(y).sum(-1, True)
     shares = torch.zeros_like(y)
     if utility == MAX_MIN:
         total = (weights * y).sum(-1, True).clamp_min(1e-300)
@@ -85,7 +85,7 @@ def refined(
 
     No constraint is then broken by more than `accuracy`, and no more than that share is lost.
     """
-    value = torch.full_like(goal.scale, math.inf)
+    model, value = model.steadied(y), torch.full_like(goal.scale, math.inf)
     change, length, is_done = torch.zeros_like(y), torch.ones_like(value), value < 0
     beamformers = model.targets.new_zeros(())
     for _ in range(NEWTON_STEPS):
@@ -129,7 +129,8 @@ def differentiable(model: RateModel, goal: Goal, y: Tensor) -> Tensor:
     y, beamformers = exact(fixed, goal, y)
     if not transforms.is_differentiated(model.echoes, model.targets, model.holds):
         return beamformers
-    point, terms = _point(fixed, goal, y, STAGES[-1]), Response(model, y).terms
+    model = model.steadied(y)
+    point, terms = _point(fixed.steadied(y), goal, y, STAGES[-1]), Response(model, y).terms
     change = _newton_step(point, goal.scale, (terms - terms.detach()) * point.moves)
     guard = FirstOrderOnly("its multipliers have none with a serving mask or per_antenna")
     return guard(Response(model, y * (1 + change)).beamformers)[0]

@@ -22,6 +22,7 @@ class RateModel(NamedTuple):
         targets: `T` `[B, K, d, d]`.
         holds: `h` `[B, K, d]`, positive.
         offsets: `c` `[B, K]`.
+        ridges: `[B, L, 1]`, a price on each transmitter's power besides that of its budgets.
     """
 
     echoes: Tensor
@@ -30,6 +31,14 @@ class RateModel(NamedTuple):
     offsets: Tensor
     topology: Topology
     budgets: Budgets
+    ridges: Tensor | float = 0.0
+
+    def steadied(self, multipliers: Tensor) -> "RateModel":
+        """The echoes can be dependent, so no price may be below what rounding would lose."""
+        users, d = self.holds.shape[1:]
+        energies = abs2(self.echoes.detach()).unflatten(2, (users, d)).sum((-2, -1))
+        least = energies @ multipliers[:, :users, None] / DYNAMIC_RANGE[self.echoes.dtype]
+        return self._replace(ridges=least)
 
     @staticmethod
     def echoes_of(links: Tensor, filters: Tensor) -> Tensor:
@@ -45,8 +54,8 @@ class Response:
 
     Attributes:
         beamformers: `[B, K, Nt, d]`.
-        terms: `[B, K + G]`, those of the two sums. Their sum is convex in `y`, and they are its
-            slopes by `log y`.
+        value: `[B, 1]`, that maximum, less what the ridges cost. It is convex in `y`.
+        terms: `[B, K + G]`, those of the two sums, which are the slopes of `value` by `log y`.
     """
 
     def __init__(self, model: RateModel, multipliers: Tensor) -> None:
@@ -55,9 +64,8 @@ class Response:
         a, mu = multipliers[:, :users], multipliers[:, users:]
         roots = safe_sqrt(a)[..., None, None]
         rows = model.echoes * roots.expand(-1, -1, d, -1).flatten(1, 2).unsqueeze(1)
-        # The rows can be dependent, so no loading is below what rounding would lose.
-        least = abs2(rows.detach()).sum((-2, -1)).unsqueeze(-1) / DYNAMIC_RANGE[rows.dtype]
-        scales = torch.maximum(budgets.parts * budgets.of_antennas(mu), least).rsqrt()
+        prices = budgets.parts * budgets.of_antennas(mu)
+        scales, self.shares = (prices + model.ridges).rsqrt(), prices / (prices + model.ridges)
         self.basis, self.is_complement = _basis(rows * scales.unsqueeze(-2))
 
         own = topology.direct(self.basis[..., :streams].unflatten(-1, (users, d)).movedim(3, 1))
@@ -80,11 +88,13 @@ class Response:
         useful = 2 * (roots * model.targets.conj() * signal).real - holds * abs2(signal)
         rates = a * model.offsets + useful.sum((-2, -1)) - (heard * others).sum(1)
         self.terms = torch.cat([rates, mu * (1 - budgets.loads(self.beamformers, topology))], -1)
+        spent = topology.grouped(abs2(self.beamformers).sum((-2, -1)), 1).sum(-1, True)
+        self.value = self.terms.sum(-1, True) - (model.ridges * spent).sum(1)
 
     def curvature(self) -> Tensor:
-        """`y_i y_j` times the second derivative of `terms.sum(-1)`, `[B, K + G, K + G]`."""
+        """`y_i y_j` times the second derivative of `value`, `[B, K + G, K + G]`."""
         model, (users, d) = self.model, self.model.holds.shape[1:]
-        members = model.budgets.members
+        members = model.budgets.members * self.shares.unsqueeze(-1)
         owners = torch.eye(users).to(members).unsqueeze(1).expand(-1, d, -1).flatten(0, 1)
         owners = owners.expand(*members.shape[:2], -1, -1)
 

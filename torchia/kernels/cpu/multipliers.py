@@ -102,13 +102,15 @@ def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) 
     """Improve the search's `multipliers` and `beamformers`. Return whether they are so accurate."""
     model, large, reliefs, search, system = views
     y, reached, length = search.multipliers, math.inf, 0.0
+    rate_model.steady(model, y)
     for _ in range(steps):
         for i in range(len(y)):
             search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
-        rate_model.respond(model, large, reliefs, search.trial)
+        cost = rate_model.respond(model, large, reliefs, search.trial)
         value, rounding, error = _judged(
             search, model.terms, len(model.offsets), utility, scale, accuracy
         )
+        value -= cost
         if not (value <= reached + rounding or error < accuracy):
             length *= 0.3
             if length < 1e-3:

@@ -32,6 +32,8 @@ class Model(NamedTuple):
     is_complement: bool
     beamformers: np.ndarray  # [K, d, Nt], of the last response
     terms: np.ndarray  # [K + G], likewise
+    ridges: np.ndarray  # [L]
+    shares: np.ndarray  # [L, rows]: how much of each one's weight is its multiplier's
     scales: np.ndarray  # [Nt]
     pair: np.ndarray  # [2, rank]
     blocks: np.ndarray  # [2, d, d]
@@ -88,6 +90,8 @@ def memory(
         even(nt) > streams,
         np.zeros((users, d, nt), complex),
         np.zeros(count),
+        np.zeros(cells),
+        np.ones((cells, rows)),
         np.zeros(nt),
         np.zeros((2, rank), complex),
         np.zeros((2, d, d), complex),
@@ -133,14 +137,22 @@ def whitened(model: Model, upper: Array, inverses: np.ndarray, B: Array, X: Arra
     matrices.solve_lower(upper, inverses, B, model.counts[0], X)
 
 
+@kernel_function
+def steady(model: Model, y: np.ndarray) -> None:
+    for l in range(len(model.ridges)):
+        model.ridges[l] = 0
+        for k in range(len(model.offsets)):
+            model.ridges[l] += y[k] * model.energies[l, k] / DYNAMIC_RANGE
+
+
 @kernel_routine
 def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
     (users, d), nt, first = model.holds.shape, len(model.scales), model.first_antenna
-    rank, least = large.square.shape[0], 0.0
-    for k in range(users):
-        least += y[k] * model.energies[l, k] / DYNAMIC_RANGE
+    rank = large.square.shape[0]
     for t in range(nt):
-        model.scales[t] = 1 / math.sqrt(max(model.parts * y[model.owners[l, first + t]], least))
+        price = model.parts * y[model.owners[l, first + t]]
+        model.scales[t] = 1 / math.sqrt(price + model.ridges[l])
+        model.shares[l, first + t] = price / (price + model.ridges[l])
     for s in range(users * d):
         root = math.sqrt(y[model.owners[l, s]])
         for t in range(nt):
@@ -212,10 +224,11 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
 
 
 @kernel_routine
-def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> None:
-    """Set the model's `beamformers` and `terms`, for the multipliers `y`."""
+def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
+    """Set the model's `beamformers` and `terms` for `y`, and return what the ridges cost."""
     (users, d), first, terms = model.holds.shape, model.first_antenna, model.terms
     targets, signal, sign = model.blocks[0], model.blocks[1], 2.0 * model.is_complement - 1
+    cost = 0.0
     for i in range(len(terms)):
         terms[i] = y[i] * model.offsets[i] if i < users else y[i]
     for l in range(len(model.bounds) - 1):
@@ -243,6 +256,8 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> None:
                     sent = column(large.residuals, first + t)[slot].conjugate() * -model.scales[t]
                     model.beamformers[k, j, t], budget = sent, model.owners[l, first + t]
                     terms[budget] -= model.parts * y[budget] * size2(sent)
+                    cost += model.ridges[l] * size2(sent)
+    return cost
 
 
 @kernel_routine
@@ -263,12 +278,14 @@ def curvature(
         whole_gram(model, large.bases[l], large.projector)
         whole_gram(model, large.residuals[start * d : stop * d], large.products)
         for r in range(rows):
-            sums = result[owners[r]]
+            sums, own = result[owners[r]], model.shares[l, r]
             share = model.is_complement + sign * column(large.projector, r)[r].real
-            sums[owners[r]] += max(share, 0.0) * column(large.products, r)[r].real
+            sums[owners[r]] += own * own * max(share, 0.0) * column(large.products, r)[r].real
             for q in range(r + 1, rows):
                 a, b = column(large.projector, q)[r], column(large.products, q)[r]
-                sums[owners[q]] += 2 * sign * (a.real * b.real + a.imag * b.imag)
+                sums[owners[q]] += (
+                    2 * sign * own * model.shares[l, q] * (a.real * b.real + a.imag * b.imag)
+                )
         for place in range(start, stop):
             k = model.members[place]
             for r in range(rows):
@@ -279,7 +296,9 @@ def curvature(
                         total += roots[k, s, u] * _passed(model, large, place * d + u, k * d + u, r)
                     for t in range(d):
                         residual = column(large.residuals, r)[place * d + t]
-                        slopes[(k * d + s) * d + t] += total * residual.conjugate()
+                        slopes[(k * d + s) * d + t] += (
+                            model.shares[l, r] * total * residual.conjugate()
+                        )
     whole_gram(model, large.slopes, spare)
     for i in range(count):
         for j in range(i, count):
