@@ -16,6 +16,8 @@ from torchia.solvers.registry import PRETRAINED, build
 
 DATA = Path(__file__).parent / "data"
 LEARNED = [*PRETRAINED, *(f"general_{name}" for name in PRETRAINED)]
+ONE_STEP = ("subspace_ia", "zero_forcing", "maximum_ratio")
+FAIR = ("max_min", "proportional_fair")
 FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
 
 

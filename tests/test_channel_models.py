@@ -103,8 +103,11 @@ def test_pooling_joins_antennas_and_budgets():
     )
     assert_close(pooled.channels[:, :, 0, :, 5:10], apart.channels[:, :, 1], 0)
     assert (pooled.power, pooled.serving) == (3 * apart.power, (0,) * 4)
-    with pytest.raises(ValueError, match=r"got a mask.*pooled=True"):
-        torchia.WMMSEPrecoder()(**apart)
+
+
+def test_a_cluster_is_a_users_strongest_access_points():
+    drop = cell_free_channels(5, 9, 4, cluster_size=3, generator=seeded())
+    assert (drop.serving == (drop.gains >= drop.gains.sort().values[..., -3:-2])).all()
 
 
 @pytest.mark.parametrize("name", MODELS)

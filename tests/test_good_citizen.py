@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-from support import assert_close, assert_same_solution, channels, run_python
+from support import ONE_STEP, assert_close, assert_same_solution, channels, run_python
 
 from torchia.cli import main
 from torchia.experiments import ChannelDataModule, load_results, sweep
@@ -25,7 +25,7 @@ def name(request):
 
 
 def short(name, **options):
-    is_fixed = name in PRETRAINED or name == "subspace_ia"
+    is_fixed = name in PRETRAINED or name in ONE_STEP
     return build(name, **options if is_fixed else {"max_iterations": 4})
 
 

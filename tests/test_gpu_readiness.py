@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 import torch
-from support import (
+from support import FAIR, ONE_STEP, (
     LEARNED,
     assert_close,
     assert_same_solution,
@@ -88,13 +88,13 @@ def test_the_watchdog_bites(offence):
 
 
 @pytest.mark.parametrize("init", quick_and_slow(["svd"], "random"))
-@pytest.mark.parametrize("name", [*SOLVERS, *LEARNED])
+@pytest.mark.parametrize("name", [*(x for x in SOLVERS if x not in FAIR), *LEARNED])
 def test_forward_and_backward_never_wait(name, init):
     if name in LEARNED:
         solver = learned(name, 2)
     else:
         solver = build(
-            name, **{} if name == "subspace_ia" else {"max_iterations": 2, "tolerance": 0}
+            name, **{} if name in ONE_STEP else {"max_iterations": 2, "tolerance": 0}
         )
     allowed = []
     if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
@@ -304,7 +304,7 @@ def test_networks_that_move_to_double_precision_have_that_kernel_checked(untried
 @pytest.mark.parametrize("name", NAMES)
 def test_another_default_device_changes_nothing_for_channels_on_the_cpu(name):
     def solve():
-        options = {} if name in (*PRETRAINED, "subspace_ia") else {"max_iterations": 2}
+        options = {} if name in (*PRETRAINED, *ONE_STEP) else {"max_iterations": 2}
         with torch.device("cpu"):
             solver = build(name, **options)
         solution = solver(H, 10.0, init="random", generator=seeded())

@@ -7,7 +7,7 @@ import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from networks import GENERIC, cases
-from support import FIELDS, LEARNED, assert_close, channels, learned, seeded
+from support import FIELDS, LEARNED, ONE_STEP, assert_close, channels, learned, seeded
 
 import torchia
 from torchia import layers
@@ -25,8 +25,14 @@ DOUBLE = [torch.complex128]
 def short(name, backend="auto"):
     if name in LEARNED:
         return learned(name, 2)
+    if name in ONE_STEP:
+        return build(name, **{"regularized": True} if name == "zero_forcing" else {})
     starts = {"starts": 2} if name == "sum_rate" else {}  # later ones are drawn user by user
     return build(name, max_iterations=3, tolerance=0, backend=backend, **starts)
+
+
+def value_of(solution):
+    return solution.sum_rate if solution.objective is None else solution.objective
 
 
 def growth(H, gradient):
@@ -44,14 +50,14 @@ def test_results_are_finite_true_and_within_budget(name, case, needs_gradient):
     leaves = [H.requires_grad_(), call["power"].requires_grad_(), *solver.parameters()]
     with torch.set_grad_enabled(needs_gradient):
         solution = solver(H, **call)
-    assert all(getattr(solution, field).isfinite().all() for field in FIELDS[:-1])
+    assert all(getattr(solution, field).isfinite().all() for field in FIELDS[:-2])
     spent = torch.zeros(2, case.cells).double()
     spent.index_add_(1, torch.tensor(case.serving), solution.powers.detach().sum(-1).double())
     assert (spent / call["power"]).max() < 1 + 16 * torch.finfo(case.dtype).eps
     true = torchia.user_rates(H, solution.beamformers, serving=case.serving)
     assert_close(solution.rates, true, 1e-3 if case.dtype == torch.complex64 else 1e-8)
     if needs_gradient:
-        gradients = torch.autograd.grad(solution.sum_rate.sum(), leaves)
+        gradients = torch.autograd.grad(value_of(solution).sum(), leaves)
         assert all(gradient.isfinite().all() for gradient in gradients)
 
 
@@ -61,7 +67,7 @@ def test_symmetric_networks_have_gradients_of_a_sensible_size(name, case):
     case = case.for_solver(short(name))
     assume(case.faint != "antenna" and case.nr * case.nt > 1)
     H = case.channels().requires_grad_()
-    rate = short(name)(H, **case.call).sum_rate.sum()
+    rate = value_of(short(name)(H, **case.call)).sum()
     assert growth(H, torch.autograd.grad(rate, H)[0]) < 1e3 * (1 + rate)
 
 

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import DATA, assert_same_solution, channels
+from support import DATA, assert_close, assert_same_solution, channels
 
 import torchia
 
@@ -26,8 +26,21 @@ def test_the_stored_sample_of_format_1_opens_whole(name):
     assert_same_solution(torchia.load_solution(DATA / name), expected, 1e-9)
 
 
+@pytest.mark.parametrize("name", ["solution_v2.npz", "solution_v2.mat"])
+def test_the_stored_sample_of_format_2_opens_whole_and_is_written_again(name, tmp_path):
+    stored, solution = np.load(DATA / "optima.npz"), torchia.load_solution(DATA / name)
+    H, everyone = stored["max_min_joint_H"][:2], np.ones((4, 4), bool)
+    assert_close(solution.objective, stored["max_min_joint_optimum"][:2], 0, 1e-5)
+    assert_close(
+        torchia.user_rates(H, solution.beamformers, serving=everyone), solution.rates, 1e-9
+    )
+    assert_close(solution.history[:, -1], solution.objective, 1e-9)
+    torchia.save_solution(solution, tmp_path / name)
+    assert_same_solution(torchia.load_solution(tmp_path / name), solution)
+
+
 def test_other_files_are_not_taken_for_solutions(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=2)
+    np.savez(tmp_path / "new.npz", format_version=3)
     with pytest.raises(ValueError, match="upgrade torchia"):
         torchia.load_solution(tmp_path / "new.npz")
     with pytest.raises(ValueError, match="not a solution file"):

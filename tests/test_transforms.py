@@ -5,7 +5,16 @@ from pathlib import Path
 import pytest
 import torch
 import transform_checks as checks
-from support import LEARNED, assert_close, channels, learned, perturbed, quick_and_slow
+from support import (
+    FAIR,
+    LEARNED,
+    ONE_STEP,
+    assert_close,
+    channels,
+    learned,
+    perturbed,
+    quick_and_slow,
+)
 from torch import func
 from transform_checks import CHECKS, H
 
@@ -25,7 +34,7 @@ _, _, *ROWS = (
     for line in PAGE[PAGE.index("| Transform") :].split("\n\n")[0].splitlines()
 )
 TABLE = {transform: cells for transform, *cells in ROWS}
-ITERATIVE, FIXED, SUM_RATE, PARTS = range(4)
+ITERATIVE, FIXED, SUM_RATE, FAIRNESS, PARTS = range(5)
 W = channels(2, 3, 2, 2, seed=9)[:, 0]
 ONE_STREAM = W[..., :1]
 
@@ -52,7 +61,7 @@ def solver(name, **options):
     if name in LEARNED:
         return learned(name, 2).requires_grad_(False)
     short = {"max_iterations": 2, "tolerance": 0} | ({"starts": 1} if name == "sum_rate" else {})
-    return build(name, **{} if name == "subspace_ia" else short | options)
+    return build(name, **{} if name in ONE_STEP else short | options)
 
 
 def heard(H):
@@ -86,6 +95,8 @@ METRICS = ["user_rates", "sum_rate", "stream_sinr", "interference_leakage"]
 
 
 def subject(name, **options):
+    if name in FAIR:  # with one receive antenna its optimum is global, and so smooth
+        return Subject(solver(name, **options), lambda part, H: part(H[..., :1, :], 10.0).objective)
     if name in SOLVER_NAMES:
         return Subject(solver(name, **options), lambda part, H: part(H, 10.0).sum_rate)
     if name in LAYERS:
@@ -102,13 +113,9 @@ SUBJECTS = [*SOLVER_NAMES, *LAYERS, *(f"metric_{name}" for name in METRICS)]
 def column(name):
     if name not in SOLVER_NAMES:
         return PARTS
-    return (
-        SUM_RATE
-        if name == "sum_rate"
-        else FIXED
-        if name in (*LEARNED, "subspace_ia")
-        else ITERATIVE
-    )
+    if name in FAIR:
+        return FAIRNESS
+    return SUM_RATE if name == "sum_rate" else FIXED if name in (*LEARNED, *ONE_STEP) else ITERATIVE
 
 
 def cells():
@@ -147,7 +154,7 @@ def test_the_table_is_true(name, transform, check):
     else:
         assert promise in ("yes", "most")
         converged = {"max_iterations": 2000}  # its gradient is that of a maximum
-        check(subject(name, **converged if name == "sum_rate" else {}))
+        check(subject(name, **converged if name in ("sum_rate", *FAIR) else {}))
 
 
 WITH_OWN_RULES = (

@@ -59,11 +59,19 @@ class Start(NamedTuple):
 
 
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
-    """The right singular vectors of each direct link, up to its rank, at equal power."""
+    """The right singular vectors of each direct link, up to its rank, at equal power.
+
+    Where that exceeds a budget of some antennas, those are turned down.
+    """
     vectors, gains = link_modes(problem.direct_links)
     width = max(streams)
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
-    return Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
+    state = Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
+    if problem.budgets is None:
+        return state
+    loads = problem.budgets.by_antenna(state.beamformers, problem.topology)
+    columns = state.precoders * loads.clamp_min(1).rsqrt().unsqueeze(-1).to(gains.dtype)
+    return Transmission.of(unit_columns(columns), state.powers * abs2(columns).sum(-2))
 
 
 def checked_start(

@@ -122,7 +122,7 @@ def _within_many_budgets(
     scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + 1e-200  # the sum of `mu` at a maximum
     guess = torch.cat([ones, (scale / budgets.number).expand(-1, budgets.number)], -1)
     found = differentiable(model, Goal(SUM, ones, scale), guess)
-    return budgets.projected(found, problem.topology).to(problem.links.dtype)
+    return budgets.kept(found, problem.topology).to(problem.links.dtype)
 
 
 def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype) -> Tensor:

@@ -14,24 +14,22 @@ class Audience(NamedTuple):
 
     Attributes:
         marks: `[B, L, K]`, or `None` if no budget is shared.
-        draws: `[B, L, G]`, which budgets it draws on; likewise.
-        power: `[B, L]`, what those add up to.
+        power: `[B, L]`, the sum of its budgets.
     """
 
     topology: Topology
     marks: Tensor | None
-    draws: Tensor | None
     power: Tensor
 
     @classmethod
     def of(cls, problem: Problem) -> "Audience":
         links, budgets, topology = problem.links, problem.budgets, problem.topology
         if budgets is None:
-            return cls(topology, None, None, torch.ones_like(links.real[:, 0, :, 0, 0]).double())
+            return cls(topology, None, torch.ones_like(links.real[:, 0, :, 0, 0]).double())
         is_used = (links != 0).any(-2).any(1)
         draws = (budgets.members * is_used.unsqueeze(-1)).amax(-2)
         marks = topology.per_user(draws @ draws.mT > 0, -1)
-        return cls(topology, marks, draws > 0, draws.sum(-1) / budgets.parts)
+        return cls(topology, marks, draws.sum(-1) / budgets.parts)
 
     def links(self, problem: Problem) -> Tensor:
         """`[B, L, U, Nr, Nt]`, padded with zeros."""

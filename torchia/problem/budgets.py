@@ -46,7 +46,15 @@ class Budgets(NamedTuple):
         """`[B, L, Nt]`, from `values` `[B, number]`."""
         return values.gather(1, self.owners.flatten(1)).view_as(self.owners)
 
-    def projected(self, beamformers: Tensor, topology: Topology) -> Tensor:
-        """Scale down the antennas of each budget that is exceeded."""
-        scales = self.of_antennas(self.loads(beamformers, topology).clamp_min(1).rsqrt())
-        return beamformers * topology.per_user(scales, 1).unsqueeze(-1).to(beamformers.dtype)
+    def by_antenna(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """`[B, K, Nt]`: the load of the budget that each of a user's antennas draws on."""
+        return topology.per_user(self.of_antennas(self.loads(beamformers, topology)), 1)
+
+    def fullest(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """`[B, K]`: the largest load among the budgets that each user draws on."""
+        return (self.by_antenna(beamformers, topology) * (beamformers != 0).any(-1)).amax(-1)
+
+    def kept(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """Scale users down until no budget is exceeded. Scaling antennas would spoil their nulls."""
+        scales = self.fullest(beamformers, topology).clamp_min(1).rsqrt()
+        return beamformers * scales[..., None, None].to(beamformers.dtype)

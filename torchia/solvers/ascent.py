@@ -61,7 +61,7 @@ class Ascent(AcceleratedWMMSE):
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         budgets = problem.all_budgets
-        sent = budgets.projected(state.beamformers, problem.topology)
+        sent = budgets.kept(state.beamformers, problem.topology)
         state = backed_off(self.split(sent), sent, self.settings(problem))
         ones = sent.real.new_ones(len(sent), 1)
         unknown = ones.new_zeros(len(sent), sent.shape[1] + budgets.number)
@@ -86,7 +86,7 @@ class Ascent(AcceleratedWMMSE):
             ahead = current + (run / (run + 3))[..., None, None] * (current - previous)
             model, goal, guess, rotation = self._model(problem, ahead, weights, caution)
             found, sent = refined(model, goal, torch.where(y > 0, y, guess), accuracy)
-            sent = model.budgets.projected(sent @ rotation.mH, problem.topology)
+            sent = model.budgets.kept(sent @ rotation.mH, problem.topology)
             gain = (merit(sent) - reached).nan_to_num(-1.0)
             is_taken = is_open & (gain > accuracy / 100)
             is_flat = (accuracy <= FINEST) & (run == 0) & (gain > -FINEST)

@@ -46,10 +46,9 @@ class _LinearPrecoder(IterativeSolver):
         slopes = None if slopes is None else audience.own((slopes * power).view_as(gains))
         powers = audience.own((fractions * power).view_as(gains))[..., :d]
         sent = Transmission.of(settle_ties(modes, slopes)[..., :d], powers.to(modes.gains.dtype))
-        if problem.budgets is None or audience.draws is None:
+        if problem.budgets is None:
             return sent
-        loads = problem.budgets.loads(sent.beamformers, problem.topology).unsqueeze(1)
-        fullest = problem.topology.per_user((loads * audience.draws).amax(-1, True), 1)
+        fullest = problem.budgets.fullest(sent.beamformers, problem.topology).unsqueeze(-1)
         return sent._replace(powers=(powers / fullest.where(fullest > 0, 1)).to(sent.powers.dtype))
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:

@@ -151,7 +151,7 @@ def _within_budgets(problem: Problem, state: Transmission) -> Transmission:
     """For a state that keeps only each transmitter's total."""
     if problem.budgets is None:
         return state
-    sent = problem.budgets.projected(state.beamformers, problem.topology)
+    sent = problem.budgets.kept(state.beamformers, problem.topology)
     return Transmission.of_beamformers(sent)._replace(memory=state.memory)
 
 

@@ -71,7 +71,9 @@ def view(stored: Memory) -> tuple[Any, ...]:
 
 
 @kernel_routine
-def _project(climb: Climb, model: rate_model.Model, serving: np.ndarray, sent: np.ndarray) -> None:
+def _keep_budgets(
+    climb: Climb, model: rate_model.Model, serving: np.ndarray, sent: np.ndarray
+) -> None:
     (users, d, nt), owners, loads = sent.shape, model.owners[:, model.first_antenna :], climb.loads
     for i in range(len(loads)):
         loads[i] = 0
@@ -79,12 +81,13 @@ def _project(climb: Climb, model: rate_model.Model, serving: np.ndarray, sent: n
         for s in range(d):
             for t in range(nt):
                 loads[owners[serving[k], t]] += model.parts * size2(sent[k, s, t])
-    for i in range(len(loads)):
-        loads[i] = 1 / math.sqrt(max(loads[i], 1.0))
     for k in range(users):
+        fullest = 1.0
         for s in range(d):
             for t in range(nt):
-                sent[k, s, t] *= loads[owners[serving[k], t]]
+                fullest = max(fullest, loads[owners[serving[k], t]] * (sent[k, s, t] != 0))
+        for i in range(d * nt):
+            sent[k].flat[i] *= 1 / math.sqrt(fullest)
 
 
 @kernel_function
@@ -104,7 +107,7 @@ def load(job: Job, row: int, views: Any) -> None:
                     job.powers[row, k, s]
                 )
         search.weights[k] = job.weights[row, k] * (gain > 0)
-    _project(climb, model, job.serving, climb.current)
+    _keep_budgets(climb, model, job.serving, climb.current)
     multipliers.copy(climb.current, climb.previous)
     search.multipliers[-1], climb.controls[_RUN] = 0, 0
     climb.controls[_CAUTION], climb.controls[_ACCURACY] = LEAST_CAUTION, STAGES[0]
@@ -209,7 +212,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
             for stage in STAGES:
                 multipliers.refine(dual, update, size, stage, NEWTON_STEPS)
         _rotate(heard[1].turned, True, search.beamformers, climb.current)
-        _project(climb, model, job.serving, climb.current)
+        _keep_budgets(climb, model, job.serving, climb.current)
         return True
     for _ in range(ATTEMPTS):
         for i in range(climb.ahead.size):
@@ -220,7 +223,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         size = _guess(update, heard[1], search, not search.multipliers[-1] > 0)
         multipliers.refine(dual, update, size, accuracy, NEWTON_STEPS)
         _rotate(heard[1].turned, True, search.beamformers, climb.ahead)
-        _project(climb, model, job.serving, climb.ahead)
+        _keep_budgets(climb, model, job.serving, climb.ahead)
         hearing.hear(links, job.serving, climb.ahead, scale, heard)
         gain = math.log(_value(update, heard[1].sinr, search.weights) + 1e-300) - reached
         if gain > accuracy / 100:
