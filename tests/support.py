@@ -18,7 +18,7 @@ DATA = Path(__file__).parent / "data"
 LEARNED = [*PRETRAINED, *(f"general_{name}" for name in PRETRAINED)]
 ONE_STEP = ("subspace_ia", "zero_forcing", "maximum_ratio")
 FAIR = ("max_min", "proportional_fair")
-FIELDS = [field.name for field in dataclasses.fields(torchia.Solution)]
+FIELDS = [x.name for x in dataclasses.fields(torchia.Solution) if x.name != "objective"]
 
 
 def quick_and_slow(quick, *slow):
@@ -63,7 +63,7 @@ def assert_close(actual, expected, atol, rtol=0.0):
 
 
 def assert_same_solution(actual, expected, atol=0.0):
-    for name in FIELDS:
+    for name in (*FIELDS, "objective"):
         if getattr(expected, name) is None:
             assert getattr(actual, name) is None
         else:

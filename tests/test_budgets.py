@@ -142,6 +142,7 @@ def test_each_network_may_have_its_own_mask(name):
     assert_close(score(together.rates, -1), score(alone, -1), 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:the unrolled gradient")
 @pytest.mark.parametrize("name", ABLE)
 def test_degenerate_networks_give_finite_results(name, dtype):
     H, mask, power = links(6, dtype=dtype), MASK.repeat(6, 1, 1), POWER.repeat(6, 1)
@@ -161,7 +162,7 @@ def test_wmmse_never_falls_where_the_budgets_are_slack():
     assert WMMSEPrecoder(8, 0, True)(**drop).history.diff().min() > -1e-3
 
 
-@pytest.mark.parametrize("call", quick_and_slow([CALLS["mask"]], CALLS["antennas"]), ids=CALLS)
+@pytest.mark.parametrize("call", CALLS.values(), ids=CALLS)
 @pytest.mark.parametrize("name", ["wmmse", "sum_rate", "zero_forcing"])
 def test_gradients_match_finite_differences(name, call):
     options = {"wmmse": {"max_iterations": 2}, "sum_rate": {"max_iterations": 400, "starts": 1}}

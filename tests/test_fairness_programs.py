@@ -121,20 +121,19 @@ def test_a_run_of_format_1_can_show_the_new_metrics(folder):
 
 
 class Matched(torch.nn.Module):
-    """Matched filters, with an exponent on the gains to learn."""
+    """Matched filters, whose power follows a learned exponent of the gain."""
 
-    def __init__(self, is_projected=True):
+    def __init__(self, excess=1.0):
         super().__init__()
-        self.exponent, self.is_projected = torch.nn.Parameter(torch.zeros(())), is_projected
+        self.exponent, self.excess = torch.nn.Parameter(torch.ones(())), excess
 
     def forward(self, H, power, serving, per_antenna=False):
-        rows = H.transpose(-3, -2).flatten(-2) * power[..., None, None]
-        sent = 10 * power.sqrt()[..., None, None] * rows.mH / rows.norm(dim=-1, keepdim=True)
-        sent = sent * rows.norm(dim=-1, keepdim=True).log_softmax(1).mul(self.exponent).exp()
-        projection = torchia.layers.BudgetProjection()
-        return projection(
-            sent, power, serving=serving, per_antenna=per_antenna and self.is_projected
-        )
+        rows = H.transpose(-3, -2).flatten(-2)
+        sizes = rows.norm(dim=-1, keepdim=True)
+        shares = (self.exponent * sizes.log()).softmax(1)
+        sent = 1e3 * power.sqrt()[..., None, None] * shares * rows.mH / sizes
+        call = {"serving": serving, "per_antenna": per_antenna}
+        return self.excess * torchia.layers.BudgetProjection()(sent, power, **call)
 
 
 def test_a_module_of_ones_own_is_held_to_every_budget():
@@ -143,7 +142,7 @@ def test_a_module_of_ones_own_is_held_to_every_budget():
     assert_close(torchia.user_rates(H, solution.beamformers, serving=MASK), solution.rates, 1e-9)
     assert_close(solution.beamformers.abs().square().sum((1, 3)), 2.0, 1e-9)
     with pytest.raises(ValueError, match="BudgetProjection"):
-        as_solver(Matched(is_projected=False))(H, 2.0, **call)
+        as_solver(Matched(excess=1.01))(H, 2.0, **call)
 
 
 @pytest.mark.parametrize(("loss", "is_own"), [("max_min", True), ("proportional_fair", False)])

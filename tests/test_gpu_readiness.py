@@ -5,8 +5,10 @@ import warnings
 
 import pytest
 import torch
-from support import FAIR, ONE_STEP, (
+from support import (
+    FAIR,
     LEARNED,
+    ONE_STEP,
     assert_close,
     assert_same_solution,
     channels,
@@ -93,16 +95,14 @@ def test_forward_and_backward_never_wait(name, init):
     if name in LEARNED:
         solver = learned(name, 2)
     else:
-        solver = build(
-            name, **{} if name in ONE_STEP else {"max_iterations": 2, "tolerance": 0}
-        )
+        solver = build(name, **{} if name in ONE_STEP else {"max_iterations": 2, "tolerance": 0})
     allowed = []
     if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
         allowed = ["linalg_eig", "linalg_inv_ex"]
     if name == "sum_rate":  # its fixed seed is on the host
         allowed = ["copy"]
     cells = [0, 0, 1] if solver.takes_serving else None
-    solver, H = solver.to("meta"), on_meta(3, 2, 2, serving=cells)
+    solver, H = solver.to("meta"), on_meta(3, 2, 2 + (name == "zero_forcing"), serving=cells)
     power = torch.ones(H.shape[2], device="meta", requires_grad=True)
     with NoWaiting(allowed):
         solution = solver(H, power, 0.5, init, serving=cells)

@@ -11,7 +11,7 @@ import pytest
 import torch
 from lightning.pytorch import Trainer
 from own_precoders import Matched, second_user
-from support import DATA, assert_close, assert_same_solution, channels, quick_and_slow
+from support import DATA, FIELDS, assert_close, assert_same_solution, channels, quick_and_slow
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchia
@@ -257,7 +257,7 @@ def test_a_solution_is_indexed_detached_and_moved():
     with pytest.raises(IndexError, match=r"batch \[2, 3\]"):
         solution[0, 0, 0]
     assert solution[0].sum_rate.requires_grad
-    assert not any(x.requires_grad for x in vars(solution.detach()).values())
+    assert not any(getattr(solution.detach(), name).requires_grad for name in FIELDS)
     expected = solver(H.detach().cfloat())
     for single in (torch.complex64, torch.float32, expected.rates):
         for name, values in vars(solution.to(single)).items():

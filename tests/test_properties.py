@@ -50,7 +50,7 @@ def test_results_are_finite_true_and_within_budget(name, case, needs_gradient):
     leaves = [H.requires_grad_(), call["power"].requires_grad_(), *solver.parameters()]
     with torch.set_grad_enabled(needs_gradient):
         solution = solver(H, **call)
-    assert all(getattr(solution, field).isfinite().all() for field in FIELDS[:-2])
+    assert all(getattr(solution, field).isfinite().all() for field in FIELDS[:-1])
     spent = torch.zeros(2, case.cells).double()
     spent.index_add_(1, torch.tensor(case.serving), solution.powers.detach().sum(-1).double())
     assert (spent / call["power"]).max() < 1 + 16 * torch.finfo(case.dtype).eps

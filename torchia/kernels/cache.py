@@ -77,7 +77,8 @@ def version(package: str) -> str:
 @functools.cache
 def _source_digest(folder: Path) -> str:
     digest = hashlib.sha256()
-    for source in sorted(folder.rglob("*.py")):
+    constants = (folder.parent / name for name in ("linalg/precision.py", "problem/utilities.py"))
+    for source in [*sorted(folder.rglob("*.py")), *filter(Path.exists, constants)]:
         digest.update(source.read_bytes())
     return digest.hexdigest()
 

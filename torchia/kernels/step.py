@@ -10,11 +10,7 @@ from torchia.problem.normalized import Problem
 # The forms of kernel: a network per lane or CUDA thread, or the module of that name in `cpu`.
 LANES, CELLS, PAIRS, ASCENT = "lanes", "cells", "pairs", "ascent"
 # What a step does in the latter. With one antenna a node, some steps only keep the full power.
-HOLD, WMMSE, MOMENTUM, SUM, PROPORTIONAL, MAX_MIN = range(6)
-# For both back ends of an ascent: the most tries of a step, and of Newton's method within each;
-# and the accuracies by which that goes from a guess to exact multipliers.
-ATTEMPTS, NEWTON_STEPS, STAGES = 10, 40, (1e-2, 1e-4, 1e-6, 1e-9)
-LEAST_CAUTION, FINEST = 2.0, 1e-8  # the latter is the best accuracy that its steps ask for
+HOLD, WMMSE, MOMENTUM = range(3)
 GIVEN_UP = -1  # the iterations of a network that turned out to need double precision
 
 

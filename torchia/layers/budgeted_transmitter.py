@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
-from torchia.kernels.step import SUM
 from torchia.layers.multipliers import Goal, differentiable
 from torchia.layers.rate_model import RateModel
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
@@ -15,6 +14,7 @@ from torchia.linalg.multiplier import least_multiplier
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.budgets import Budgets
 from torchia.problem.normalized import Problem
+from torchia.problem.utilities import SUM
 from torchia.signals import Reception, reverse_links, within_budget
 from torchia.system.transforms import entry_point
 

@@ -1,7 +1,7 @@
 """The multipliers at which a `RateModel` is best within the budgets, by Newton's method.
 
-They minimise `Response.value - sum_i barrier_i log y_i`, which is convex. What is maximised shows only
-in the users' multipliers `a`:
+They minimise `Response.value - sum_i barrier_i log y_i`, which is convex. What is maximised shows
+only in the users' multipliers `a`:
 
 | Of the weighted rates | `a` |
 |---|---|
@@ -17,10 +17,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchia.kernels.step import MAX_MIN, NEWTON_STEPS, PROPORTIONAL, STAGES
 from torchia.layers.rate_model import RateModel, Response
 from torchia.linalg import loaded_factor, solve
 from torchia.linalg.derivatives import FirstOrderOnly
+from torchia.problem.utilities import MAX_MIN, NEWTON_STEPS, PROPORTIONAL, STAGES
 from torchia.system import transforms
 
 

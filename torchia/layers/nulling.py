@@ -11,7 +11,7 @@ def regularized_inverse(rows: Tensor, loading: Tensor) -> Tensor:
     """`H^H (H H^H + loading I)^-1`, from `[..., U, Nr, Nt]` by user to `[..., U, Nt, Nr]`."""
     H = rows.flatten(-3, -2).to(torch.complex128)
     if H.shape[-2] <= H.shape[-1]:
-        inverse = solve(loaded_factor(gram(H), loading), H).mH
+        inverse = solve(loaded_factor(gram(H), loading), H).mH.resolve_conj()
     else:
         inverse = solve(loaded_factor(gram(H.mH), loading), H.mH)
     return unit_columns(_by_user(inverse, rows))
@@ -20,7 +20,7 @@ def regularized_inverse(rows: Tensor, loading: Tensor) -> Tensor:
 def nulling_directions(rows: Tensor) -> Tensor:
     """Likewise: within the span of all rows, those that no other user hears. They may be zero."""
     given, (users, nr, _) = rows.dtype, rows.shape[-3:]
-    columns = unit_columns(rows.flatten(-3, -2).to(torch.complex128).mH)
+    columns = unit_columns(rows.flatten(-3, -2).to(torch.complex128).mT).conj().resolve_conj()
     basis = orthonormal_columns(columns, given)
     is_dependent = (basis == 0).all(-2)
     lower = (columns.mH @ basis).tril() + is_dependent.diag_embed()
@@ -31,7 +31,9 @@ def nulling_directions(rows: Tensor) -> Tensor:
     is_foreign = 1 - torch.eye(users, device=rows.device).repeat_interleave(nr, -1)
     remaining = (is_foreign * is_dependent.unsqueeze(-2)).unsqueeze(-2)
     leaks = unit_columns(inverse.mH @ columns.unsqueeze(-3) * remaining, DEPENDENCE[given])
-    heard = orthonormal_columns(leaks, given) if nr > 1 else (leaks != 0).any(-1, True).to(leaks)
+    heard = (
+        orthonormal_columns(leaks, given) if nr > 1 else (leaks != 0).any(-1, True).to(leaks.dtype)
+    )
     return unit_columns(inverse - inverse @ heard @ heard.mH, DEPENDENCE[given])
 
 

@@ -124,9 +124,11 @@ def _basis(rows: Tensor) -> tuple[Tensor, bool]:
     """Orthonormal rows that span the range of `[rows; I]`, or its complement if that is smaller."""
     streams, nt = rows.shape[-2:]
     identity = torch.eye(min(streams, nt), device=rows.device).expand(*rows.shape[:2], -1, -1)
-    if nt <= streams:
-        return whiten(loaded_factor(gram(rows.mH)), torch.cat([rows.mH, identity], -1)), False
-    return whiten(loaded_factor(gram(rows)), torch.cat([identity, -rows], -1)), True
+    basis = torch.cat([rows.mH, identity] if nt <= streams else [identity, -rows], -1)
+    short = rows.mH if nt <= streams else rows
+    basis = whiten(loaded_factor(gram(short)), basis)
+    # Slack budgets make some rows huge, and a Gram matrix then loses the others' digits.
+    return whiten(loaded_factor(gram(basis), 0.0), basis), nt > streams
 
 
 def _own(values: Tensor) -> Tensor:

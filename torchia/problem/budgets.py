@@ -55,6 +55,6 @@ class Budgets(NamedTuple):
         return (self.by_antenna(beamformers, topology) * (beamformers != 0).any(-1)).amax(-1)
 
     def kept(self, beamformers: Tensor, topology: Topology) -> Tensor:
-        """Scale users down until no budget is exceeded. Scaling antennas would spoil their nulls."""
+        """Scale users down until every budget holds. Scaling antennas would spoil their nulls."""
         scales = self.fullest(beamformers, topology).clamp_min(1).rsqrt()
         return beamformers * scales[..., None, None].to(beamformers.dtype)

@@ -5,8 +5,13 @@ import math
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import (
-    ASCENT,
+from torchia.kernels.step import ASCENT, FusedStep
+from torchia.layers.multipliers import Goal, exact, refined
+from torchia.layers.rate_model import RateModel
+from torchia.linalg import abs2, singular_modes, unit_columns
+from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
+from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.utilities import (
     ATTEMPTS,
     FINEST,
     LEAST_CAUTION,
@@ -14,13 +19,7 @@ from torchia.kernels.step import (
     PROPORTIONAL,
     STAGES,
     SUM,
-    FusedStep,
 )
-from torchia.layers.multipliers import Goal, exact, refined
-from torchia.layers.rate_model import RateModel
-from torchia.linalg import abs2, singular_modes, unit_columns
-from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
-from torchia.problem.normalized import Problem, weighted_sum
 from torchia.signals import Reception, Transmission
 from torchia.solvers.accelerated import AcceleratedWMMSE, backed_off
 from torchia.system import transforms
@@ -109,18 +108,21 @@ class Ascent(AcceleratedWMMSE):
     def slopes(self, problem: Problem, beamformers: Tensor) -> Tensor:
         """At a maximum, those of the utility by each rate `[B, K]`, up to a common factor."""
         model, goal, guess, _ = self._model(
-            problem, beamformers, served_weights(problem), LEAST_CAUTION
+            problem,
+            beamformers,
+            served_weights(problem),
+            beamformers.real.new_full((1,), LEAST_CAUTION),
         )
         return exact(model, goal, guess)[0][:, : beamformers.shape[1]]
 
     def _model(
-        self, problem: Problem, beamformers: Tensor, weights: Tensor, caution: Tensor | float
+        self, problem: Problem, beamformers: Tensor, weights: Tensor, caution: Tensor
     ) -> tuple[RateModel, Goal, Tensor, Tensor]:
         """Also a guess of the multipliers, and the rotation of the streams that the model is in."""
         heard, budgets = Reception.on(problem, beamformers), problem.all_budgets
         rotation, sinr = _modes(heard)
         filters = heard.estimators() @ rotation * (1 + sinr).sqrt().unsqueeze(-2)
-        holds = 1 / (1 + sinr / torch.as_tensor(caution).unsqueeze(-1)).clamp_max(1e8)
+        holds = 1 / (1 + sinr / caution.unsqueeze(-1)).clamp_max(1e8)
         targets = ((1 + holds * sinr) * (1 + sinr).rsqrt()).diag_embed().to(filters.dtype)
         rates, noise = sinr.log1p().sum(-1), abs2(filters).sum((-2, -1))
         offsets = rates - noise - ((1 + holds * sinr) * sinr / (1 + sinr)).sum(-1)

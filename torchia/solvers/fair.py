@@ -9,11 +9,11 @@ from torch import Tensor
 from torchia import fusion
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start, svd_start
-from torchia.kernels.step import MAX_MIN, PROPORTIONAL
 from torchia.layers.multipliers import require_free_search
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.outcome import no_progress
+from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers.ascent import Ascent, fair_value, served_weights

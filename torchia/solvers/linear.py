@@ -70,7 +70,7 @@ class MaximumRatioPrecoder(_LinearPrecoder):
     """
 
     def directions(self, problem: Problem, audience: Audience) -> Tensor:
-        return unit_columns(problem.direct_links.mH.to(torch.complex128))
+        return unit_columns(problem.direct_links.to(torch.complex128).mT).conj().resolve_conj()
 
 
 class ZeroForcingPrecoder(_LinearPrecoder):

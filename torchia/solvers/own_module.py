@@ -1,6 +1,7 @@
 """Any module that maps channels to beamformers, with the call and the results of a solver."""
 
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -67,7 +68,7 @@ class OwnModule(nn.Module):
             precoders=columns * phases,
             powers=abs2(beamformers).sum(-2),
             beamformers=beamformers * phases,
-            receivers=mmse_receivers(network, sent.detach()) * phases.detach(),
+            receivers=mmse_receivers(replace(network, joint=None), sent.detach()) * phases.detach(),
             rates=rates,
             sum_rate=weighted_sum(rates, network.weights),
             streams=(columns != 0).any(-2).sum(-1),

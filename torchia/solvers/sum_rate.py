@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start
-from torchia.kernels.step import SUM
 from torchia.layers.multipliers import require_free_search
 from torchia.linalg import unit_columns
 from torchia.problem.arguments import random_device, whole_number
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.topology import first
+from torchia.problem.utilities import SUM
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers.accelerated import AcceleratedWMMSE

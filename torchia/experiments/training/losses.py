@@ -6,11 +6,11 @@ from collections.abc import Callable
 from torch import Tensor
 
 from torchia.experiments.training.mixture import Batch
-from torchia.kernels.step import MAX_MIN, PROPORTIONAL
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
 from torchia.problem.serving import own_links
+from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.solvers.ascent import fair_value
 from torchia.solvers.registry import imported
 

@@ -11,7 +11,9 @@ from torchia.kernels.cpu.driver import Job, phase_fix
 from torchia.kernels.cpu.rate_model import size2
 from torchia.kernels.lanes.arrays import as_lanes, thread_view, zeros_of
 from torchia.kernels.lanes.numbers import kernel_function, kernel_routine, lane_count
-from torchia.kernels.step import (
+from torchia.kernels.step import WMMSE
+from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.utilities import (
     ATTEMPTS,
     FINEST,
     LEAST_CAUTION,
@@ -19,9 +21,7 @@ from torchia.kernels.step import (
     NEWTON_STEPS,
     PROPORTIONAL,
     STAGES,
-    WMMSE,
 )
-from torchia.linalg.precision import DYNAMIC_RANGE
 
 _RUN, _CAUTION, _ACCURACY, _REACHED = range(4)
 _WARM_STEPS = 10  # of Newton's method, before WMMSE looks for its multipliers afresh

@@ -10,7 +10,7 @@ from torchia.kernels.cpu import rate_model
 from torchia.kernels.lanes import matrices
 from torchia.kernels.lanes.matrices import column
 from torchia.kernels.lanes.numbers import Array, kernel_function, kernel_routine
-from torchia.kernels.step import MAX_MIN, PROPORTIONAL
+from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 
 
 class Search(NamedTuple):

@@ -9,13 +9,16 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from torchia.kernels.lanes import linalg, matrices
 from torchia.kernels.lanes.arrays import every_lane
 from torchia.kernels.lanes.matrices import column
 from torchia.kernels.lanes.numbers import Array, fma, kernel_function, kernel_routine
+from torchia.linalg import precision
 
-DYNAMIC_RANGE = 1e14
+DYNAMIC_RANGE = precision.DYNAMIC_RANGE[torch.complex128]
+_MOST_CANCELLATION = 1e3  # in a Cholesky factor, before its basis is made orthonormal again
 
 
 class Model(NamedTuple):
@@ -46,6 +49,8 @@ class Large(NamedTuple):
     wide: Array  # [rank, rows]: the same beside an identity
     square: Array  # [rank, rank]
     upper: Array  # its Cholesky factor
+    rough: Array  # [rank, rows]: a basis that is not quite orthonormal
+    adjoint: Array  # [rows, rank]: of that
     bases: Array  # [L, rank, rows]
     overlaps: Array  # [slots, rows]: a slot's row of `basis^H basis`
     residuals: Array  # [slots, rows], conjugated
@@ -103,6 +108,8 @@ def memory(
         lanes(rank, rows),
         lanes(rank, rank),
         lanes(rank, rank),
+        lanes(rank, rows),
+        lanes(rows, rank),
         lanes(cells, rank, rows),
         lanes(users * d, rows),
         lanes(users * d, rows),
@@ -128,8 +135,8 @@ def whole_gram(model: Model, A: Array, upper: Array) -> None:
 
 
 @kernel_routine
-def factored(square: Array, loading: float, upper: Array, inverses: np.ndarray) -> None:
-    matrices.cholesky(square, loading, upper, inverses)
+def factored(square: Array, loading: float, upper: Array, inverses: np.ndarray) -> float:
+    return matrices.cholesky(square, loading, upper, inverses)
 
 
 @kernel_routine
@@ -164,9 +171,17 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
     for i in range(rank):
         column(large.wide, i if model.is_complement else first + i)[i] = 1
     whole_gram(model, large.tall, large.square)
-    factored(large.square, 1.0, large.upper, model.inverses)
+    cancellation = factored(large.square, 1.0, large.upper, model.inverses)
     used = matrices.vectors(large.wide, large.projector.shape[0])
     whitened(model, large.upper, model.inverses, large.wide[:, :used], large.bases[l])
+    if cancellation > _MOST_CANCELLATION:
+        for r in range(large.adjoint.shape[0]):
+            for i in range(rank):
+                entry = column(large.bases[l], r)[i]
+                column(large.rough, r)[i], column(large.adjoint, i)[r] = entry, entry.conjugate()
+        whole_gram(model, large.adjoint, large.square)
+        factored(large.square, 1e-16, large.upper, model.inverses)
+        whitened(model, large.upper, model.inverses, large.rough[:, :used], large.bases[l])
     start, stop = d * model.bounds[l], d * model.bounds[l + 1]
     for slot in range(start, stop, 2):
         other = min(slot + 1, stop - 1)
