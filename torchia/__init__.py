@@ -14,6 +14,7 @@ from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
 from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
+from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
 from torchia.solvers.linear import MaximumRatioPrecoder, ZeroForcingPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
@@ -28,6 +29,7 @@ from torchia.version import __version__
 
 __all__ = [
     "Drop",
+    "GaussNewtonIAPrecoder",
     "IterativeSolver",
     "MMSEPrecoder",
     "MaxMinPrecoder",

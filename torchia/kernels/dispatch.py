@@ -6,7 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.kernels.step import ASCENT, CELLS, GIVEN_UP, HOLD, LANES, PAIRS, FusedStep, operations
+from torchia.kernels.step import (
+    ALIGN,
+    ASCENT,
+    CELLS,
+    GIVEN_UP,
+    HOLD,
+    LANES,
+    PAIRS,
+    FusedStep,
+    operations,
+)
 from torchia.linalg.precision import link_gains
 from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
@@ -49,7 +59,7 @@ def form(
     It does not depend on the batch, so that neither does a channel's result.
     """
     fits_lanes = users**2 * nr * nt <= _MAX_ENTRIES and operations(users, nr, nt) <= _MAX_OPERATIONS
-    if runs_as_threads(device):
+    if runs_as_threads(device) or step.update == ALIGN:
         return LANES if fits_lanes else None
     if nr == nt == 1 and cells == users:
         return PAIRS

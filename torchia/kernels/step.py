@@ -11,6 +11,9 @@ from torchia.problem.normalized import Problem
 LANES, CELLS, PAIRS, ASCENT = "lanes", "cells", "pairs", "ascent"
 # What a step does in the latter. With one antenna a node, some steps only keep the full power.
 HOLD, WMMSE, MOMENTUM = range(3)
+ALIGN = -1  # a step that only lanes have
+# Of a Gauss-Newton step: a factor on the mean squared leak, and a floor.
+ALIGNMENT_DAMPING, LEAST_DAMPING = 1.0, 1e-6
 GIVEN_UP = -1  # the iterations of a network that turned out to need double precision
 
 

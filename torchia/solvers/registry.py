@@ -8,6 +8,7 @@ from torch import nn
 
 from torchia.problem.arguments import one_of
 from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
+from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
 from torchia.solvers.linear import MaximumRatioPrecoder, ZeroForcingPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
@@ -25,6 +26,7 @@ SOLVERS: dict[str, Any] = {
     "wmmse": WMMSEPrecoder,
     "max_sinr": MaxSINRPrecoder,
     "min_leakage": MinLeakagePrecoder,
+    "gauss_newton_ia": GaussNewtonIAPrecoder,
     "mmse": MMSEPrecoder,
     "subspace_ia": SubspaceIAPrecoder,
     "waterfilling": WaterfillingPrecoder,

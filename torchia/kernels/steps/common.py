@@ -138,6 +138,17 @@ def reverse_link_mmse(work: Workspace, scratch: ReverseLink) -> None:
 
 
 @kernel_function
+def share_equally(work: Workspace, k: int) -> None:
+    """Among those of the user's precoders that are not zero."""
+    live = 0.0
+    for j in range(work.streams[k]):
+        work.powers[k, j] = where(linalg.energy(work.precoders[k, :, j]) > 0, 1, 0)
+        live += work.powers[k, j]
+    for j in range(work.streams[k]):
+        work.powers[k, j] *= where(live > 0, 1 / live, 0)
+
+
+@kernel_function
 def link_modes(work: Workspace, link: Array) -> None:
     """Its right singular vectors in `work.directions`, and their gains in `work.gains`."""
     nr, nt = link.shape
