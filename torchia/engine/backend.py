@@ -27,6 +27,13 @@ class Choice(NamedTuple):
     is_fused: bool
     dimensions: int
 
+    def size(self, algorithm: Algorithm, network: Network) -> int:
+        """The rows of the matrix that it keeps for each transmitter of each network."""
+        step = algorithm.fused_step()
+        if self.is_fused or step is None or not dispatch.is_ascent(step, network.budgets):
+            return self.dimensions
+        return self.dimensions + sum(network.topology.full_streams)
+
     def problem(self, network: Network, rows: slice) -> Problem:
         is_plain = self.is_fused and not transforms.is_differentiated(*network.tensors)
         problem = network.normalized(rows, for_kernel=is_plain)

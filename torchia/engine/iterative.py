@@ -80,7 +80,8 @@ def _solved_chunks(
     unrolled: bool,
     progress: Progress,
 ) -> Iterator[tuple[slice, Outcome]]:
-    fused, nt = choice = backend.choose(solver, network, start, unrolled)
+    choice = backend.choose(solver, network, start, unrolled)
+    fused, nt = choice.is_fused, choice.size(solver, network)
     streams = solver.stream_limits(network.topology)
     stopping = Stopping(solver.max_iterations, solver.tolerance, solver.history)
     if unrolled:  # the graph keeps everything, so chunks would save nothing

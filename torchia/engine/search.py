@@ -1,6 +1,7 @@
 """A solver that climbs from several starts, and goes on with the best."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -48,9 +49,13 @@ class Search(Solver):
         """What to try on some rows of the batch; or `None` if a single climb is enough."""
         raise NotImplementedError
 
-    def finisher(self, problem: Problem) -> Algorithm:
-        """What goes on from the best."""
-        raise NotImplementedError
+    def afterthoughts(self, problem: Problem, best: Outcome) -> Iterable[Candidate]:
+        """What else to try, given the best so far."""
+        return ()
+
+    def finishers(self, problem: Problem, is_fused: bool) -> list[tuple[Algorithm, Tensor | None]]:
+        """What goes on from the best: one for all, or two with the rows `[B]` that they take."""
+        return [(self.algorithm(), None)]
 
     def scored(self, network: Network, solution: Solution) -> Solution:
         return solution
@@ -74,14 +79,11 @@ class Search(Solver):
             solution = self.scored(fixed, assemble(fixed, self._chunks(*search)))
         if not transforms.is_differentiated(*network.tensors):
             return solution
-        local = self.local_value(network, solution, _held_rates(network, solution.beamformers))
-        (local,) = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")(
-            local
-        )
+        guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
+        rates = _held_rates(network, solution.beamformers)
+        (local,) = guard(self.local_value(network, solution, rates))
         value = getattr(solution, self.value_field)
-        changed: dict[str, Any] = {
-            self.value_field: value + (local - local.detach()).to(value.dtype)
-        }
+        changed: Any = {self.value_field: value + (local - local.detach()).to(value.dtype)}
         constants = [name for name in _SOLVED_FIELDS if name != self.value_field]
         instead = f"use {self.value_field} or WMMSEPrecoder"
         return without_gradient(dataclasses.replace(solution, **changed), constants, instead)
@@ -93,45 +95,72 @@ class Search(Solver):
         generator: torch.Generator | None,
         progress: Progress,
     ) -> Iterator[tuple[slice, Outcome]]:
-        is_fused, nt = choice = backend.choose(self, network, start)
-        search = Stopping(min(SEARCH, self.max_iterations), 0, self.history)
-        remaining = self.max_iterations - SEARCH
-
-        def climb(
-            candidate: Candidate, stopping: Stopping, progress: Progress = no_progress
-        ) -> Outcome:
-            algorithm, state = candidate
-            begin = algorithm.stream_limits(problem.topology) if state is None else state
-            outcome = backend.run(algorithm, is_fused, problem, begin, stopping, progress)
-            return _widened(outcome, problem)
-
+        choice = backend.choose(self, network, start)
+        is_fused, nt = choice.is_fused, choice.size(self.algorithm(), network)
         chunks = network.chunks(nt=nt)
         network.require_memory(chunks, nt, is_fused)
         candidates = self.candidates(network, start, generator)
         for rows in chunks:
             problem = choice.problem(network, rows)
-            finisher = self.finisher(problem)
-            if candidates is None:
-                whole = Stopping(self.max_iterations, self.tolerance, self.history)
-                yield rows, climb((finisher, None), whole, progress)
-                continue
-            tried = (climb(candidate, search) for candidate in candidates(problem, rows))
-            best = next(tried)
-            for other in tried:
-                values = [finisher.objective(problem, x.rates) for x in (best, other)]
-                best = _chosen(values[1] > values[0], other, best)
-            if remaining <= 0:
-                progress(len(best.rates))
-                yield rows, best
-                continue
-            winner = (finisher, Transmission.of(best.precoders, best.powers))
-            final = climb(winner, Stopping(remaining, self.tolerance, self.history), progress)
-            parts = [part for part in (best.history, final.history) if part is not None]
-            history = torch.cat(parts, -1) if parts else None
-            yield (
-                rows,
-                final._replace(iterations=best.iterations + final.iterations, history=history),
-            )
+            best = None if candidates is None else self._best(is_fused, problem, candidates, rows)
+            yield rows, self._finished(is_fused, problem, best, progress)
+
+    def _best(
+        self, is_fused: bool, problem: Problem, candidates: Candidates, rows: slice
+    ) -> Outcome:
+        stopping = Stopping(min(SEARCH, self.max_iterations), 0, self.history)
+
+        def better(best: Outcome, candidate: Candidate) -> Outcome:
+            other = _climb(is_fused, problem, candidate, stopping)
+            old, new = (self.algorithm().objective(problem, x.rates) for x in (best, other))
+            return other.where(new > old, best)
+
+        listed = iter(candidates(problem, rows))
+        best = functools.reduce(better, listed, _climb(is_fused, problem, next(listed), stopping))
+        return functools.reduce(better, self.afterthoughts(problem, best), best)
+
+    def _finished(
+        self,
+        is_fused: bool,
+        problem: Problem,
+        best: Outcome | None,
+        progress: Progress,
+    ) -> Outcome:
+        remaining = self.max_iterations - (0 if best is None else SEARCH)
+        if best is not None and remaining <= 0:
+            progress(len(best.rates))
+            return best
+        stopping, parts = Stopping(remaining, self.tolerance, self.history), []
+        state = None if best is None else Transmission.of(best.precoders, best.powers)
+        for algorithm, rows in (finishers := self.finishers(problem, is_fused)):
+            if rows is None:
+                parts.append(_climb(is_fused, problem, (algorithm, state), stopping, progress))
+            else:
+                candidate = algorithm, state and state.take(rows)
+                parts.append(_climb(is_fused, problem.take(rows), candidate, stopping, progress))
+        later = finishers[-1][1]
+        final = parts[0] if later is None else parts[0].merged(parts[1], later)
+        if best is None:
+            return final
+        histories = [part for part in (best.history, final.history) if part is not None]
+        history = torch.cat(histories, -1) if histories else None
+        return final._replace(iterations=best.iterations + final.iterations, history=history)
+
+
+def _climb(
+    is_fused: bool,
+    problem: Problem,
+    candidate: Candidate,
+    stopping: Stopping,
+    progress: Progress = no_progress,
+) -> Outcome:
+    """Padded with dead streams, so that all starts have one shape."""
+    algorithm, state = candidate
+    start = algorithm.stream_limits(problem.topology) if state is None else state
+    outcome = backend.run(algorithm, is_fused, problem, start, stopping, progress)
+    columns = (0, max(problem.topology.full_streams) - outcome.powers.shape[-1])
+    names = ("precoders", "powers", "receivers")
+    return outcome._replace(**{name: pad(getattr(outcome, name), columns) for name in names})
 
 
 def _held_rates(network: Network, beamformers: Tensor) -> Tensor:
@@ -140,18 +169,3 @@ def _held_rates(network: Network, beamformers: Tensor) -> Tensor:
     scale = amplitude / torch.where(amplitude > 0, amplitude.detach(), 1)
     sent = beamformers * scale.to(beamformers.dtype)[..., None, None]
     return user_rates(network.channels, sent, network.noise, serving=network.topology.serving)
-
-
-def _widened(outcome: Outcome, problem: Problem) -> Outcome:
-    """Pad with dead streams, so that all starts have one shape."""
-    columns = (0, max(problem.topology.full_streams) - outcome.powers.shape[-1])
-    names = ("precoders", "powers", "receivers")
-    return outcome._replace(**{name: pad(getattr(outcome, name), columns) for name in names})
-
-
-def _chosen(rows: Tensor, there: Outcome, elsewhere: Outcome) -> Outcome:
-    fields: list[Any] = [
-        None if x is None or y is None else torch.where(rows.view(-1, *[1] * (x.ndim - 1)), x, y)
-        for x, y in zip(there, elsewhere, strict=True)
-    ]
-    return Outcome(*fields)

@@ -48,6 +48,13 @@ def projected(problem: Problem, state: Transmission) -> Transmission:
     return Transmission.of_beamformers(_times(problem, problem.basis.mH, state.beamformers))
 
 
+def lifted(problem: Problem, state: Transmission) -> Transmission:
+    """A state that was made for `problem`'s links, on the antennas themselves."""
+    if problem.basis is None:
+        return state
+    return state._replace(precoders=_times(problem, problem.basis, state.precoders))
+
+
 def restored(problem: Problem, outcome: Outcome) -> Outcome:
     assert problem.basis is not None
     precoders = _times(problem, problem.basis, outcome.precoders)

@@ -1,7 +1,6 @@
 """Hand a chunk to the kernel that suits its device and its range of gains."""
 
 from importlib import import_module
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,7 +20,7 @@ from torchia.linalg.precision import link_gains
 from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
-from torchia.problem.outcome import Outcome, Progress, Stopping, joined_histories
+from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Transmission
 
 # A thread's workspace holds 128 bytes per entry of one network, and it notices Ctrl-C between
@@ -146,15 +145,7 @@ def iterate(
     if tried is None and is_solved.all():
         return single
     promoted[slice(None) if tried is None else tried] = ~is_solved
-    double = solve(torch.complex128, promoted)
-    order = promoted.to(torch.uint8).argsort(stable=True).argsort()
-    fields: list[Any] = []
-    for name, first, second in zip(Outcome._fields, single, double, strict=True):
-        join = joined_histories if name == "history" else torch.cat
-        fields.append(
-            None if first is None or second is None else join([first[is_solved], second])[order]
-        )
-    return Outcome(*fields)
+    return single.take(is_solved).merged(solve(torch.complex128, promoted), promoted)
 
 
 def _with_full_history(outcome: Outcome) -> Outcome:

@@ -165,6 +165,10 @@ def one_of(name: str, value: Any, choices: Sequence[str]) -> str:
     return value
 
 
+def drawn_seed(generator: torch.Generator | None) -> int:
+    return int(torch.randint(2**62, (), generator=generator, device=random_device(generator)))
+
+
 def random_device(generator: torch.Generator | None) -> torch.device | None:
     """Where `generator` draws its numbers."""
     if generator is not None and not isinstance(generator, torch.Generator):

@@ -46,6 +46,27 @@ class Outcome(NamedTuple):
         """By each user, `[B, K]`, even if its precoders are not unit columns."""
         return (abs2(self.precoders.detach()).sum(-2) * self.powers.detach()).sum(-1)
 
+    def where(self, rows: Tensor, other: "Outcome") -> "Outcome":
+        """This one in the `rows` of a mask `[B]`, and `other` in the rest."""
+        fields: list[Any] = [
+            None if x is None or y is None else x.where(rows.view(-1, *[1] * (x.ndim - 1)), y)
+            for x, y in zip(self, other, strict=True)
+        ]
+        return Outcome(*fields)
+
+    def merged(self, other: "Outcome", rows: Tensor) -> "Outcome":
+        """One batch: the networks of `other` in the `rows` of a mask, and these in the rest."""
+        order = rows.to(torch.uint8).argsort(stable=True).argsort()
+        fields: list[Any] = []
+        for name, x, y in zip(self._fields, self, other, strict=True):
+            join = joined_histories if name == "history" else torch.cat
+            fields.append(None if x is None or y is None else join([x, y])[order])
+        return Outcome(*fields)
+
+    def take(self, rows: Tensor) -> "Outcome":
+        fields: list[Any] = [None if x is None else x[rows] for x in self]
+        return Outcome(*fields)
+
     def narrowed(self) -> "Outcome":
         """In single precision."""
         single = {torch.complex128: torch.complex64, torch.float64: torch.float32}

@@ -7,24 +7,32 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
+from torchia.engine.call import Solver
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start, svd_start
 from torchia.layers.multipliers import require_free_search
+from torchia.problem.arguments import drawn_seed
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.outcome import no_progress
 from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.signals import Transmission
 from torchia.solution import Solution
+from torchia.solvers import guesses
 from torchia.solvers.ascent import Ascent, fair_value, served_weights
+from torchia.solvers.max_sinr import MaxSINRPrecoder
+from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.sum_rate import SumRatePrecoder
+from torchia.solvers.wmmse import WMMSEPrecoder
 
 _SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
+_ALIGNMENTS = 32
 
 
 class _FairPrecoder(Search):
     utility: int
     value_field = "objective"
+    consults = True  # whether the other fair solver gives it a start
 
     def __init__(
         self,
@@ -38,37 +46,60 @@ class _FairPrecoder(Search):
     def algorithm(self) -> Ascent:
         return Ascent(self.utility)
 
-    def finisher(self, problem: Problem) -> Ascent:
-        return self.algorithm()
-
     def check(self, network: Network, start: Start | None) -> None:
         require_free_search(*network.tensors)
 
     def candidates(
         self, network: Network, start: Start | None, generator: torch.Generator | None
     ) -> Candidates | None:
+        """With one receive antenna each, a climb from anywhere reaches the largest worst rate."""
         has_choices = max(network.topology.rx_antennas) > 1
         if start is None and not has_choices:
             return None
-        starts = [] if start is None else [start]
-        starts += self._rivals(network, generator) if has_choices else []
-        ramp = 5 * min(SEARCH, self.max_iterations) // 6
+        starts, seed = [] if start is None else [start], drawn_seed(generator)
+        is_thorough = has_choices and self.max_iterations > SEARCH
+        starts += self._rivals(network) if is_thorough else []
+        ramp, streams = 5 * min(SEARCH, self.max_iterations) // 6, network.topology.full_streams
+
+        def score(rates: Tensor, weights: Tensor) -> Tensor:
+            return fair_value(self.utility, rates + 1e-3, weights.expand_as(rates))
 
         def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
-            streams = network.topology.full_streams
-            for given in starts:
+            states = [given.transmission(network, rows, streams) for given in starts]
+            if is_thorough:
+                states += guesses.zero_forcing(problem)
+                states += guesses.alignment(problem, score, _ALIGNMENTS, seed, self._rivals_backend)
+            if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
                     full = svd_start(network.normalized(rows), streams)
-                yield self.algorithm(), _revived(given.transmission(network, rows, streams), full)
+                yield from ((self.algorithm(), _revived(state, full)) for state in states)
             if has_choices:
                 yield Ascent(self.utility, ramp), None
                 yield Ascent(self.utility, ramp, halved=True), None
 
         return of
 
-    def _rivals(self, network: Network, generator: torch.Generator | None) -> list[Start]:
-        found = SumRatePrecoder().solve(network, None, generator, no_progress)
-        return [Start(found.precoders, found.powers, False)]
+    @property
+    def _rivals_backend(self) -> str:
+        return "torch" if self.backend == "torch" else "auto"
+
+    def _rivals(self, network: Network) -> list[Start]:
+        """Where the quick solvers end. No climb falls, so it cannot end below them."""
+        backend, plain = self._rivals_backend, dataclasses.replace(network, weights=None)
+        runs: list[tuple[Solver, Network]] = [(SumRatePrecoder(backend=backend), network)]
+        if network.budgets is None:
+            runs.append((WMMSEPrecoder(backend=backend), network))
+        if network.budgets is None and network.topology.is_paired:
+            runs.append((ReconfigurablePrecoder(backend=backend), plain))
+            runs.append((MaxSINRPrecoder(backend=backend), plain))
+        if self.consults:
+            other = MaxMinPrecoder if self.utility == PROPORTIONAL else ProportionalFairPrecoder
+            runs.append((first_try := other(backend=backend), network))
+            first_try.consults = False
+        found = (
+            x.solve(n, None, torch.Generator().manual_seed(self.seed), no_progress) for x, n in runs
+        )
+        return [Start(solution.precoders, solution.powers, False) for solution in found]
 
     def scored(self, network: Network, solution: Solution) -> Solution:
         value = fair_value(self.utility, solution.rates.double(), _weights(network))

@@ -32,6 +32,9 @@ class _LinearPrecoder(IterativeSolver):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
+        return self.designed(problem)
+
+    def designed(self, problem: Problem) -> Transmission:
         audience, links = Audience.of(problem), problem.direct_links
         span = orthonormal_columns(self.directions(problem, audience), links.dtype)
         modes, d = link_modes_within(links, span.to(links.dtype), None, None), min(links.shape[-2:])

@@ -26,7 +26,7 @@ from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission, direct_links
 from torchia.system.transforms import detached, has_tangent, needs_gradient, seen
 
-_MAX_ANTENNAS = 12  # 924 subsets
+MAX_ANTENNAS = 12  # 924 subsets
 
 
 class SubspaceIAPrecoder(IterativeSolver):
@@ -53,9 +53,9 @@ class SubspaceIAPrecoder(IterativeSolver):
     def check(self, network: Network, start: Start | None) -> None:
         _, rx_antennas, tx_antennas = network.topology
         antennas = {*rx_antennas, *tx_antennas}
-        if network.users != 3 or len(antennas) > 1 or not 2 <= min(antennas) <= _MAX_ANTENNAS:
+        if network.users != 3 or len(antennas) > 1 or not 2 <= min(antennas) <= MAX_ANTENNAS:
             raise ValueError(
-                f"H must have 3 users with the same 2 to {_MAX_ANTENNAS} antennas at every node "
+                f"H must have 3 users with the same 2 to {MAX_ANTENNAS} antennas at every node "
                 f"for SubspaceIAPrecoder, got {list(rx_antennas)} and {list(tx_antennas)}; "
                 "MinLeakagePrecoder aligns other networks"
             )
@@ -63,7 +63,7 @@ class SubspaceIAPrecoder(IterativeSolver):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        vectors = _aligned_vectors(problem.channels.to(torch.complex128))
+        vectors = aligned_vectors(problem.channels.to(torch.complex128), is_checked=True)
         size = vectors.shape[-1]
         best = torch.zeros((len(vectors), size // 2), dtype=torch.int64, device=vectors.device)
         best_rate = torch.full((len(vectors), 1), -math.inf, device=vectors.device)
@@ -109,18 +109,27 @@ def _must_be_generic(values: Tensor) -> bool:
     return (needs_gradient(values) or has_tangent(values)) and is_validated(values)
 
 
-def _aligned_vectors(H: Tensor) -> Tensor:
-    """`[B, 3, M, M]`: for each eigenvector, the direction that it implies for each user."""
+def aligned_vectors(H: Tensor, is_checked: bool = False) -> Tensor:
+    """`[B, 3, M, M]`: for each eigenvector, the direction that it implies for each user.
+
+    Unless `is_checked`, a singular cross link gives finite directions that align nothing.
+    """
 
     def through(k: int, source: int, target: int) -> Tensor:
         """Maps `source`'s direction to that of `target` which coincides with it at receiver `k`."""
-        if is_validated(H) and not (torch.linalg.cond(seen(H[:, k, target]).detach()) < 1e7).all():
+        link = H[:, k, target]
+        if (
+            is_checked
+            and is_validated(H)
+            and not (torch.linalg.cond(seen(link).detach()) < 1e7).all()
+        ):
             raise ValueError(
                 "H must have invertible cross links and every user some power for "
                 f"SubspaceIAPrecoder, but the link from {target} to {k} is singular"
             )
         # PyTorch's `solve` has a wrong second derivative in reverse over forward mode.
-        return torch.linalg.inv_ex(H[:, k, target]).inverse @ H[:, k, source]
+        found = torch.linalg.inv_ex(link).inverse @ H[:, k, source]
+        return found if is_checked else found.where(abs2(found).sum((1, 2), True) < 1e60, 0)
 
     to_second, to_third = through(2, 0, 1), through(1, 0, 2)
     values, vectors = eigenpairs(through(2, 1, 0) @ through(0, 2, 1) @ to_third)

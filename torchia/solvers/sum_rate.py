@@ -8,23 +8,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchia.engine.algorithm import Algorithm
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start
 from torchia.layers.multipliers import require_free_search
 from torchia.linalg import unit_columns
-from torchia.problem.arguments import random_device, whole_number
+from torchia.linalg.precision import link_gains
+from torchia.problem.arguments import drawn_seed, random_device, whole_number
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.outcome import Outcome
 from torchia.problem.topology import first
 from torchia.problem.utilities import SUM
 from torchia.signals import Transmission
 from torchia.solution import Solution
+from torchia.solvers import guesses
 from torchia.solvers.accelerated import AcceleratedWMMSE
 from torchia.solvers.ascent import Ascent
 from torchia.system import transforms
 from torchia.system.memory import require_memory
 
 _RAMP = 5 / 6  # of the search
+_GUESSING_STARTS = 4
+_PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
 
 class SumRatePrecoder(Search):
@@ -57,8 +63,28 @@ class SumRatePrecoder(Search):
     def algorithm(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
 
-    def finisher(self, problem: Problem) -> AcceleratedWMMSE:
-        return _climber(problem)
+    def finishers(self, problem: Problem, is_fused: bool) -> list[tuple[Algorithm, Tensor | None]]:
+        """WMMSE crawls on users whose SINR is far above the others', and an ascent does not."""
+        plain, is_paired = _climber(problem), len(problem.topology.cells) == len(problem.serving)
+        is_power_control = is_paired and problem.links.shape[-2:] == (1, 1)
+        may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and not problem.budgets
+        if is_power_control or not may_hand_over:
+            return [(plain, None)]
+        gains = link_gains(problem.direct_links)
+        rows = (gains.amax(-1) > _PATH_LOSS * gains.amin(-1)) | (not is_paired)
+        if rows.all() or not rows.any():
+            return [(Ascent(SUM) if rows.any() else plain, None)]
+        return [(plain, ~rows), (Ascent(SUM), rows)]
+
+    def afterthoughts(self, problem: Problem, best: Outcome) -> Iterator[Candidate]:
+        if self._guesses(problem):
+            yield from ((_climber(problem), x) for x in guesses.switched_from(problem, best.powers))
+
+    def _guesses(self, problem: Problem) -> bool:
+        """Whether it has the effort to spare for them, and may look at the channels."""
+        is_hidden = transforms.is_recording() or transforms.is_mapped(problem.links)
+        is_thorough = self.starts >= _GUESSING_STARTS and self.max_iterations > SEARCH
+        return is_thorough and transforms.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
         if network.budgets is not None:
@@ -74,10 +100,20 @@ class SumRatePrecoder(Search):
             lambda: transforms.constant(_random_draws, network, self.starts, generator)
         )
 
+        seed = functools.cache(lambda: transforms.constant(drawn_seed, generator))
+
         def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
-            return itertools.islice(self._candidates(problem, given, draws), self.starts)
+            yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
+            if self._guesses(problem):
+                backend = "torch" if self.backend == "torch" else "auto"
+                for state in itertools.chain(
+                    guesses.zero_forcing(problem),
+                    guesses.alignment(problem, weighted_sum, 4 * self.starts, seed(), backend),
+                    guesses.on_and_off(problem, self.starts),
+                ):
+                    yield _climber(problem), state
 
         return of
 

@@ -8,11 +8,12 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from torchia.kernels.cpu.rate_model import DYNAMIC_RANGE
 from torchia.kernels.lanes import linalg
 from torchia.kernels.lanes.arrays import adjoint
-from torchia.kernels.lanes.numbers import Array, kernel_routine
+from torchia.kernels.lanes.numbers import OPTIONS, Array, kernel_routine
 
 
 class Hearing(NamedTuple):
@@ -30,20 +31,27 @@ def memory(users: int, nr: int, d: int) -> Hearing:
     return Hearing._make([*(np.zeros((*x, 1), complex) for x in shapes), np.zeros((users, d, 1))])
 
 
+@register_jitable(**OPTIONS, fastmath={"reassoc", "contract"})
+def _product(x: np.ndarray, y: np.ndarray) -> complex:
+    real = imaginary = 0.0
+    for t in range(len(x)):
+        real += x[t].real * y[t].real - x[t].imag * y[t].imag
+        imaginary += x[t].real * y[t].imag + x[t].imag * y[t].real
+    return complex(real, imaginary)
+
+
 @kernel_routine
 def hear(
     links: np.ndarray, serving: np.ndarray, sent: np.ndarray, scale: float, views: Any
 ) -> None:
     """For `links` `[K, L, Nr, Nt]`, and beamformers `scale * sent` `[K, d, Nt]`."""
-    (lanes, plain), (users, d, nt), nr = views, sent.shape, links.shape[2]
+    (lanes, plain), (users, d, _), nr = views, sent.shape, links.shape[2]
     for k in range(users):
         for j in range(users):
             for i in range(nr):
                 link = links[k, serving[j], i]
                 for s in range(d):
-                    total, beamformer = 0j, sent[j, s]
-                    for t in range(nt):
-                        total += link[t] * beamformer[t]
+                    total = _product(link, sent[j, s])
                     plain.arrivals[i, j * d + s] = 0 if j == k else scale * total
                     if j == k:
                         plain.signal[i, s] = scale * total

@@ -1,0 +1,108 @@
+"""Starts in which the interference is aligned. A climb seldom finds these by itself."""
+
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchia.linalg import gram, loaded_factor, orthonormal_columns, unit_columns
+from torchia.problem.feasibility import is_infeasible
+from torchia.problem.normalized import Problem
+from torchia.problem.topology import Topology, first
+from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
+from torchia.solvers.subspace_ia import MAX_ANTENNAS, aligned_vectors
+
+_MOST_EQUATIONS = 200  # beyond them, aligning takes far longer than climbing
+_MOST_ENTRIES = 2**21  # that are worked on at once
+# From the rates `[B, n, K]` of `n` choices, and the weights `[B, 1, K]`, to their values `[B, n]`.
+Score = Callable[[Tensor, Tensor], Tensor]
+_Choices = Iterator[tuple[Tensor, Tensor]]  # rates, and what stands for each choice
+
+
+def can_align(topology: Topology) -> bool:
+    streams = most_streams(topology.rx_antennas, topology.tx_antennas) if topology.is_paired else ()
+    return sum(d > 0 for d in streams) > 1
+
+
+def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backend: str) -> Tensor:
+    """Orthonormal or zero columns `[B, K, Nt, min(Nr, Nt)]`.
+
+    Three users with an even number of antennas have every alignment scored. Other networks get so
+    many `tries` from random subspaces, which are the same for the whole batch.
+    """
+    (_, users, _, nr, nt), (_, rx, tx) = problem.links.shape, problem.topology
+    if users == 3 and {*rx, *tx} == {nt} and nt % 2 == 0 and nt <= MAX_ANTENNAS:
+        vectors = unit_columns(aligned_vectors(problem.links.to(torch.complex128)))
+        subset = _best(_subsets(problem.links, vectors), score, problem.weights)
+        columns = orthonormal_columns(vectors.take_along_dim(subset[:, None, None, :], -1))
+    else:
+        columns = _best(_tries(problem, tries, seed, backend), score, problem.weights)
+    return pad(columns.to(problem.links.dtype), (0, min(nr, nt) - columns.shape[-1]))
+
+
+@functools.cache
+def most_streams(rx: tuple[int, ...], tx: tuple[int, ...]) -> tuple[int, ...]:
+    """Give the users one more stream in turn, while all can still be aligned."""
+    streams, order = [0] * len(rx), sorted(range(len(rx)), key=lambda k: -rx[k] - tx[k])
+    refused: set[tuple[int, ...]] = set()
+    for d, k in itertools.product(range(1, max(map(min, rx, tx)) + 1), order):
+        if streams[k] < d - 1 or (rx[k], tx[k], d) in refused:
+            continue
+        streams[k] = d
+        served = [x for x in zip(rx, tx, streams, strict=True) if x[2]]
+        is_large = len(rx) * (len(rx) - 1) * d * d > _MOST_EQUATIONS
+        if is_large or is_infeasible(*zip(*served, strict=True)):
+            streams[k] = d - 1
+            refused.add((rx[k], tx[k], d))
+    return tuple(streams)
+
+
+def _best(choices: _Choices, score: Score, weights: Tensor | None) -> Tensor:
+    values, picks = [], []
+    for rates, items in choices:
+        widths = torch.ones_like(rates[:, :1]) if weights is None else weights.unsqueeze(1)
+        value, place = score(rates, widths).nan_to_num(-1.0).max(1, True)
+        values.append(value)
+        picks.append(items.take_along_dim(place.view(-1, *[1] * (items.ndim - 1)), 1))
+    place = torch.cat(values, 1).argmax(1).view(-1, *[1] * (picks[0].ndim - 1))
+    return torch.cat(picks, 1).take_along_dim(place, 1).squeeze(1)
+
+
+def _subsets(links: Tensor, vectors: Tensor) -> _Choices:
+    """The rates at equal power, from minors of the Gram matrices of what is sent and heard."""
+    size, H = vectors.shape[-1], links.to(vectors.dtype)
+    d, users = size // 2, [0, 1, 2]
+    crossing = unit_columns(H[:, users, [1, 2, 0]] @ vectors.roll(-1, 1))
+    heard = gram(torch.cat([crossing, H[:, users, users] @ vectors], -1).mH)
+    sent = d * gram(vectors.mH)
+    heard = heard + pad(sent, (size, 0, size, 0))
+    subsets = torch.tensor([*itertools.combinations(range(size), d)], device=links.device)
+
+    def pivots(matrices: Tensor, rows: Tensor) -> Tensor:
+        places = (rows.unsqueeze(-1) * matrices.shape[-1] + rows.unsqueeze(-2)).flatten()
+        minors = matrices.flatten(-2)[..., places].unflatten(-1, (*rows.shape, -1))
+        return loaded_factor(minors, 0.0).diagonal(dim1=-2, dim2=-1).real[..., -d:]
+
+    for part in subsets.split(max(_MOST_ENTRIES // (3 * size * size * max(len(H), 1)), 1)):
+        gains = pivots(heard, torch.cat([part, part + size], -1)) / pivots(sent, part)
+        yield 2 * gains.prod(-1).log2().mT, part.expand(len(H), -1, -1)
+
+
+def _tries(problem: Problem, tries: int, seed: int, backend: str) -> _Choices:
+    links, (_, rx, tx) = problem.links, problem.topology
+    (users, _, _, nt), streams = links.shape[1:], most_streams(rx, tx)
+    solver = GaussNewtonIAPrecoder(max(streams), 20, 0.01, False, backend, check_feasibility=False)
+    shape, generator = (tries, users, nt, max(streams)), torch.Generator().manual_seed(seed)
+    drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device="cpu")
+    # Users who are alike take turns at having more streams.
+    is_uniform = len({*zip(rx, tx, strict=True)}) == 1
+    orders = [torch.randperm(users, generator=generator, device="cpu") for _ in range(tries)]
+    live = first(streams, max(streams), drawn.device)
+    live = live[torch.stack(orders)] if is_uniform else live
+    starts = unit_columns(drawn * first(tx, nt, drawn.device).unsqueeze(-1) * live.unsqueeze(-2))
+    for part in starts.to(links).split(max(_MOST_ENTRIES // max(links.numel(), 1), 1)):
+        found = solver(links.unsqueeze(1).expand(-1, len(part), -1, -1, -1, -1), init=part)
+        yield found.rates, found.precoders

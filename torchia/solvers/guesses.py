@@ -1,0 +1,74 @@
+"""Starts that are nearly optima already, each for its kind of network."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchia import fusion
+from torchia.engine import span
+from torchia.linalg.precision import link_gains
+from torchia.problem.normalized import Problem
+from torchia.signals import Transmission
+from torchia.solvers.aligned_starts import Score, best_alignment, can_align
+from torchia.solvers.linear import ZeroForcingPrecoder
+from torchia.solvers.switching import switched
+
+_LEAST_INTERFERENCE = 3.0  # over the noise, and then as a share of the signal, for aligning to pay
+_LEAST_SHARE = 1e-3
+_MOST_SWITCHED = 256  # links
+_SWITCHING_WORK = 2**11  # for each unit of effort: the starts, times the square of the links
+_OFF = 1e-3  # the power of a link that is off, from which a climb can still raise it
+
+
+def zero_forcing(problem: Problem) -> Iterator[Transmission]:
+    if len(problem.topology.cells) < len(problem.serving) or problem.budgets is not None:
+        with fusion.using("torch"):
+            state = ZeroForcingPrecoder(regularized=True).designed(problem)
+        yield span.lifted(problem, state)
+
+
+def alignment(
+    problem: Problem, score: Score, tries: int, seed: int, backend: str
+) -> Iterator[Transmission]:
+    """Networks on which it cannot pay send nothing."""
+    if not can_align(problem.topology):
+        return
+    (batch, users, _, nr, nt), own = problem.links.shape, torch.eye(len(problem.serving)).bool()
+    levels = (link_gains(problem.links) / (nr * nt) + 1e-3).log()
+    direct, cross = (levels[:, x.to(levels.device)].mean(-1).exp() for x in (own, ~own))
+    rows = (cross > _LEAST_INTERFERENCE) & (cross > _LEAST_SHARE * direct)
+    if rows.any():
+        columns = problem.links.new_zeros(batch, users, nt, min(nr, nt))
+        columns[rows] = best_alignment(problem.take(rows), score, tries, seed, backend)
+        yield span.lifted(problem, Transmission.at_equal_power(columns))
+
+
+def on_and_off(problem: Problem, effort: int) -> Iterator[Transmission]:
+    """The best that switching reaches from one link alone; the strongest ones are tried."""
+    if not _is_switchable(problem):
+        return
+    gains, users = link_gains(problem.direct_links), len(problem.serving)
+    alone = gains.log1p() * (1 if problem.weights is None else problem.weights)
+    firsts = alone.topk(min(max(effort * _SWITCHING_WORK // users**2, 1), users)).indices
+    powers, values = switched(problem, torch.eye(users, device=gains.device)[firsts])
+    yield _sent(problem, powers.take_along_dim(values.argmax(1)[:, None, None], 1))
+
+
+def switched_from(problem: Problem, powers: Tensor) -> Iterator[Transmission]:
+    if _is_switchable(problem):
+        yield _sent(problem, switched(problem, powers.mT)[0])
+
+
+def _is_switchable(problem: Problem) -> bool:
+    is_plain = problem.topology.is_paired and problem.budgets is None
+    return (
+        is_plain
+        and problem.links.shape[-2:] == (1, 1)
+        and 1 < len(problem.serving) <= _MOST_SWITCHED
+    )
+
+
+def _sent(problem: Problem, powers: Tensor) -> Transmission:
+    powers = powers.mT.to(problem.links.real.dtype)
+    return Transmission.of(torch.ones_like(problem.direct_links), powers.where(powers > 0, _OFF))
