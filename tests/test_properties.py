@@ -15,7 +15,7 @@ from torchia.solvers.registry import NAMES, PRETRAINED, build
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*infeasible", "ignore:the unrolled gradient")
 ANY_NETWORK = [name for name in NAMES if name != "subspace_ia"] + ["general_unfolded_wmmse"]
-FUSED = ["reconfigurable", "max_sinr", "wmmse", "sum_rate"]
+FUSED = ["reconfigurable", "max_sinr", "wmmse", "sum_rate", "max_min"]
 # The other symmetries start on a saddle point, from which rounding chooses the way down.
 STABLE = [*GENERIC, "identity", "diagonal", "unitary"]
 DOUBLE = [torch.complex128]

@@ -95,8 +95,10 @@ METRICS = ["user_rates", "sum_rate", "stream_sinr", "interference_leakage"]
 
 
 def subject(name, **options):
-    if name in FAIR:  # with one receive antenna its optimum is global, and so smooth
-        return Subject(solver(name, **options), lambda part, H: part(H[..., :1, :], 10.0).objective)
+    if name in FAIR:  # with single antennas its optimum is global, and so smooth
+        return Subject(
+            solver(name, **options), lambda part, H: part(H[..., :1, :1], 10.0).objective
+        )
     if name in SOLVER_NAMES:
         return Subject(solver(name, **options), lambda part, H: part(H, 10.0).sum_rate)
     if name in LAYERS:

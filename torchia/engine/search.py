@@ -53,7 +53,9 @@ class Search(Solver):
         """What else to try, given the best so far."""
         return ()
 
-    def finishers(self, problem: Problem, is_fused: bool) -> list[tuple[Algorithm, Tensor | None]]:
+    def finishers(
+        self, problem: Problem, is_fused: bool, best: Outcome | None
+    ) -> list[tuple[Algorithm, Tensor | None]]:
         """What goes on from the best: one for all, or two with the rows `[B]` that they take."""
         return [(self.algorithm(), None)]
 
@@ -132,7 +134,7 @@ class Search(Solver):
             return best
         stopping, parts = Stopping(remaining, self.tolerance, self.history), []
         state = None if best is None else Transmission.of(best.precoders, best.powers)
-        for algorithm, rows in (finishers := self.finishers(problem, is_fused)):
+        for algorithm, rows in (finishers := self.finishers(problem, is_fused, best)):
             if rows is None:
                 parts.append(_climb(is_fused, problem, (algorithm, state), stopping, progress))
             else:

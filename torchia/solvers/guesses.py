@@ -14,7 +14,7 @@ from torchia.solvers.aligned_starts import Score, best_alignment, can_align
 from torchia.solvers.linear import ZeroForcingPrecoder
 from torchia.solvers.switching import switched
 
-_LEAST_INTERFERENCE = 3.0  # over the noise, and then as a share of the signal, for aligning to pay
+_LEAST_INTERFERENCE = 20.0  # over the noise, and then as a share of the signal, for aligning to pay
 _LEAST_SHARE = 1e-3
 _MOST_SWITCHED = 256  # links
 _SWITCHING_WORK = 2**11  # for each unit of effort: the starts, times the square of the links

@@ -30,6 +30,7 @@ from torchia.system.memory import require_memory
 
 _RAMP = 5 / 6  # of the search
 _GUESSING_STARTS = 4
+_CLEAR = 5.0  # bit/s/Hz per stream
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
 
@@ -43,9 +44,9 @@ class SumRatePrecoder(Search):
     (the envelope theorem), so nothing is unrolled.
 
     Args:
-        starts: how many; single-antenna networks gain from 32 or so. Those after the third are
-            random, from the call's `generator` or else from a fixed seed. An `init` other than
-            `"svd"` becomes the first.
+        starts: how many. Those after the third are random, from the call's `generator` or else
+            from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
+            tries alignment, zero-forcing or switching links, with an effort in proportion.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 
@@ -63,18 +64,16 @@ class SumRatePrecoder(Search):
     def algorithm(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
 
-    def finishers(self, problem: Problem, is_fused: bool) -> list[tuple[Algorithm, Tensor | None]]:
-        """WMMSE crawls on users whose SINR is far above the others', and an ascent does not."""
-        plain, is_paired = _climber(problem), len(problem.topology.cells) == len(problem.serving)
-        is_power_control = is_paired and problem.links.shape[-2:] == (1, 1)
+    def finishers(
+        self, problem: Problem, is_fused: bool, best: Outcome | None
+    ) -> list[tuple[Algorithm, Tensor | None]]:
+        """WMMSE crawls where a SINR is very high. An ascent does not, but its steps cost more."""
+        plain = _climber(problem)
         may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and not problem.budgets
-        if is_power_control or not may_hand_over:
+        rows = _suits_ascent(problem, best) if may_hand_over and best is not None else None
+        if rows is None or not rows.any():
             return [(plain, None)]
-        gains = link_gains(problem.direct_links)
-        rows = (gains.amax(-1) > _PATH_LOSS * gains.amin(-1)) | (not is_paired)
-        if rows.all() or not rows.any():
-            return [(Ascent(SUM) if rows.any() else plain, None)]
-        return [(plain, ~rows), (Ascent(SUM), rows)]
+        return [(Ascent(SUM), None)] if rows.all() else [(plain, ~rows), (Ascent(SUM), rows)]
 
     def afterthoughts(self, problem: Problem, best: Outcome) -> Iterator[Candidate]:
         if self._guesses(problem):
@@ -110,7 +109,7 @@ class SumRatePrecoder(Search):
                 backend = "torch" if self.backend == "torch" else "auto"
                 for state in itertools.chain(
                     guesses.zero_forcing(problem),
-                    guesses.alignment(problem, weighted_sum, 4 * self.starts, seed(), backend),
+                    guesses.alignment(problem, weighted_sum, 8 * self.starts, seed(), backend),
                     guesses.on_and_off(problem, self.starts),
                 ):
                     yield _climber(problem), state
@@ -147,6 +146,17 @@ class SumRatePrecoder(Search):
 
 def _climber(problem: Problem, ramp: int = 0, halved: bool = False) -> AcceleratedWMMSE:
     return AcceleratedWMMSE(ramp, halved) if problem.budgets is None else Ascent(SUM, ramp, halved)
+
+
+def _suits_ascent(problem: Problem, best: Outcome) -> Tensor | None:
+    """Cells, path loss, and interference that hardly counts; but not plain power control."""
+    is_shared = len(problem.topology.cells) < len(problem.serving)
+    if problem.links.shape[-2:] == (1, 1) and not is_shared:
+        return None
+    gains, streams = link_gains(problem.direct_links), sum(problem.topology.full_streams)
+    is_full = (best.powers > 1e-3).sum((1, 2)) >= 0.9 * streams
+    is_clear = is_full & (best.rates.sum(-1) > _CLEAR * streams)
+    return is_clear | (gains.amax(-1) > _PATH_LOSS * gains.amin(-1)) | is_shared
 
 
 def _random_draws(
