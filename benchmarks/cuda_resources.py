@@ -15,7 +15,7 @@ import mock_driver
 if __name__ == "__main__":
     loaded = mock_driver.install(pytest.MonkeyPatch())
     print("| Kernel | Precision |", " | ".join(mock_driver.ARCHITECTURES), "|\n|---|---|---|---|")
-    for name in ("reconfigurable", "max_sinr", "wmmse", "sum_rate"):
+    for name in ("reconfigurable", "max_sinr", "wmmse", "sum_rate", "gauss_newton_ia"):
         for dtype in (torch.complex64, torch.complex128):
             build(name, max_iterations=1, backend="fused")(torchia.ricean_channels(1, dtype=dtype))
             needs = (mock_driver.resources(loaded[-1], x) for x in mock_driver.ARCHITECTURES)

@@ -1,31 +1,23 @@
-"""The fair solvers and the budgets beside certified optima and CVXPY, which it needs installed.
+"""The fair solvers and the budgets beside CVXPY, which it needs installed, and other solvers.
 
-Arguments choose tables: "optima", "fresh", "cell_free" and "rivals".
+Arguments choose tables: "speed", "fresh", "cell_free" and "rivals".
 """
 
+import contextlib
+import functools
 import sys
-import time
 import warnings
-from pathlib import Path
 
 import convex
 import numpy as np
 import torch
+from optima import certified
 from timing import best_times, machine
 
 import torchia
-from torchia import MaxMinPrecoder, ProportionalFairPrecoder, SumRatePrecoder
+from torchia import MaxMinPrecoder
 from torchia.problem.serving import own_links
 from torchia.solvers.registry import build
-
-STORED = np.load(Path(__file__).parents[1] / "tests" / "data" / "optima.npz")
-CASES = {
-    "max_min_cells": (MaxMinPrecoder(), {"serving": [0, 0, 1, 1, 2, 2]}),
-    "max_min_joint": (MaxMinPrecoder(), {"serving": np.ones((4, 4), bool)}),
-    "max_min_per_antenna": (MaxMinPrecoder(), {"serving": [0] * 4, "per_antenna": True}),
-    "capacity_per_antenna": (SumRatePrecoder(), {"per_antenna": True}),
-    "proportional_pairs": (ProportionalFairPrecoder(), {}),
-}
 
 
 def seeded(seed: int = 0) -> torch.Generator:
@@ -38,21 +30,18 @@ def bisected(H: torch.Tensor, serving, per_antenna: bool = False) -> np.ndarray:
     return np.array([convex.max_min_rate(links, mask, per_antenna) for links, mask in pairs])
 
 
-def optima() -> None:
-    print("\n| Case | Largest gap | ms per network | CVXPY, ms |\n|---|---|---|---|")
-    for name, (solver, call) in CASES.items():
-        H, optimum = torch.tensor(STORED[f"{name}_H"]), STORED[f"{name}_optimum"]
-        solution = solver(H, **call)
-        value = solution.sum_rate if solution.objective is None else solution.objective
-        ours = best_times({0: lambda solver=solver, H=H, call=call: solver(H, **call)})[0] / len(H)
-        theirs = ""
+def speed() -> None:
+    """CVXPY compiles each network's program once, and then only changes its parameter."""
+    print("\n| Case | CVXPY, ms | In a call of 12 | In a call of 1200 |\n|---|---|---|---|")
+    for name, solver, H, call, _ in certified():
         if name.startswith("max_min"):
-            began = time.perf_counter()
-            bisected(H, **call)
-            seconds = (time.perf_counter() - began) / len(H)
-            theirs = f"{1e3 * seconds:.0f} ({seconds / ours:.0f}x)"
-        gap = (1 - value.numpy() / optimum).max()
-        print(f"| `{name}` | {gap:.0e} | {1e3 * ours:.2f} | {theirs} |", flush=True)
+            many = H.repeat(100, 1, 1, 1, 1)
+            runs = {len(x): functools.partial(solver, x, **call) for x in (H, many)}
+            runs[0] = functools.partial(bisected, H, **call)
+            seconds = best_times(runs, 2)
+            theirs = seconds.pop(0) / len(H)
+            cells = [f"{1e3 * x / n:.2f} ({theirs * n / x:.0f}x)" for n, x in seconds.items()]
+            print(f"| `{name}` | {1e3 * theirs:.0f} | {' | '.join(cells)} |", flush=True)
 
 
 def fresh(count: int = 8) -> None:
@@ -98,9 +87,39 @@ def cell_free() -> None:
         print(f"| `{name}` | {cells} |", flush=True)
 
 
+def rivals() -> None:
+    """On how many networks any other solver is fairer, and by how much at most."""
+    print("\n| Network | Worst rate | Geometric mean |\n|---|---|---|")
+    sizes = [(3, 2, 2, 30), (3, 4, 4, 20), (3, 4, 4, 40), (5, 3, 3, 30)]
+    networks = {
+        "{} users, {}x{}, {} dB".format(*size): {
+            "H": torchia.ricean_channels(100, *size[:3], generator=seeded(1)).cdouble(),
+            "power": 10 ** (size[3] / 10),
+        }
+        for size in sizes
+    }
+    cells = {"cells": 3, "users_per_cell": 3, "rx_antennas": 2, "tx_antennas": 12}
+    networks["3 cells of 3 users, 2x12"] = torchia.cellular_channels(
+        100, generator=seeded(1), dtype=torch.complex128, **cells
+    )
+    scores = {
+        "max_min": lambda r: r.amin(-1),
+        "proportional_fair": lambda r: r.log().mean(-1).exp(),
+    }
+    for name, call in networks.items():
+        rates, results = {}, []
+        for solver in NAMES:
+            with contextlib.suppress(ValueError), torch.no_grad():
+                rates[solver] = build(solver)(**call).rates
+        for own, score in scores.items():
+            excess = torch.stack([score(x) for x in rates.values()]).amax(0) / score(rates[own]) - 1
+            results.append(f"{(excess > 1e-6).sum()}, {100 * excess.max():.2f}%")
+        print(f"| {name} | {' | '.join(results)} |", flush=True)
+
+
 if __name__ == "__main__":
     print(machine())
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    tables = {"optima": optima, "fresh": fresh, "cell_free": cell_free}
+    tables = {f.__name__: f for f in (speed, fresh, cell_free, rivals)}
     for table in sys.argv[1:] or tables:
         tables[table]()

@@ -1,111 +1,117 @@
-"""`SumRatePrecoder` against the published solvers, on fresh channels."""
+"""`SumRatePrecoder` against the other solvers, on fresh channels.
 
+Arguments choose tables: "gains", "path_loss", "single_antennas" and "times".
+"""
+
+import contextlib
 import itertools
+import sys
+import warnings
 
 import torch
 from timing import best_times, machine
 
 import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
-from torchia.solvers.accelerated import AcceleratedWMMSE
+from torchia.solvers.registry import build
 
-CELLS = {"serving": [0, 0, 0, 1, 1, 1, 2, 2, 2]}
 SNRS_DB = (0, 10, 20, 30, 40)
+RIVALS = {
+    "wmmse": {"tolerance": 0},
+    "zero_forcing": {"regularized": True, "waterfilling": True},
+    **{name: {} for name in ("reconfigurable", "max_sinr", "subspace_ia", "gauss_newton_ia")},
+    **{name: {} for name in ("unfolded", "unfolded_wmmse")},
+}
 
 
-def draw(count: int, *size: object, **model: object) -> torch.Tensor:
-    return torchia.ricean_channels(
-        count, *size, generator=torch.Generator().manual_seed(2), **model
-    )
+def seeded() -> torch.Generator:
+    return torch.Generator().manual_seed(2)
 
 
-def mean(solver: torch.nn.Module, H: torch.Tensor, snr_db: float, **call: object) -> float:
-    return solver(H, 10 ** (snr_db / 10), **call).sum_rate.mean().item()
+def gain(ours: torchia.Solution, **call: object) -> str:
+    """In percent, over the best of the rivals that take such networks."""
+    means, is_large = [], ours.rates.shape[-1] > 20 or ours.precoders.shape[-2] > 100
+    for name, options in RIVALS.items():
+        if not (name == "gauss_newton_ia" and is_large):
+            with contextlib.suppress(ValueError):
+                means.append(build(name, **options)(**call).sum_rate.double().mean())
+    return f"{100 * (ours.sum_rate.double().mean() / max(means) - 1):+.2f}"
 
 
-def gain(H: torch.Tensor, snr_db: float, **call: object) -> str:
-    rivals = [WMMSEPrecoder(1000, 0)]
-    if not call:
-        rivals += [
-            torchia.ReconfigurablePrecoder(),
-            torchia.MaxSINRPrecoder(check_feasibility=False),
+def gains() -> None:
+    print("\n| Network |", " | ".join(f"{snr} dB" for snr in SNRS_DB), "|\n" + "|---" * 6 + "|")
+    networks = {
+        f"3 users, 4x4, alpha {x}": (500, (3, 4, 4), {"alpha": x}) for x in (1, 0.3, 0.1, 0.01)
+    }
+    networks |= {
+        "3 users, 4x4, kappa 10": (500, (3, 4, 4), {"kappa": 10}),
+        "3 users, 6x6": (64, (3, 6, 6), {}),
+        "3 users, 8x8": (64, (3, 8, 8), {}),
+        "5 users, 3x3": (200, (5, 3, 3), {}),
+        "7 users, 4x4": (64, (7, 4, 4), {}),
+        "2x5, 4x2 and 3x4": (200, (3, [2, 4, 3], [5, 2, 4]), {}),
+    }
+    for name, (count, size, model) in networks.items():
+        H = torchia.ricean_channels(count, *size, generator=seeded(), **model)
+        powers = [10 ** (snr / 10) for snr in SNRS_DB]
+        cells = [gain(SumRatePrecoder()(H, power), H=H, power=power) for power in powers]
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+
+
+def path_loss() -> None:
+    print("\n| Network | Gain, % | Unconverged, % |\n|---|---|---|")
+
+    def cells(count: int, users: int, nr: int, nt: int) -> dict:
+        return {"cells": count, "users_per_cell": users, "rx_antennas": nr, "tx_antennas": nt}
+
+    networks = {
+        "3 cells of 3 users, 2x12": ("cellular", 256, cells(3, 3, 2, 12)),
+        "7 cells of 1 user, 4x4": ("cellular", 256, cells(7, 1, 4, 4)),
+        "7 cells of 4 users, 1x8": ("cellular", 256, cells(7, 4, 1, 8)),
+        "7 cells of 6 users, 2x32": ("cellular", 32, cells(7, 6, 2, 32)),
+        "`deepfp`": ("deepfp", 8, {}),
+        "`gnn_d2d`": ("gnn_d2d", 256, {"dtype": torch.complex128}),
+        "`cell_free_book`, pooled": ("cell_free_book", 8, {"pooled": True}),
+    }
+    for name, (model, count, settings) in networks.items():
+        drop = torchia.preset_channels(model, count, generator=seeded(), **settings)
+        ours = SumRatePrecoder()(**drop)
+        unconverged = 100 * (~ours.converged).double().mean()
+        print(f"| {name} | {gain(ours, **drop)} | {unconverged:.0f} |", flush=True)
+
+
+def single_antennas() -> None:
+    """Against the better, per channel, of 1000 starts and every choice of up to 6 links."""
+    for users in (10, 20):
+        H = 10 * torchia.ricean_channels(200, users, 1, 1, generator=seeded())
+        chosen = [c for count in range(1, 7) for c in itertools.combinations(range(users), count)]
+        on = torch.tensor([[float(k in c) for k in range(users)] for c in chosen])
+        on_off = [
+            ((1 + on @ g.T) / (1 + on @ (g - g.diag().diag()).T)).log2().sum(-1).max()
+            for g in H[..., 0, 0].abs().square()
         ]
-        if isinstance(H, torch.Tensor):
-            rivals.append(torchia.MaxSINRPrecoder(min(H.shape[-2:]), check_feasibility=False))
-    best = max(mean(rival, H, snr_db, **call) for rival in rivals)
-    return f"{100 * (mean(SumRatePrecoder(), H, snr_db, **call) / best - 1):+.2f}"
-
-
-def table(title: str, rows: object) -> None:
-    print(f"\n| {title} |", " | ".join(f"{snr} dB" for snr in SNRS_DB), "|")
-    print("|---" * (1 + len(SNRS_DB)) + "|")
-    for name, cell in rows:
-        print(f"| {name} |", " | ".join(cell(snr) for snr in SNRS_DB), "|", flush=True)
-
-
-def networks() -> object:
-    for kappa, alpha in itertools.product((0, 10), (1, 0.3, 0.1, 0.01)):
-        H = draw(500, alpha=alpha, kappa=kappa)
-        yield f"3 users, 4x4, alpha {alpha}, kappa {kappa}", lambda snr, H=H: gain(H, snr)
-    for name, H, call in [
-        ("10 users, 4x4", draw(32, 10), {}),
-        ("3 users, 8x8", draw(32, 3, 8, 8), {}),
-        ("2x5, 4x2 and 3x4", draw(200, 3, [2, 4, 3], [5, 2, 4]), {}),
-        ("3 cells of 12 antennas, 9 users of 2", draw(32, 9, 2, 12, **CELLS), CELLS),
-    ]:
-        yield name, lambda snr, H=H, call=call: gain(H, snr, **call)
-
-
-def ablation() -> object:
-    H = draw(500)
-    for name, solver in {
-        "WMMSE, 60 iterations": WMMSEPrecoder(60, 0),
-        "with momentum": for_sixty(AcceleratedWMMSE()),
-        "and the ramp": SumRatePrecoder(1, 60),
-        "run to convergence": SumRatePrecoder(1),
-        "4 starts (the default)": SumRatePrecoder(),
-        "9 starts": SumRatePrecoder(9),
-    }.items():
-        yield name, lambda snr, solver=solver: f"{mean(solver, H, snr):.2f}"
-
-
-def for_sixty(solver: AcceleratedWMMSE) -> AcceleratedWMMSE:
-    solver.max_iterations, solver.tolerance = 60, 0
-    return solver
-
-
-def single_antennas(users: int) -> None:
-    """Against the better, per channel, of 1000 starts and every on-off choice of up to 5 users."""
-    H = draw(100, users, 1, 1)
-    chosen = [c for count in range(1, 6) for c in itertools.combinations(range(users), count)]
-    on = torch.tensor([[float(k in c) for k in range(users)] for c in chosen])
-    gains = 100 * H[..., 0, 0].abs().square()
-    on_off = [
-        ((1 + on @ g.T) / (1 + on @ (g - g.diag().diag()).T)).log2().sum(-1).max() for g in gains
-    ]
-    best = torch.stack(on_off).maximum(SumRatePrecoder(1000)(H, 100.0).sum_rate).mean().item()
-    ours, plain = (100 * mean(s, H, 20) / best for s in (SumRatePrecoder(32), WMMSEPrecoder()))
-    print(f"{users} single-antenna pairs: {ours:.1f}% with 32 starts; WMMSE {plain:.1f}%")
+        best = torch.stack(on_off).maximum(SumRatePrecoder(1000)(H).sum_rate).mean()
+        ours, plain = (
+            100 * s(H).sum_rate.mean() / best for s in (SumRatePrecoder(), WMMSEPrecoder())
+        )
+        print(f"{users} single-antenna pairs: {ours:.2f}%; WMMSE {plain:.1f}%")
 
 
 def times() -> None:
-    H = draw(4096)
-    solvers = {
-        "WMMSE, 1000 iterations": WMMSEPrecoder(1000, 0),
-        "default": SumRatePrecoder(),
-        "1 start, 30 iterations": SumRatePrecoder(1, 30),
-    }
-    seconds = best_times({name: lambda s=s: s(H, 1e3) for name, s in solvers.items()})
-    for name, solver in solvers.items():
-        share = seconds[name] / seconds["WMMSE, 1000 iterations"]
-        print(f"{name}: {mean(solver, H, 30):.2f} bit/s/Hz at 30 dB in {share:.3f} of the time")
+    for alpha in (1, 0.3, 0.1, 0.01):
+        H, shares = torchia.ricean_channels(4096, alpha=alpha, generator=seeded()), []
+        for snr in SNRS_DB:
+            solvers = {"ours": SumRatePrecoder(), "plain": WMMSEPrecoder(1000, 0)}
+            runs = {x: lambda s=s, H=H, snr=snr: s(H, 10 ** (snr / 10)) for x, s in solvers.items()}
+            ours, plain = best_times(runs, 2).values()
+            shares.append(f"{ours / plain:.2f}")
+        print(f"alpha {alpha}, share of the time of 1000 WMMSE iterations:", *shares, flush=True)
 
 
 if __name__ == "__main__":
     print(machine())
+    warnings.filterwarnings("ignore", ".*infeasible")
+    tables = {f.__name__: f for f in (gains, path_loss, single_antennas, times)}
     with torch.no_grad():
-        table("Gain over the best rival, %", networks())
-        table("Sum rate at alpha 1, step by step", ablation())
-        for pairs in (5, 10, 20):
-            single_antennas(pairs)
-        times()
+        for table in sys.argv[1:] or tables:
+            tables[table]()

@@ -99,6 +99,8 @@ def test_forward_and_backward_never_wait(name, init):
     allowed = []
     if name == "subspace_ia":  # a general eigenproblem has no form that does not wait
         allowed = ["linalg_eig", "linalg_inv_ex"]
+    if name == "gauss_newton_ia":  # its one large system goes to the GPU's library
+        allowed = ["linalg_cholesky_ex", "linalg_solve_triangular"]
     if name == "sum_rate":  # its fixed seed is on the host
         allowed = ["copy"]
     cells = [0, 0, 1] if solver.takes_serving else None

@@ -260,7 +260,8 @@ def test_a_solution_is_indexed_detached_and_moved():
     assert not any(getattr(solution.detach(), name).requires_grad for name in FIELDS)
     expected = solver(H.detach().cfloat())
     for single in (torch.complex64, torch.float32, expected.rates):
-        for name, values in vars(solution.to(single)).items():
+        for name in FIELDS:
+            values = getattr(solution.to(single), name)
             assert_close(values, getattr(solution, name), 1e-6)
             assert values.dtype == getattr(expected, name).dtype
     moved = dataclasses.replace(solution, history=None).to(device="meta")

@@ -120,7 +120,7 @@ def test_one_user_reaches_capacity():
 
 
 def test_it_is_deterministic_unless_given_a_generator(dtype):
-    H, solver = channels(20, 8, 1, 1, dtype=dtype), SumRatePrecoder(6)
+    H, solver = channels(20, 8, 1, 1, dtype=dtype), SumRatePrecoder(6, 60)
     state, solution = torch.get_rng_state(), solver(H, 100.0)
     assert torch.equal(torch.get_rng_state(), state)
     assert_same_solution(solver(H, 100.0), solution)

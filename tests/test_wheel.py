@@ -49,7 +49,7 @@ def test_the_wheel_holds_everything_and_runs(tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         archive.extractall(tmp_path / "site")
     files = {path.relative_to(source).as_posix() for path in (source / "torchia").rglob("*.*")}
-    assert {"torchia/py.typed", "torchia/weights/wmmse.pt"} < files
+    assert {"torchia/py.typed", "torchia/weights/wmmse_general.pt"} < files
     assert not [name for name in files if not (tmp_path / "site" / name).exists()]
 
     (tmp_path / "elsewhere").mkdir()

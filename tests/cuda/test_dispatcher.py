@@ -49,7 +49,9 @@ def loaded(monkeypatch):
     return mock_driver.install(monkeypatch)
 
 
-@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+@pytest.mark.parametrize(
+    "name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate", "gauss_newton_ia"]
+)
 def test_one_kernel_gives_what_torch_gives_and_needs_little_local_memory(name, dtype, loaded):
     fused, plain = (
         build(name, max_iterations=5, tolerance=0, history=True, backend=backend)

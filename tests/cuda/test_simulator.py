@@ -58,7 +58,9 @@ def test_matches_the_stored_reference(case, reference):
     assert_close(solution.history[:, [0, 1, 4, 19]].T, stored[f"{case}.{reference}"], 1e-8)
 
 
-@pytest.mark.parametrize("name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate"])
+@pytest.mark.parametrize(
+    "name", ["reconfigurable", "max_sinr", "wmmse", "sum_rate", "gauss_newton_ia"]
+)
 def test_short_launches_in_small_batches_give_what_torch_gives(name, cuda_launcher, monkeypatch):
     monkeypatch.setattr(cuda_launcher, "_OPERATIONS_PER_LAUNCH", 1)
     monkeypatch.setattr(cuda_launcher, "WORKSPACE_BYTES", 25_000)

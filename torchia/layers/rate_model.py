@@ -95,7 +95,12 @@ class Response:
         """`y_i y_j` times the second derivative of `value`, `[B, K + G, K + G]`."""
         model, (users, d) = self.model, self.model.holds.shape[1:]
         members = model.budgets.members * self.shares.unsqueeze(-1)
-        owners = torch.eye(users).to(members).unsqueeze(1).expand(-1, d, -1).flatten(0, 1)
+        owners = (
+            torch.eye(users, dtype=members.dtype, device=members.device)
+            .unsqueeze(1)
+            .expand(-1, d, -1)
+            .flatten(0, 1)
+        )
         owners = owners.expand(*members.shape[:2], -1, -1)
 
         def by_multiplier(values: Tensor, owners: Tensor, members: Tensor) -> Tensor:

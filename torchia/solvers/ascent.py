@@ -87,7 +87,7 @@ class Ascent(AcceleratedWMMSE):
             found, sent = refined(model, goal, torch.where(y > 0, y, guess), accuracy)
             sent = model.budgets.kept(sent @ rotation.mH, problem.topology)
             gain = (merit(sent) - reached).nan_to_num(-1.0)
-            is_taken = is_open & (gain > accuracy / 100)
+            is_taken = is_open & (gain > (accuracy > FINEST) * accuracy / 100)
             is_flat = (accuracy <= FINEST) & (run == 0) & (gain > -FINEST)
             is_rash = (run == 0) & (gain < -accuracy)
             best, y = torch.where(is_taken[..., None, None], sent, best), found.where(is_open, y)

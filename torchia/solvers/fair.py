@@ -67,7 +67,7 @@ class _FairPrecoder(Search):
         def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
             states = [given.transmission(network, rows, streams) for given in starts]
             if is_thorough:
-                states += guesses.zero_forcing(problem)
+                states += guesses.zero_forcing(problem, waterfilling=False)
                 states += guesses.alignment(problem, score, _ALIGNMENTS, seed, self._rivals_backend)
             if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
@@ -160,7 +160,9 @@ class ProportionalFairPrecoder(_FairPrecoder):
     utility = PROPORTIONAL
 
     def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
-        return fair_value(self.utility, rates.double(), _weights(network))
+        # The solver's own rates keep the digits of very small ones.
+        exact = solution.rates.double().clamp_min(1e-30) + (rates - rates.detach())
+        return fair_value(self.utility, exact, _weights(network))
 
 
 def _weights(network: Network) -> Tensor:

@@ -21,10 +21,10 @@ _SWITCHING_WORK = 2**11  # for each unit of effort: the starts, times the square
 _OFF = 1e-3  # the power of a link that is off, from which a climb can still raise it
 
 
-def zero_forcing(problem: Problem) -> Iterator[Transmission]:
+def zero_forcing(problem: Problem, waterfilling: bool) -> Iterator[Transmission]:
     if len(problem.topology.cells) < len(problem.serving) or problem.budgets is not None:
         with fusion.using("torch"):
-            state = ZeroForcingPrecoder(regularized=True).designed(problem)
+            state = ZeroForcingPrecoder(True, waterfilling).designed(problem)
         yield span.lifted(problem, state)
 
 

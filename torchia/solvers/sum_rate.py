@@ -108,7 +108,7 @@ class SumRatePrecoder(Search):
             if self._guesses(problem):
                 backend = "torch" if self.backend == "torch" else "auto"
                 for state in itertools.chain(
-                    guesses.zero_forcing(problem),
+                    guesses.zero_forcing(problem, waterfilling=True),
                     guesses.alignment(problem, weighted_sum, 8 * self.starts, seed(), backend),
                     guesses.on_and_off(problem, self.starts),
                 ):

@@ -226,7 +226,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         _keep_budgets(climb, model, job.serving, climb.ahead)
         hearing.hear(links, job.serving, climb.ahead, scale, heard)
         gain = math.log(_value(update, heard[1].sinr, search.weights) + 1e-300) - reached
-        if gain > accuracy / 100:
+        if gain > (accuracy > FINEST) * accuracy / 100:
             multipliers.copy(climb.current, climb.previous)
             multipliers.copy(climb.ahead, climb.current)
             run, caution = run + 1, max(caution / 2, LEAST_CAUTION)
