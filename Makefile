@@ -9,7 +9,7 @@ COMMA := ,
 HAS_GPU = $(shell $(BIN)/python -c "import torch; print('yes' * torch.cuda.is_available())")
 CUDA_EXTRA = $(shell $(BIN)/python -c "import torch; print('cuda' + '12' * (torch.version.cuda or '').startswith('12'))")
 
-.PHONY: demo test lint test-all test-cuda benchmark
+.PHONY: demo test lint test-all test-cuda docs benchmark
 
 demo: $(INSTALLED)
 	$(BIN)/torchia sweep figure1 figure2 figure3 figure4
@@ -39,6 +39,10 @@ test-cuda: $(INSTALLED)-cuda
 	$(PYTEST) tests/cuda/test_dispatcher.py tests/cuda/test_extras.py
 	$(PYTEST) --device gpu-code -k "not fused and not never_lowers" $(NUMERICAL_TESTS)
 
+# The manual and the API reference, in build/site. Any warning fails it.
+docs: $(INSTALLED)-docs
+	PATH="$(CURDIR)/$(BIN):$$PATH" $(BIN)/mkdocs build --strict
+
 benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/speed.py
 	$(BIN)/python benchmarks/baselines.py
@@ -54,6 +58,10 @@ $(INSTALLED): pyproject.toml constraints.txt
 # With a GPU the tests run on it, and need its kernels.
 $(INSTALLED)-dev: $(INSTALLED)
 	$(INSTALL) ".[dev,sionna$(if $(HAS_GPU),$(COMMA)$(CUDA_EXTRA))]"
+	touch $@
+
+$(INSTALLED)-docs: $(INSTALLED)
+	$(INSTALL) ".[docs]"
 	touch $@
 
 $(INSTALLED)-cuda: $(INSTALLED)-dev

@@ -17,7 +17,7 @@ from timing import best_times, machine
 import torchia
 from torchia import MaxMinPrecoder
 from torchia.problem.serving import own_links
-from torchia.solvers.registry import build
+from torchia.solvers.registry import NAMES, build
 
 
 def seeded(seed: int = 0) -> torch.Generator:
@@ -113,7 +113,8 @@ def rivals() -> None:
                 rates[solver] = build(solver)(**call).rates
         for own, score in scores.items():
             excess = torch.stack([score(x) for x in rates.values()]).amax(0) / score(rates[own]) - 1
-            results.append(f"{(excess > 1e-6).sum()}, {100 * excess.max():.2f}%")
+            lead = f", by {100 * excess.max():.2f}%" * bool(excess.max() > 1e-6)
+            results.append(f"{(excess > 1e-6).sum()}{lead}")
         print(f"| {name} | {' | '.join(results)} |", flush=True)
 
 

@@ -35,7 +35,7 @@ def gain(ours: torchia.Solution, **call: object) -> str:
         if not (name == "gauss_newton_ia" and is_large):
             with contextlib.suppress(ValueError):
                 means.append(build(name, **options)(**call).sum_rate.double().mean())
-    return f"{100 * (ours.sum_rate.double().mean() / max(means) - 1):+.2f}"
+    return f"{100 * (ours.sum_rate.double().mean() / max(means) - 1):+.3f}"
 
 
 def gains() -> None:

@@ -18,7 +18,7 @@ SHORT = {
     "bench": "--device cpu --channels 2 --iterations 1",
 }
 # These start other programs or several processes, which tests of their own cover where they can.
-ELSEWHERE = re.compile(r"^(make|tensorboard|torchrun|sbatch) |--devices|--trainer.devices")
+ELSEWHERE = re.compile(r"^(make|pip|tensorboard|torchrun|sbatch) |--devices|--trainer.devices")
 
 
 def run_commands(block):

@@ -7,23 +7,18 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
-from torchia.engine.call import Solver
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start, svd_start
 from torchia.layers.multipliers import require_free_search
 from torchia.problem.arguments import drawn_seed
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
-from torchia.problem.outcome import no_progress
 from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers import guesses
 from torchia.solvers.ascent import Ascent, fair_value, served_weights
-from torchia.solvers.max_sinr import MaxSINRPrecoder
-from torchia.solvers.reconfigurable import ReconfigurablePrecoder
-from torchia.solvers.sum_rate import SumRatePrecoder
-from torchia.solvers.wmmse import WMMSEPrecoder
+from torchia.solvers.rivals import end_of, rival_starts
 
 _SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
 _ALIGNMENTS = 32
@@ -32,7 +27,7 @@ _ALIGNMENTS = 32
 class _FairPrecoder(Search):
     utility: int
     value_field = "objective"
-    consults = True  # whether the other fair solver gives it a start
+    known: list[Start] | None = None  # the rivals' ends, while the other fair solver consults it
 
     def __init__(
         self,
@@ -84,22 +79,14 @@ class _FairPrecoder(Search):
         return "torch" if self.backend == "torch" else "auto"
 
     def _rivals(self, network: Network) -> list[Start]:
-        """Where the quick solvers end. No climb falls, so it cannot end below them."""
-        backend, plain = self._rivals_backend, dataclasses.replace(network, weights=None)
-        runs: list[tuple[Solver, Network]] = [(SumRatePrecoder(backend=backend), network)]
-        if network.budgets is None:
-            runs.append((WMMSEPrecoder(backend=backend), network))
-        if network.budgets is None and network.topology.is_paired:
-            runs.append((ReconfigurablePrecoder(backend=backend), plain))
-            runs.append((MaxSINRPrecoder(backend=backend), plain))
-        if self.consults:
-            other = MaxMinPrecoder if self.utility == PROPORTIONAL else ProportionalFairPrecoder
-            runs.append((first_try := other(backend=backend), network))
-            first_try.consults = False
-        found = (
-            x.solve(n, None, torch.Generator().manual_seed(self.seed), no_progress) for x, n in runs
-        )
-        return [Start(solution.precoders, solution.powers, False) for solution in found]
+        """Where the other solvers end. No climb falls, so it cannot end below them."""
+        starts = self.known or rival_starts(network, self._rivals_backend)
+        if self.known:
+            return starts
+        kind = MaxMinPrecoder if self.utility == PROPORTIONAL else ProportionalFairPrecoder
+        other = kind(backend=self._rivals_backend)
+        other.known = starts
+        return [*starts, end_of(other, network)]
 
     def scored(self, network: Network, solution: Solution) -> Solution:
         value = fair_value(self.utility, solution.rates.double(), _weights(network))

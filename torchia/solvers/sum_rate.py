@@ -29,7 +29,7 @@ from torchia.system import transforms
 from torchia.system.memory import require_memory
 
 _RAMP = 5 / 6  # of the search
-_GUESSING_STARTS = 4
+_THOROUGH_STARTS = 4
 _CLEAR = 5.0  # bit/s/Hz per stream
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
@@ -46,7 +46,8 @@ class SumRatePrecoder(Search):
     Args:
         starts: how many. Those after the third are random, from the call's `generator` or else
             from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
-            tries alignment, zero-forcing or switching links, with an effort in proportion.
+            tries alignment, zero-forcing or switching links, with an effort in proportion, and
+            finishes with costlier steps where WMMSE crawls.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 
@@ -70,20 +71,21 @@ class SumRatePrecoder(Search):
         """WMMSE crawls where a SINR is very high. An ascent does not, but its steps cost more."""
         plain = _climber(problem)
         may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and not problem.budgets
-        rows = _suits_ascent(problem, best) if may_hand_over and best is not None else None
+        is_wanted = may_hand_over and self._is_thorough(problem)
+        rows = _suits_ascent(problem, best) if is_wanted and best is not None else None
         if rows is None or not rows.any():
             return [(plain, None)]
         return [(Ascent(SUM), None)] if rows.all() else [(plain, ~rows), (Ascent(SUM), rows)]
 
     def afterthoughts(self, problem: Problem, best: Outcome) -> Iterator[Candidate]:
-        if self._guesses(problem):
+        if self._is_thorough(problem):
             yield from ((_climber(problem), x) for x in guesses.switched_from(problem, best.powers))
 
-    def _guesses(self, problem: Problem) -> bool:
-        """Whether it has the effort to spare for them, and may look at the channels."""
+    def _is_thorough(self, problem: Problem) -> bool:
+        """Whether it has effort to spare, and may look at the channels to choose how."""
         is_hidden = transforms.is_recording() or transforms.is_mapped(problem.links)
-        is_thorough = self.starts >= _GUESSING_STARTS and self.max_iterations > SEARCH
-        return is_thorough and transforms.has_values(problem.links) and not is_hidden
+        has_effort = self.starts >= _THOROUGH_STARTS and self.max_iterations > SEARCH
+        return has_effort and transforms.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
         if network.budgets is not None:
@@ -105,7 +107,7 @@ class SumRatePrecoder(Search):
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
             yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
-            if self._guesses(problem):
+            if self._is_thorough(problem):
                 backend = "torch" if self.backend == "torch" else "auto"
                 for state in itertools.chain(
                     guesses.zero_forcing(problem, waterfilling=True),

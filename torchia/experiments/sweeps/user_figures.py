@@ -33,7 +33,9 @@ def distribution(run: RunFolder) -> Figure:
             panel.plot(np.quantile(rates, _QUANTILES), _QUANTILES, lw=1.1, **look)
         panel.set(xlabel=_USER_RATE, ylabel="Share of users below", ylim=(0, 1))
         panel.grid(alpha=0.3, lw=0.5)
-        panel.legend(panel.lines, [row["solver"] for row in rows], loc="lower right")
+    labels = [row["solver"] for row in rows]
+    figure.legend(panel.lines, labels, loc="outside right center", frameon=False)
+    figure.set_figwidth(figure.get_figwidth() + 1.9)
     return figure
 
 

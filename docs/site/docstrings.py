@@ -1,0 +1,29 @@
+"""Fit torchia's docstrings to what mkdocstrings reads."""
+
+import re
+from typing import Any
+
+import griffe
+
+_SEVERAL_NAMES = re.compile(r"^    \w+(, \w+)+:", re.M)
+# Hooks between torchia's own classes, which are no part of the public interface.
+_INTERNAL = {
+    *("algorithm", "solve", "check", "begin", "finish", "split", "update", "fused_step"),
+    *("stream_limits", "candidates", "afterthoughts", "finishers", "local_value", "directions"),
+    *("describe", "prepared", "take", "where", "of_reverse", "quietest", "all_budgets"),
+}
+
+
+class Docstrings(griffe.Extension):
+    def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
+        if obj.docstring:
+            text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
+            obj.docstring.value = _SEVERAL_NAMES.sub(_joined, text)
+
+    def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
+        for name in _INTERNAL & {*cls.members}:
+            del cls.members[name]
+
+
+def _joined(names: re.Match[str]) -> str:
+    return names[0].replace(", ", ",\N{NO-BREAK SPACE}")
