@@ -1,4 +1,4 @@
-"""The paper's claims that hold, on the bundled configs. docs/paper.md has the figures."""
+"""The paper's claims that hold, on the bundled configs. docs/algorithm.md has the figures."""
 
 import numpy as np
 import pytest

@@ -1,6 +1,7 @@
 """Where the other solvers end, as starts for a fair one."""
 
 import dataclasses
+from typing import Any
 
 import torch
 
@@ -24,11 +25,11 @@ def rival_starts(network: Network, backend: str) -> list[Start]:
     starts = [end_of(SumRatePrecoder(backend=backend), network)]
     if network.budgets is not None:
         return starts
-    starts.append(end_of(WMMSEPrecoder(backend=backend), network))
+    starts += [end_of(x, network) for x in _with_shipped(WMMSEPrecoder, network, backend)]
     if not network.topology.is_paired:
         return starts
     solvers: list[Solver] = [
-        ReconfigurablePrecoder(backend=backend),
+        *_with_shipped(ReconfigurablePrecoder, network, backend),
         MaxSINRPrecoder(backend=backend),
         # These two have no kernel, and have mostly chosen their optimum by then.
         MMSEPrecoder(max_iterations=SEARCH),
@@ -37,6 +38,12 @@ def rival_starts(network: Network, backend: str) -> list[Start]:
     if all(most_streams(network.topology.rx_antennas, network.topology.tx_antennas)):
         solvers.append(GaussNewtonIAPrecoder(backend=backend))
     return starts + [end_of(x, dataclasses.replace(network, weights=None)) for x in solvers]
+
+
+def _with_shipped(kind: Any, network: Network, backend: str) -> list[Solver]:
+    with torch.random.fork_rng([]), torch.device("cpu"):  # building it draws first weights
+        unfolded = kind.unfolded(pretrained=True, backend="torch")
+    return [kind(backend=backend), unfolded.to(network.device)]
 
 
 def end_of(solver: Solver, network: Network) -> Start:
