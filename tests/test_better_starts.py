@@ -128,3 +128,16 @@ def test_a_batch_of_mixed_regimes_gives_each_network_what_it_gets_alone():
         alone = solver(H[i], 1e3)
         assert_close(together.rates[i], alone.rates, 1e-6)
         assert_close(together.history[i, : alone.iterations], alone.history, 1e-6)
+
+
+@pytest.mark.parametrize(
+    "size", quick_and_slow([(2, 2, 4)], (3, 2, 6), (2, 4, 8), (2, 2, 5)), ids=str
+)
+def test_cells_are_never_below_nulling_every_other_user(size):
+    cells, each, nt = size
+    serving = [k // each for k in range(cells * each)]
+    H = channels(16, len(serving), 1, nt, serving=serving)
+    sent = torch.stack([torch.linalg.pinv(H[:, :, l, 0])[..., k] for k, l in enumerate(serving)], 1)
+    sent = (sent / sent.norm(dim=-1, keepdim=True) * (1e5 / each) ** 0.5).unsqueeze(-1)
+    ours = SumRatePrecoder()(H, 1e5, serving=serving).sum_rate
+    assert (ours > torchia.sum_rate(H, sent, serving=serving) - 1e-3).all()

@@ -201,12 +201,19 @@ def test_other_solvers_say_that_they_cannot(name):
         build(name)(channels(), serving=torch.ones(3, 3, dtype=torch.bool))
 
 
+def test_one_row_of_a_mask_stands_for_all():
+    one, every = (short("wmmse")(links(), serving=MASK[:1].repeat(n, 1)) for n in (1, 4))
+    assert_close(one.beamformers, every.beamformers, 0)
+
+
 def test_bad_masks_and_beamformers_are_refused():
     H = links()
     with pytest.raises(ValueError, match=r"serving must be a boolean mask \[rx, tx\] = \[4, 3\]"):
         WMMSEPrecoder()(H, serving=MASK.T)
     with pytest.raises(ValueError, match="or be a boolean mask"):
         WMMSEPrecoder()(H, serving=MASK.int())
+    with pytest.raises(ValueError, match=r"or be a boolean mask .*'all'"):
+        WMMSEPrecoder()(H, serving="all")
     with pytest.raises((TypeError, ValueError), match="per_antenna"):
         WMMSEPrecoder()(H, serving=MASK, per_antenna="yes")
     with pytest.raises(ValueError, match="zero on transmitters that serving does not mark"):

@@ -159,3 +159,26 @@ def test_a_start_that_has_dropped_a_user_does_not_keep_it_out(name):
     start = torchia.SumRatePrecoder()(H)
     assert (start.streams == 0).any()
     assert_close(build(name)(H, init=start).objective, build(name)(H).objective, 0, 1e-4)
+
+
+def test_proportional_fairness_is_no_worse_than_a_climb_from_max_min():
+    H, call = channels(64, 4, 1, 3, serving=[0, 0, 1, 1]), {"serving": [0, 0, 1, 1], "power": 1e4}
+    climbed = ProportionalFairPrecoder(60)(H, init=MaxMinPrecoder()(H, **call), **call)
+    assert (ProportionalFairPrecoder()(H, **call).objective > climbed.objective - 1e-6).all()
+
+
+@pytest.mark.parametrize("per_antenna", [False, True])
+def test_max_min_beats_zero_forcing_at_the_top_of_the_range(per_antenna):
+    H, call = (
+        channels(200, 4, 1, 4, serving=[0] * 4),
+        {"serving": [0] * 4, "per_antenna": per_antenna},
+    )
+    nulled = torchia.ZeroForcingPrecoder()(H, 1e11, **call).rates.amin(-1)
+    assert (MaxMinPrecoder()(H, 1e11, **call).objective > nulled).all()
+
+
+def test_several_antennas_have_the_same_gradient_under_torch_func():
+    H, solver = channels(1, 3, 2, 2), MaxMinPrecoder()
+    found = torch.func.grad(lambda H: solver(H, 10.0).objective.sum())(H)
+    solver(H.requires_grad_(), 10.0).objective.backward()
+    assert_close(found, H.grad, 1e-6)

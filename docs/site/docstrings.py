@@ -5,12 +5,13 @@ from typing import Any
 
 import griffe
 
-_SEVERAL_NAMES = re.compile(r"^    \w+(, \w+)+:", re.M)
+_SEVERAL_NAMES = re.compile(r"^    (\w+(?:, \w+)+)(:.*(?:\n {8}.*)*)", re.M)
 # Hooks between torchia's own classes, which are no part of the public interface.
 _INTERNAL = {
     *("algorithm", "solve", "check", "begin", "finish", "split", "update", "fused_step"),
     *("stream_limits", "candidates", "afterthoughts", "finishers", "local_value", "directions"),
     *("describe", "prepared", "take", "where", "of_reverse", "quietest", "all_budgets"),
+    *("training_batch", "val_dataloader"),
 }
 
 
@@ -18,12 +19,12 @@ class Docstrings(griffe.Extension):
     def on_instance(self, *, obj: griffe.Object, **_: Any) -> None:
         if obj.docstring:
             text = obj.docstring.value.replace("\nExample:\n", "\nExamples:\n")
-            obj.docstring.value = _SEVERAL_NAMES.sub(_joined, text)
+            obj.docstring.value = _SEVERAL_NAMES.sub(_one_each, text)
 
     def on_class_members(self, *, cls: griffe.Class, **_: Any) -> None:
         for name in _INTERNAL & {*cls.members}:
             del cls.members[name]
 
 
-def _joined(names: re.Match[str]) -> str:
-    return names[0].replace(", ", ",\N{NO-BREAK SPACE}")
+def _one_each(entry: re.Match[str]) -> str:
+    return "\n".join(f"    {name}{entry[2]}" for name in entry[1].split(", "))

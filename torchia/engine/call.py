@@ -74,7 +74,7 @@ class Solver(nn.Module):
             init: `"svd"`, `"random"`, unit columns `[*batch, K, Nt, d]` or an earlier `Solution`.
             generator: the source of `init="random"`.
             serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
-                Or a boolean mask that broadcasts to `[*batch, rx, tx]`: the marked transmitters all
+                Or a boolean mask `[*batch, rx, tx]`, whose rows broadcast: marked transmitters all
                 carry that user's streams, and precoders are `[*batch, K, tx * Nt, d]`.
             weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
             per_antenna: `power` limits each of a transmitter's antennas instead.

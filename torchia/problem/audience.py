@@ -31,6 +31,11 @@ class Audience(NamedTuple):
         marks = topology.per_user(draws @ draws.mT > 0, -1)
         return cls(topology, marks, draws.sum(-1) / budgets.parts)
 
+    def widened(self, problem: Problem) -> "Audience":
+        """Every user of the network."""
+        marks = torch.ones_like(problem.links.real[..., 0, 0], dtype=torch.bool)
+        return self._replace(marks=marks.mT)
+
     def links(self, problem: Problem) -> Tensor:
         """`[B, L, U, Nr, Nt]`, padded with zeros."""
         if self.marks is None:

@@ -20,13 +20,14 @@ def is_mask(serving: Any) -> bool:
 def checked_mask(serving: Any, batch: torch.Size, rx: int, tx: int) -> Tensor:
     """On the CPU, with the batch axes that it came with."""
     mask = as_tensor("serving", serving).cpu()
-    if mask.shape[-2:] != (rx, tx) or mask.dtype != torch.bool:
+    fits = mask.ndim > 1 and mask.shape[-2] in (1, rx) and mask.shape[-1] == tx
+    if not fits or mask.dtype != torch.bool:
         raise ValueError(
             f"serving must be a boolean mask [rx, tx] = {[rx, tx]}, or give each receiver a "
             f"transmitter, got {mask.dtype} of shape {list(mask.shape)}"
         )
     broadcast("serving", mask, (*batch, rx, tx), "[*batch, rx, tx]")
-    return mask
+    return mask.expand(*mask.shape[:-2], rx, tx)
 
 
 class Clusters(NamedTuple):

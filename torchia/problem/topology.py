@@ -28,7 +28,9 @@ def direct_mask(serving: Sequence[int], transmitters: int, device: torch.device)
 def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple[int, ...]:
     # A plain list stays one, since a tensor made of it would have no values while it is exported.
     is_plain = isinstance(serving, list | tuple) and all(type(l) is int for l in serving)
-    found: Any = serving if is_plain else as_tensor("serving", serving).tolist()
+    found: Any = (
+        serving if is_plain or isinstance(serving, str) else as_tensor("serving", serving).tolist()
+    )
     tx = tx or rx
     is_listed = isinstance(found, list | tuple) and len(found) == rx
     if not (is_listed and all(type(l) is int and 0 <= l < tx for l in found)):

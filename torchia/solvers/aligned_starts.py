@@ -23,8 +23,9 @@ _Choices = Iterator[tuple[Tensor, Tensor]]  # rates, and what stands for each ch
 
 
 def can_align(topology: Topology) -> bool:
-    streams = most_streams(topology.rx_antennas, topology.tx_antennas) if topology.is_paired else ()
-    return sum(d > 0 for d in streams) > 1
+    """Users who share a transmitter count as pairs, each with a copy of it."""
+    streams = most_streams(topology.rx_antennas, topology.tx_antennas)
+    return len(topology.cells) > 1 and sum(d > 0 for d in streams) > 1
 
 
 def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backend: str) -> Tensor:
@@ -34,7 +35,13 @@ def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backen
     many `tries` from random subspaces, which are the same for the whole batch.
     """
     (_, users, _, nr, nt), (_, rx, tx) = problem.links.shape, problem.topology
-    if users == 3 and {*rx, *tx} == {nt} and nt % 2 == 0 and nt <= MAX_ANTENNAS:
+    if (
+        users == 3
+        and problem.topology.is_paired
+        and {*rx, *tx} == {nt}
+        and nt % 2 == 0
+        and nt <= MAX_ANTENNAS
+    ):
         vectors = unit_columns(aligned_vectors(problem.links.to(torch.complex128)))
         subset = _best(_subsets(problem.links, vectors), score, problem.weights)
         columns = orthonormal_columns(vectors.take_along_dim(subset[:, None, None, :], -1))
@@ -92,7 +99,7 @@ def _subsets(links: Tensor, vectors: Tensor) -> _Choices:
 
 
 def _tries(problem: Problem, tries: int, seed: int, backend: str) -> _Choices:
-    links, (_, rx, tx) = problem.links, problem.topology
+    links, (_, rx, tx) = problem.channels, problem.topology
     (users, _, _, nt), streams = links.shape[1:], most_streams(rx, tx)
     solver = GaussNewtonIAPrecoder(max(streams), 20, 0.01, False, backend, check_feasibility=False)
     shape, generator = (tries, users, nt, max(streams)), torch.Generator().manual_seed(seed)

@@ -47,8 +47,9 @@ class _FairPrecoder(Search):
     def candidates(
         self, network: Network, start: Start | None, generator: torch.Generator | None
     ) -> Candidates | None:
-        """With one receive antenna each, a climb from anywhere reaches the largest worst rate."""
-        has_choices = max(network.topology.rx_antennas) > 1
+        """Any climb ends at the optimum with single antennas, or for max-min at the receivers."""
+        nr, nt = network.channels.shape[-2:]
+        has_choices = nr > 1 or (nt > 1 and self.utility == PROPORTIONAL)
         if start is None and not has_choices:
             return None
         starts, seed = [] if start is None else [start], drawn_seed(generator)
@@ -70,7 +71,7 @@ class _FairPrecoder(Search):
                 yield from ((self.algorithm(), _revived(state, full)) for state in states)
             if has_choices:
                 yield Ascent(self.utility, ramp), None
-                yield Ascent(self.utility, ramp, halved=True), None
+                yield Ascent(self.utility, ramp, halved=True) if nr > 1 else self.algorithm(), None
 
         return of
 
@@ -80,6 +81,8 @@ class _FairPrecoder(Search):
 
     def _rivals(self, network: Network) -> list[Start]:
         """Where the other solvers end. No climb falls, so it cannot end below them."""
+        if network.channels.shape[-2] == 1:
+            return [end_of(MaxMinPrecoder(backend=self._rivals_backend), network)]
         starts = self.known or rival_starts(network, self._rivals_backend)
         if self.known:
             return starts

@@ -22,9 +22,15 @@ _OFF = 1e-3  # the power of a link that is off, from which a climb can still rai
 
 
 def zero_forcing(problem: Problem, waterfilling: bool) -> Iterator[Transmission]:
-    if len(problem.topology.cells) < len(problem.serving) or problem.budgets is not None:
+    """Of each transmitter's own users, and then of everyone, where the antennas are enough."""
+    (_, users, cells, nr, nt), solver = problem.links.shape, ZeroForcingPrecoder(True, waterfilling)
+    is_useful = {
+        False: cells < users or bool(problem.budgets),
+        True: cells > 1 and nt > nr * (users - 1),
+    }
+    for is_coordinated in filter(is_useful.get, is_useful):
         with fusion.using("torch"):
-            state = ZeroForcingPrecoder(True, waterfilling).designed(problem)
+            state = solver.designed(problem, is_coordinated)
         yield span.lifted(problem, state)
 
 
@@ -32,16 +38,18 @@ def alignment(
     problem: Problem, score: Score, tries: int, seed: int, backend: str
 ) -> Iterator[Transmission]:
     """Networks on which it cannot pay send nothing."""
-    if not can_align(problem.topology):
+    if not can_align(topology := problem.topology):
         return
-    (batch, users, _, nr, nt), own = problem.links.shape, torch.eye(len(problem.serving)).bool()
-    levels = (link_gains(problem.links) / (nr * nt) + 1e-3).log()
-    direct, cross = (levels[:, x.to(levels.device)].mean(-1).exp() for x in (own, ~own))
+    (batch, users, _, nr, nt), device = problem.links.shape, problem.links.device
+    levels = topology.per_user(link_gains(problem.links) / (nr * nt) + 1e-3, 2).log()
+    own = torch.eye(users, dtype=torch.bool, device=device)
+    direct, cross = (levels[:, links].mean(-1).exp() for links in (own, ~own))
     rows = (cross > _LEAST_INTERFERENCE) & (cross > _LEAST_SHARE * direct)
     if rows.any():
         columns = problem.links.new_zeros(batch, users, nt, min(nr, nt))
         columns[rows] = best_alignment(problem.take(rows), score, tries, seed, backend)
-        yield span.lifted(problem, Transmission.at_equal_power(columns))
+        powers = topology.shares((columns != 0).any(-2).to(columns.real.dtype))
+        yield span.lifted(problem, Transmission.of(columns, powers))
 
 
 def on_and_off(problem: Problem, effort: int) -> Iterator[Transmission]:

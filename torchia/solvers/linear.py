@@ -34,9 +34,11 @@ class _LinearPrecoder(IterativeSolver):
     ) -> Transmission:
         return self.designed(problem)
 
-    def designed(self, problem: Problem) -> Transmission:
+    def designed(self, problem: Problem, is_coordinated: bool = False) -> Transmission:
+        """If it `is_coordinated`, the directions mind other transmitters' users too."""
         audience, links = Audience.of(problem), problem.direct_links
-        span = orthonormal_columns(self.directions(problem, audience), links.dtype)
+        minded = audience.widened(problem) if is_coordinated else audience
+        span = orthonormal_columns(self.directions(problem, minded), links.dtype)
         modes, d = link_modes_within(links, span.to(links.dtype), None, None), min(links.shape[-2:])
         gains, power = audience.gathered(modes.gains.double()), audience.power.unsqueeze(-1)
         if self.waterfilling:

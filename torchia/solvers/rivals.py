@@ -19,6 +19,7 @@ from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.sum_rate import SumRatePrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
+from torchia.system import transforms
 
 
 def rival_starts(network: Network, backend: str) -> list[Start]:
@@ -41,9 +42,11 @@ def rival_starts(network: Network, backend: str) -> list[Start]:
 
 
 def _with_shipped(kind: Any, network: Network, backend: str) -> list[Solver]:
-    with torch.random.fork_rng([]), torch.device("cpu"):  # building it draws first weights
-        unfolded = kind.unfolded(pretrained=True, backend="torch")
-    return [kind(backend=backend), unfolded.to(network.device)]
+    def shipped() -> Solver:
+        with torch.random.fork_rng([]), torch.device("cpu"):  # building it draws first weights
+            return kind.unfolded(pretrained=True, backend="torch").to(network.device)
+
+    return [kind(backend=backend), transforms.constant(shipped)]
 
 
 def end_of(solver: Solver, network: Network) -> Start:

@@ -23,7 +23,7 @@ from torchia.problem.utilities import (
     STAGES,
 )
 
-_RUN, _CAUTION, _ACCURACY, _REACHED = range(4)
+_RUN, _CAUTION, _ACCURACY, _REACHED, _IS_SETTLED = range(5)
 _WARM_STEPS = 10  # of Newton's method, before WMMSE looks for its multipliers afresh
 
 
@@ -32,7 +32,7 @@ class Climb(NamedTuple):
     previous: np.ndarray
     ahead: np.ndarray
     loads: np.ndarray  # [K + G]
-    controls: np.ndarray  # [4]
+    controls: np.ndarray  # [5]
     utility: int
     negligible: float  # a power
 
@@ -52,7 +52,7 @@ def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     zeros, width = zeros_of(job.channels.dtype), lane_count(job.channels.dtype)
     model, large, reliefs = rate_model.memory(zeros, width, job.serving, nt, d, job.budgets)
     states = [np.zeros((users, d, nt), complex) for _ in range(3)]
-    rest = np.zeros_like(model.terms), np.zeros(4), update, 1 / DYNAMIC_RANGE[given]
+    rest = np.zeros_like(model.terms), np.zeros(5), update, 1 / DYNAMIC_RANGE[given]
     heard, search = hearing.memory(users, nr, d), multipliers.memory(zeros, width, model)
     return Memory(
         Climb._make([*states, *rest]), _twice(heard), model, large, _twice(reliefs), *search
@@ -109,7 +109,7 @@ def load(job: Job, row: int, views: Any) -> None:
         search.weights[k] = job.weights[row, k] * (gain > 0)
     _keep_budgets(climb, model, job.serving, climb.current)
     multipliers.copy(climb.current, climb.previous)
-    search.multipliers[-1], climb.controls[_RUN] = 0, 0
+    search.multipliers[-1] = climb.controls[_RUN] = climb.controls[_IS_SETTLED] = 0
     climb.controls[_CAUTION], climb.controls[_ACCURACY] = LEAST_CAUTION, STAGES[0]
 
 
@@ -203,7 +203,9 @@ def _rotate(turned: np.ndarray, is_back: bool, source: np.ndarray, target: np.nd
 def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> bool:
     climb, heard, dual = views
     model, search, links, scale = dual[0], dual[3], job.channels[row], 1 / job.settings[row, 0]
-    run, caution, accuracy, reached = climb.controls
+    run, caution, accuracy, reached, is_settled = climb.controls
+    if is_settled:  # the same tries would fail again
+        return True
     if update == WMMSE:
         _build(links, scale, heard[1], math.inf, model)
         size = _guess(update, heard[1], search, False)
@@ -214,6 +216,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         _rotate(heard[1].turned, True, search.beamformers, climb.current)
         _keep_budgets(climb, model, job.serving, climb.current)
         return True
+    climb.controls[_IS_SETTLED] = scale == 1
     for _ in range(ATTEMPTS):
         for i in range(climb.ahead.size):
             now = climb.current.flat[i]
@@ -229,6 +232,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         if gain > (accuracy > FINEST) * accuracy / 100:
             multipliers.copy(climb.current, climb.previous)
             multipliers.copy(climb.ahead, climb.current)
+            climb.controls[_IS_SETTLED] = False
             run, caution = run + 1, max(caution / 2, LEAST_CAUTION)
             accuracy = min(max(gain / 10, FINEST), STAGES[0])
             break
