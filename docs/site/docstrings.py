@@ -11,7 +11,7 @@ _INTERNAL = {
     *("algorithm", "solve", "check", "begin", "finish", "split", "update", "fused_step"),
     *("stream_limits", "candidates", "afterthoughts", "finishers", "local_value", "directions"),
     *("describe", "prepared", "take", "where", "of_reverse", "quietest", "all_budgets"),
-    *("training_batch", "val_dataloader"),
+    *("training_batch", "val_dataloader", "only_start"),
 }
 
 

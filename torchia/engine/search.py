@@ -49,6 +49,10 @@ class Search(Solver):
         """What to try on some rows of the batch; or `None` if a single climb is enough."""
         raise NotImplementedError
 
+    def only_start(self, problem: Problem) -> Transmission | None:
+        """That of the single climb, if not the SVD."""
+        return None
+
     def afterthoughts(self, problem: Problem, best: Outcome) -> Iterable[Candidate]:
         """What else to try, given the best so far."""
         return ()
@@ -133,7 +137,7 @@ class Search(Solver):
             progress(len(best.rates))
             return best
         stopping, parts = Stopping(remaining, self.tolerance, self.history), []
-        state = None if best is None else Transmission.of(best.precoders, best.powers)
+        state = self.only_start(problem) if best is None else Transmission.of(*best[:2])
         for algorithm, rows in (finishers := self.finishers(problem, is_fused, best)):
             if rows is None:
                 parts.append(_climb(is_fused, problem, (algorithm, state), stopping, progress))

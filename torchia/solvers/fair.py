@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
+from torchia.engine import span
 from torchia.engine.search import SEARCH, Candidate, Candidates, Search
 from torchia.engine.start import Start, svd_start
 from torchia.layers.multipliers import require_free_search
+from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
@@ -22,6 +24,7 @@ from torchia.solvers.rivals import end_of, rival_starts
 
 _SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
 _ALIGNMENTS = 32
+_STRONG = 1e10  # a link's gain over the noise
 
 
 class _FairPrecoder(Search):
@@ -70,10 +73,21 @@ class _FairPrecoder(Search):
                     full = svd_start(network.normalized(rows), streams)
                 yield from ((self.algorithm(), _revived(state, full)) for state in states)
             if has_choices:
-                yield Ascent(self.utility, ramp), None
-                yield Ascent(self.utility, ramp, halved=True) if nr > 1 else self.algorithm(), None
+                yield Ascent(self.utility, ramp if nr > 1 else 0), None
+            if nr > 1:
+                yield Ascent(self.utility, ramp, halved=True), None
 
         return of
+
+    def only_start(self, problem: Problem) -> Transmission | None:
+        """Near the end of double precision, a climb can stall before it has found the nulls."""
+        rows = link_gains(problem.links).amax((1, 2)) > _STRONG
+        nulled = [*guesses.zero_forcing(problem, waterfilling=False)] if rows.any() else []
+        if not nulled:
+            return None
+        with fusion.using("torch"):
+            full = span.lifted(problem, svd_start(problem, problem.topology.full_streams))
+        return _revived(nulled[-1], full).where(rows, full)
 
     @property
     def _rivals_backend(self) -> str:
