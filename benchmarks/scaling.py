@@ -30,6 +30,7 @@ def measure(count: int) -> str:
 
 def interrupt_delay(users: int, antennas: int) -> float:
     H = torchia.ricean_channels(64, users, antennas, antennas, alpha=0.01)
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
     threading.Timer(2, os.kill, (os.getpid(), signal.SIGINT)).start()
     began = time.perf_counter()
     try:

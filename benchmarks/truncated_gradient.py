@@ -20,7 +20,7 @@ def gradient(power: float, **options: int) -> torch.Tensor:
 def was_cut(unrolled: torch.Tensor, power: float, orthonormalize: bool) -> torch.Tensor:
     """Where the solver gave the gradient with its beamformers held fixed instead."""
     leaf = H.clone().requires_grad_()
-    solver = torchia.ReconfigurablePrecoder(backend="torch", orthonormalize=orthonormalize)
+    solver = torchia.ReconfigurablePrecoder(orthonormalize=orthonormalize)
     torchia.sum_rate(leaf, solver(leaf, power).beamformers.detach()).sum().backward()
     return (torch.view_as_real(leaf.grad).flatten(1) - unrolled).norm(dim=1) < 1e-9
 

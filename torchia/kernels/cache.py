@@ -23,6 +23,7 @@ from filelock import FileLock
 from torchia.system.atomic import replacing
 
 _log = logging.getLogger("torchia")
+misses = 0  # how often this process has had to wait for a compilation
 _PATIENCE = 300  # seconds to wait for another process's compilation, before doing it here too
 
 
@@ -42,8 +43,10 @@ def cuda_kernel_path(step: str, device: torch.device, dtype: torch.dtype) -> Pat
 
 def stored(path: Path, description: str, compile_: Callable[[], bytes]) -> Any:
     """The unpickled content of `path`. If there is none, one process compiles it for all."""
+    global misses
     payload = _read(path)
     if payload is None:
+        misses += 1
         with contextlib.ExitStack() as held:
             with contextlib.suppress(OSError, NotImplementedError):  # the lock only saves work
                 path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)

@@ -13,6 +13,7 @@ from torchia.experiments.sweeps.channels import SweepChannels
 from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
 from torchia.experiments.sweeps.run_folder import Piece
 from torchia.io.checkpoints import load_solver
+from torchia.kernels import cache
 from torchia.metrics import user_rates
 from torchia.problem.network import Network
 from torchia.problem.outcome import joined_histories
@@ -101,10 +102,7 @@ class Worker:
             call["init"] = self.channels.random_start(truth, serving, rows).to(self.device)
         call = {name: value for name, value in call.items() if value is not None}
 
-        began = self._clock()
-        with fusion.without_compiling():
-            found = self.solvers[piece.solver](truth.as_given(estimate), power, **call)
-        seconds = self._clock() - began
+        found, seconds = self._timed(piece.solver, truth.as_given(estimate), power, **call)
 
         if not isinstance(found, Solution | Tensor):
             raise TypeError(
@@ -128,6 +126,16 @@ class Worker:
             history = getattr(found, "history", None)
             results["history"] = sum_rate[:, None] if history is None else history
         return {name: values.cpu() for name, values in results.items()}
+
+    def _timed(self, solver: int, *arguments: Any, **call: Any) -> tuple[Any, float]:
+        """Some channels need a kernel that the first did not. A run that compiled is repeated."""
+        for _ in range(2):
+            began, misses = self._clock(), cache.misses
+            with fusion.without_compiling():
+                found = self.solvers[solver](*arguments, **call)
+            if cache.misses == misses:
+                break
+        return found, self._clock() - began
 
     def _clock(self) -> float:
         if self.device.type == "cuda":
