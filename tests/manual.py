@@ -41,7 +41,8 @@ def run_page(page):
                 exec(compile(block, str(page), "exec"), names)
             elif language == "yaml":
                 Path("compare.yaml").write_text(block)
-                assert main(["sweep", "compare.yaml", "--count", "2"]) == 0
+                command = "fit --config" if "\ndata:" in block else "sweep"
+                run_commands(f"torchia {command} compare.yaml")
             else:
                 assert language == "sh"
                 run_commands(block)

@@ -17,6 +17,7 @@ from torchia.problem.utilities import (
     LEAST_CAUTION,
     MAX_MIN,
     PROPORTIONAL,
+    SLACK,
     STAGES,
     SUM,
 )
@@ -86,6 +87,8 @@ class Ascent(AcceleratedWMMSE):
             model, goal, guess, rotation = self._model(problem, ahead, weights, caution)
             found, sent = refined(model, goal, torch.where(y > 0, y, guess), accuracy)
             sent = model.budgets.kept(sent @ rotation.mH, problem.topology)
+            fullest = model.budgets.loads(sent, problem.topology).amax(-1)[:, None, None, None]
+            sent = sent * fullest.where(fullest > 1 - SLACK, 1).rsqrt()
             gain = (merit(sent) - reached).nan_to_num(-1.0)
             is_taken = is_open & (gain > (accuracy > FINEST) * accuracy / 100)
             is_flat = (accuracy <= FINEST) & (run == 0) & (gain > -FINEST)

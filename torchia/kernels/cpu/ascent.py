@@ -20,6 +20,7 @@ from torchia.problem.utilities import (
     MAX_MIN,
     NEWTON_STEPS,
     PROPORTIONAL,
+    SLACK,
     STAGES,
 )
 
@@ -81,8 +82,11 @@ def _keep_budgets(
         for s in range(d):
             for t in range(nt):
                 loads[owners[serving[k], t]] += model.parts * size2(sent[k, s, t])
+    most = 0.0
+    for load in loads:
+        most = max(most, load)
     for k in range(users):
-        fullest = 1.0
+        fullest = most if climb.utility != WMMSE and 1 - SLACK < most < 1 else 1.0
         for s in range(d):
             for t in range(nt):
                 fullest = max(fullest, loads[owners[serving[k], t]] * (sent[k, s, t] != 0))
