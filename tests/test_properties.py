@@ -105,7 +105,11 @@ def test_the_order_of_the_users_does_not_matter(name, case, order):
 def test_back_ends_agree(name, case):
     case = case.for_solver(short(name))
     fused, plain = (short(name, b)(case.channels(), **case.call) for b in ("fused", "torch"))
-    assert_close(fused.rates, plain.rates, 1e-2 if case.dtype == torch.complex64 else 1e-4)
+    tolerance = 1e-2 if case.dtype == torch.complex64 else 1e-4
+    if name == "max_min":  # it leaves open the rates of users who do not disturb the worst one
+        assert_close(fused.objective, plain.objective, 1e-14, tolerance)
+    else:
+        assert_close(fused.rates, plain.rates, tolerance)
 
 
 @given(case=cases(), seed=st.integers(0, 99))
