@@ -43,6 +43,16 @@ class Search(Solver):
     seed = 0
     value_field = "sum_rate"
 
+    @property
+    def _ramp(self) -> int:
+        """The iterations over which a start's power rises, if it does: most of the search."""
+        return 5 * min(SEARCH, self.max_iterations) // 6
+
+    @property
+    def _helpers_backend(self) -> str:
+        """For the solvers that give it starts, which may lack a kernel where it has one."""
+        return "torch" if self.backend == "torch" else "auto"
+
     def candidates(
         self, network: Network, start: Start | None, generator: torch.Generator | None
     ) -> Candidates | None:

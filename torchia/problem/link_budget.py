@@ -56,7 +56,7 @@ def require_within_budgets(network: Network, beamformers: Tensor) -> None:
     sent, rows = beamformers.detach(), slice(0, network.batch_shape.numel())
     if (budgets := network.budgets_of(rows)) is None:
         return require_within_budget(abs2(sent).sum((-2, -1)), network.power, network.topology)
-    shares = (sent / network.power.clamp_min(1e-300).sqrt()[..., None, None]).detach()
+    shares = sent / network.power.detach().clamp_min(1e-300).sqrt()[..., None, None]
     require_loads(budgets.loads(network.take(shares, rows), network.topology.compact()))
 
 

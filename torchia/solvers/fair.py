@@ -58,7 +58,7 @@ class _FairPrecoder(Search):
         starts, seed = [] if start is None else [start], drawn_seed(generator)
         is_thorough = has_choices and self.max_iterations > SEARCH
         starts += self._rivals(network) if is_thorough else []
-        ramp, streams = 5 * min(SEARCH, self.max_iterations) // 6, network.topology.full_streams
+        ramp, streams = self._ramp, network.topology.full_streams
 
         def score(rates: Tensor, weights: Tensor) -> Tensor:
             return fair_value(self.utility, rates + 1e-3, weights.expand_as(rates))
@@ -67,7 +67,9 @@ class _FairPrecoder(Search):
             states = [given.transmission(network, rows, streams) for given in starts]
             if is_thorough:
                 states += guesses.zero_forcing(problem, waterfilling=False)
-                states += guesses.alignment(problem, score, _ALIGNMENTS, seed, self._rivals_backend)
+                states += guesses.alignment(
+                    problem, score, _ALIGNMENTS, seed, self._helpers_backend
+                )
             if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
                     full = svd_start(network.normalized(rows), streams)
@@ -89,19 +91,15 @@ class _FairPrecoder(Search):
             full = span.lifted(problem, svd_start(problem, problem.topology.full_streams))
         return _revived(nulled[-1], full).where(rows, full)
 
-    @property
-    def _rivals_backend(self) -> str:
-        return "torch" if self.backend == "torch" else "auto"
-
     def _rivals(self, network: Network) -> list[Start]:
         """Where the other solvers end. No climb falls, so it cannot end below them."""
         if network.channels.shape[-2] == 1:
-            return [end_of(MaxMinPrecoder(backend=self._rivals_backend), network)]
-        starts = self.known or rival_starts(network, self._rivals_backend)
+            return [end_of(MaxMinPrecoder(backend=self._helpers_backend), network)]
         if self.known:
-            return starts
+            return self.known
+        starts = rival_starts(network, self._helpers_backend)
         kind = MaxMinPrecoder if self.utility == PROPORTIONAL else ProportionalFairPrecoder
-        other = kind(backend=self._rivals_backend)
+        other = kind(backend=self._helpers_backend)
         other.known = starts
         return [*starts, end_of(other, network)]
 

@@ -24,14 +24,15 @@ _OFF = 1e-3  # the power of a link that is off, from which a climb can still rai
 def zero_forcing(problem: Problem, waterfilling: bool) -> Iterator[Transmission]:
     """Of each transmitter's own users, and then of everyone, where the antennas are enough."""
     (_, users, cells, nr, nt), solver = problem.links.shape, ZeroForcingPrecoder(True, waterfilling)
-    is_useful = {
-        False: cells < users or bool(problem.budgets),
-        True: cells > 1 and nt > nr * (users - 1),
-    }
-    for is_coordinated in filter(is_useful.get, is_useful):
+
+    def designed(is_coordinated: bool) -> Transmission:
         with fusion.using("torch"):
-            state = solver.designed(problem, is_coordinated)
-        yield span.lifted(problem, state)
+            return span.lifted(problem, solver.designed(problem, is_coordinated))
+
+    if cells < users or problem.budgets is not None:
+        yield designed(is_coordinated=False)
+    if cells > 1 and nt > nr * (users - 1):
+        yield designed(is_coordinated=True)
 
 
 def alignment(

@@ -28,7 +28,6 @@ from torchia.solvers.ascent import Ascent
 from torchia.system import transforms
 from torchia.system.memory import require_memory
 
-_RAMP = 5 / 6  # of the search
 _THOROUGH_STARTS = 4
 _CLEAR = 5.0  # bit/s/Hz per stream
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
@@ -108,7 +107,7 @@ class SumRatePrecoder(Search):
             given = None if start is None else start.transmission(network, rows, streams)
             yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
             if self._is_thorough(problem):
-                backend = "torch" if self.backend == "torch" else "auto"
+                backend = self._helpers_backend
                 for state in itertools.chain(
                     guesses.zero_forcing(problem, waterfilling=True),
                     guesses.alignment(problem, weighted_sum, 8 * self.starts, seed(), backend),
@@ -125,7 +124,7 @@ class SumRatePrecoder(Search):
         draws: Callable[[], tuple[Tensor, Tensor]],
     ) -> Iterator[Candidate]:
         """The starts, most useful first."""
-        ramp = int(_RAMP * min(SEARCH, self.max_iterations))
+        ramp = self._ramp
         if given is not None:
             yield _climber(problem), given
         yield _climber(problem, ramp), None

@@ -12,7 +12,7 @@ from torchia.experiments.seeds import stream
 from torchia.experiments.training.mixture import Batch, Family, choices, picked, span
 from torchia.io.channels import ChannelFile
 from torchia.io.variables import MAX_BYTES
-from torchia.problem.arguments import flag, real_number, whole_number
+from torchia.problem.arguments import drawn_seed, flag, real_number, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.problem.serving import plain_serving, resolved
@@ -150,7 +150,7 @@ class ChannelDataModule(LightningDataModule):
             return batch._replace(per_antenna=self.per_antenna)
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
-        seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
+        seed = drawn_seed(generator)
         return Batch(
             self._draw(self.batch_size, generator),
             snr_db,

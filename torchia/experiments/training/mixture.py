@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchia.channels.models import preset_channels, require_settings
 from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
-from torchia.problem.arguments import non_negative, real_number
+from torchia.problem.arguments import drawn_seed, non_negative, real_number
 from torchia.problem.link_budget import decibels
 from torchia.problem.serving import with_cross_links
 
@@ -84,7 +84,7 @@ class Family:
             drop.channels,
             torch.full((count,), decibels(drop.power / drop.noise), device="cpu"),
             drop.serving,
-            int(torch.randint(2**62, (), generator=generator, device="cpu")),
+            drawn_seed(generator),
         )
 
 
