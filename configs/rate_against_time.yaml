@@ -12,4 +12,4 @@ solvers:
   WMMSE, 100 iterations: {solver: wmmse, max_iterations: 100}
   Algorithm 1: reconfigurable
   Max-SINR: max_sinr
-  Unfolded WMMSE: unfolded_wmmse
+  Unfolded (torch path): unfolded

@@ -11,4 +11,4 @@ solvers:
   WMMSE, 1000 iterations: {solver: wmmse, tolerance: 0}
   Max-SINR, 2 streams: {solver: max_sinr, streams: 2}
   Subspace IA: subspace_ia
-  Unfolded WMMSE: unfolded_wmmse
+  Unfolded, 10 layers: unfolded
