@@ -1,9 +1,10 @@
 """`SumRatePrecoder` against the other solvers, on fresh channels.
 
-Arguments choose tables: "gains", "path_loss", "single_antennas" and "times".
+Arguments choose tables: "gains", "path_loss", "single_antennas", "weights" and "times".
 """
 
 import contextlib
+import functools
 import itertools
 import sys
 import warnings
@@ -13,6 +14,7 @@ from timing import best_times, machine
 
 import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
+from torchia.problem.network import Network
 from torchia.solvers.registry import build
 
 SNRS_DB = (0, 10, 20, 30, 40)
@@ -97,6 +99,36 @@ def single_antennas() -> None:
         print(f"{users} single-antenna pairs: {ours:.2f}%; WMMSE {plain:.1f}%")
 
 
+def weights() -> None:
+    """Percent short of 32 starts (networks below their best user alone); then the cost."""
+    spreads = {"`[3, 1, ...]`": None, "Over 6 dB": 6, "Over 10 dB": 10, "Over 20 dB": 20}
+    print("\n| Network at 30 dB | Equal |", " | ".join(spreads), "| Time |\n" + "|---" * 7 + "|")
+    networks = {
+        "3 users, 2x2": ((3, 2, 2), None),
+        "3 users, 4x4": ((3, 4, 4), None),
+        "3 users, 8x8": ((3, 8, 8), None),
+        "5 users, 3x3": ((5, 3, 3), None),
+        "8 users, 2x2": ((8, 2, 2), None),
+        "2x5, 4x2 and 3x4": ((3, [2, 4, 3], [5, 2, 4]), None),
+        "2 cells of 2 users, 2x4": ((4, 2, 4), [0, 0, 1, 1]),
+    }
+    for name, (size, serving) in networks.items():
+        generator, users, cells, runs = seeded(), size[0], [], {}
+        H = torchia.ricean_channels(200, *size, generator=generator, serving=serving)
+        links = Network.of(H, serving=serving).normalized(slice(0, 200)).direct_links
+        alone = torchia.WaterfillingPrecoder()(links[:, :, None, None], 1e3).sum_rate
+        for spread in (0, *spreads.values()):
+            drawn = 10 ** ((spread or 0) / 10 * torch.rand(200, users, generator=generator))
+            given = torch.tensor([3.0] + [1] * (users - 1)) if spread is None else drawn
+            call = {"H": H, "power": 1e3, "serving": serving, "weights": given}
+            few, many = (SumRatePrecoder(starts)(**call).sum_rate for starts in (4, 32))
+            below = (few < (1 - 1e-6) * (given * alone).amax(-1)).sum()
+            cells.append(f"{100 * (1 - few.mean() / many.mean()):.2f} ({below})")
+            runs[spread] = functools.partial(SumRatePrecoder(), **call)
+        equal, unequal = best_times({x: runs[x] for x in (0, 20)}, 2).values()
+        print(f"| {name} |", " | ".join(cells), f"| {unequal / equal:.1f}x |", flush=True)
+
+
 def times() -> None:
     for alpha in (1, 0.3, 0.1, 0.01):
         H, shares = torchia.ricean_channels(4096, alpha=alpha, generator=seeded()), []
@@ -111,7 +143,7 @@ def times() -> None:
 if __name__ == "__main__":
     print(machine())
     warnings.filterwarnings("ignore", ".*infeasible")
-    tables = {f.__name__: f for f in (gains, path_loss, single_antennas, times)}
+    tables = {f.__name__: f for f in (gains, path_loss, single_antennas, weights, times)}
     with torch.no_grad():
         for table in sys.argv[1:] or tables:
             tables[table]()

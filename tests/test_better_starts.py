@@ -141,3 +141,21 @@ def test_cells_are_never_below_nulling_every_other_user(size):
     sent = (sent / sent.norm(dim=-1, keepdim=True) * (1e5 / each) ** 0.5).unsqueeze(-1)
     ours = SumRatePrecoder()(H, 1e5, serving=serving).sum_rate
     assert (ours > torchia.sum_rate(H, sent, serving=serving) - 1e-3).all()
+
+
+@pytest.mark.parametrize("snr_db", [-60, -40, 0, 60])
+@pytest.mark.parametrize(
+    ("name", "backend", "most"),
+    [
+        ("gauss_newton_ia", "fused", 1e-6),
+        ("gauss_newton_ia", "torch", 1e-6),
+        ("min_leakage", "torch", 2e-4),
+    ],
+)
+def test_converged_means_aligned_at_any_snr(name, backend, most, snr_db, dtype):
+    H, power = channels(20, dtype=dtype), 10 ** (snr_db / 10)
+    solution = build(name, backend=backend)(H, power)
+    leakage = torchia.interference_leakage(H, solution.beamformers).sum(-1) / (24 * power)
+    share = 1 if name == "gauss_newton_ia" else 0.75  # alternating can stall near a saddle point
+    assert solution.converged.float().mean() >= share
+    assert leakage[solution.converged].quantile(share) < most

@@ -9,7 +9,7 @@ from support import DATA, FAIR, assert_close, channels, quick_and_slow, seeded
 
 import torchia
 from torchia import MaxMinPrecoder, ProportionalFairPrecoder
-from torchia.solvers.registry import NAMES, build
+from torchia.solvers.registry import build
 
 STORED = np.load(DATA / "optima.npz")
 CASES = {
@@ -95,34 +95,6 @@ def test_isolated_links_with_several_antennas_reach_capacity(name):
     assert_close(build(name)(H, 10.0).objective, SCORES[name](torch.tensor(capacities)), 0, 1e-5)
 
 
-@pytest.mark.filterwarnings("ignore:.*infeasible")
-@pytest.mark.parametrize(
-    "size",
-    quick_and_slow(
-        [(3, 2, 2, 30, None)],
-        (3, 4, 4, 20, None),
-        (3, 4, 4, 40, None),
-        (5, 3, 3, 30, None),
-        (4, 2, 8, 40, [0] * 4),
-        (4, 2, 3, 20, [0, 0, 1, 1]),
-    ),
-    ids=str,
-)
-def test_no_other_solver_is_fairer_on_any_network(size):
-    *shape, snr_db, serving = size
-    H, found = channels(12, *shape, seed=5, serving=serving), {}
-    for name in NAMES:
-        try:
-            with torch.no_grad():
-                found[name] = build(name)(H, 10 ** (snr_db / 10), serving=serving).rates
-        except ValueError:  # not for this network
-            continue
-    assert len(found) >= 6
-    for name, score in SCORES.items():
-        behind = {x: (score(rates) / score(found[name])).max() for x, rates in found.items()}
-        assert max(behind.values()) < 1 + 1e-6, (name, behind)
-
-
 @pytest.mark.parametrize("name", FAIR)
 @pytest.mark.parametrize("nr", [1, 2])
 @pytest.mark.parametrize("absent", ["link", "weight"])
@@ -161,12 +133,6 @@ def test_a_start_that_has_dropped_a_user_does_not_keep_it_out(name):
     assert_close(build(name)(H, init=start).objective, build(name)(H).objective, 0, 1e-4)
 
 
-def test_proportional_fairness_is_no_worse_than_a_climb_from_max_min():
-    H, call = channels(64, 4, 1, 3, serving=[0, 0, 1, 1]), {"serving": [0, 0, 1, 1], "power": 1e4}
-    climbed = ProportionalFairPrecoder(60)(H, init=MaxMinPrecoder()(H, **call), **call)
-    assert (ProportionalFairPrecoder()(H, **call).objective > climbed.objective - 1e-6).all()
-
-
 @pytest.mark.parametrize("per_antenna", [False, True])
 def test_max_min_beats_zero_forcing_at_the_top_of_the_range(per_antenna):
     H, call = (
@@ -182,3 +148,80 @@ def test_several_antennas_have_the_same_gradient_under_torch_func():
     found = torch.func.grad(lambda H: solver(H, 10.0).objective.sum())(H)
     solver(H.requires_grad_(), 10.0).objective.backward()
     assert_close(found, H.grad, 1e-6)
+
+
+def perron_rate(gains, noise):
+    """The max-min rate of pairs with unit direct gains and budgets, from the Perron roots."""
+    users = np.eye(len(gains))
+    roots = [abs(np.linalg.eigvals(gains - users + noise * row)).max() for row in users]
+    return np.log2(1 + 1 / max(roots))
+
+
+@pytest.mark.parametrize("users", [3, 8])
+@pytest.mark.parametrize(("tolerance", "gap"), [(1e-7, 2e-7), (1e-10, 2e-10), (1e-12, 2e-12)])
+def test_max_min_reaches_the_perron_root_where_interference_dwarfs_the_noise(users, tolerance, gap):
+    gains = 10 ** (-4 + 1.5 * torch.randn(100, users, users, generator=seeded()).double())
+    gains[:, range(users), range(users)] = 1
+    solution = MaxMinPrecoder(1000, tolerance, True)(gains.sqrt()[..., None, None], 1.0, 1e-8)
+    assert_close(solution.objective, [perron_rate(x, 1e-8) for x in gains.numpy()], 0, gap)
+    assert_close(solution.history[:, -1], solution.objective, 0, 1e-12)
+    assert solution.iterations.max() == solution.history.shape[-1] <= 1000
+    assert solution.powers.max() < 1 + 1e-12
+
+
+@pytest.mark.parametrize("snr_db", [100, 120, 125])
+@pytest.mark.parametrize("serving", [[0] * 4, None], ids=["cell", "pairs"])
+def test_max_min_is_never_below_zero_forcing_with_the_best_powers(serving, snr_db):
+    H, power = channels(300, 4, 1, 8, serving=serving), 10 ** (snr_db / 10)
+    rows = H[..., 0, :].transpose(1, 2)
+    costs = torch.linalg.inv(rows @ rows.mH).diagonal(dim1=-2, dim2=-1).real  # of a unit SINR
+    cost = costs.sum((1, 2)) if serving else costs.diagonal(dim1=1, dim2=2).amax(-1)
+    found = MaxMinPrecoder()(H, power, serving=serving).objective
+    assert (found / (1 + power / cost).log2()).min() > 1 - 1e-7
+
+
+@pytest.mark.parametrize("name", FAIR)
+@pytest.mark.parametrize("size", [(3, 1, 1), (3, 2, 2)], ids=str)
+@pytest.mark.parametrize("weights", [[0, 0, 0], [1, 0, 0]], ids=str)
+def test_no_power_goes_to_a_weight_of_0_even_if_it_would_do_no_harm(name, size, weights, backend):
+    solver = build(name, max_iterations=5, backend=backend)
+    solution = solver(channels(2, *size, alpha=0.0), weights=weights)
+    assert_close(solution.powers.sum(-1), [weights] * 2, 1e-6)
+
+
+def searched_by_scipy(links, power, name, starts=12):
+    """The best of SLSQP's runs from random beamformers, which shares no code with torchia."""
+    users, _, nr, nt = links.shape
+    shape, random = (2, users, nt, min(nr, nt)), np.random.default_rng(0)
+
+    def rates(x):
+        parts = x[:-1].reshape(shape)
+        return numpy_reference.rates(links * power**0.5, parts[0] + 1j * parts[1])
+
+    def spare(x):
+        margins = (
+            rates(x) - x[-1] if name == "max_min" else [np.log(rates(x)).mean() - np.log(x[-1])]
+        )
+        return [*margins, *(1 - (x[:-1].reshape(shape) ** 2).sum((0, 2, 3)))]
+
+    def run():
+        start, limits = (
+            np.append(0.2 * random.normal(size=shape), 0.1),
+            {"type": "ineq", "fun": spare},
+        )
+        bounds = [(-1, 1)] * (len(start) - 1) + [(1e-3, None)]
+        x = scipy.optimize.minimize(lambda x: -x[-1], start, constraints=limits, bounds=bounds).x
+        return x[-1] if min(spare(x)) > -1e-6 else 0
+
+    return max(run() for _ in range(starts))
+
+
+@pytest.mark.parametrize("name", FAIR)
+@pytest.mark.parametrize(
+    ("size", "count"), [((2, 2, 2), 2), pytest.param((3, 2, 2), 6, marks=pytest.mark.slow)], ids=str
+)
+def test_with_several_antennas_it_matches_a_general_optimiser(name, size, count):
+    H = channels(count, *size, seed=5)
+    expected = torch.tensor([searched_by_scipy(links, 30.0, name) for links in H.numpy()])
+    ratios = build(name)(H, 30.0).objective / expected
+    assert 1 - 1e-4 < ratios.min() < 1 + 1e-4

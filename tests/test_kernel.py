@@ -61,7 +61,7 @@ def test_beyond_its_range_auto_uses_torch():
 def test_ctrl_c_stops_an_endless_run():
     def interrupt(count):
         if threading.active_count() > before:  # the kernel's threads are at work
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
 
     before = threading.active_count()
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it

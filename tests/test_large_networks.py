@@ -1,6 +1,5 @@
 """Cells, large arrays and single-antenna pairs: their kernels, and the span of the links."""
 
-import os
 import signal
 
 import numpy as np
@@ -173,7 +172,7 @@ def test_ctrl_c_stops_them(name):
         WMMSEPrecoder(10**15, 0, backend="fused")(
             with_path_loss(size, serving),
             serving=serving,
-            progress=lambda _: os.kill(os.getpid(), signal.SIGINT),
+            progress=lambda _: signal.raise_signal(signal.SIGINT),
         )
 
 

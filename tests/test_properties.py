@@ -2,12 +2,13 @@
 
 import functools
 
+import numpy_reference
 import pytest
 import torch
 from hypothesis import assume, given
 from hypothesis import strategies as st
 from networks import GENERIC, cases
-from support import FIELDS, LEARNED, ONE_STEP, assert_close, channels, learned, seeded
+from support import FAIR, FIELDS, LEARNED, ONE_STEP, assert_close, channels, learned, seeded
 
 import torchia
 from torchia import layers
@@ -18,6 +19,7 @@ ANY_NETWORK = [name for name in NAMES if name != "subspace_ia"] + ["general_unfo
 FUSED = ["reconfigurable", "max_sinr", "wmmse", "sum_rate", "max_min"]
 # The other symmetries start on a saddle point, from which rounding chooses the way down.
 STABLE = [*GENERIC, "identity", "diagonal", "unitary"]
+WITH_MASKS = ["wmmse", "sum_rate", "max_min", "zero_forcing", "general_unfolded_wmmse"]
 DOUBLE = [torch.complex128]
 
 
@@ -110,6 +112,87 @@ def test_back_ends_agree(name, case):
         assert_close(fused.objective, plain.objective, 1e-14, tolerance)
     else:
         assert_close(fused.rates, plain.rates, tolerance)
+
+
+def drawn(seed, *shape):
+    return torch.rand(shape, generator=seeded(seed), dtype=torch.float64)
+
+
+@given(case=cases(GENERIC, DOUBLE, ["none"]), spread_db=st.integers(0, 30))
+def test_no_user_alone_beats_the_weighted_sum_rate(case, spread_db):
+    H, weights = case.channels(), 10 ** (spread_db / 10 * drawn(case.seed, 2, case.users))
+    found = torchia.SumRatePrecoder(max_iterations=70)(H, weights=weights, **case.call)
+    power, own = case.call["power"][0].item(), list(enumerate(case.serving))
+    alone = [[numpy_reference.capacity(x[k, l], power) for k, l in own] for x in H.numpy()]
+    assert (found.sum_rate >= (weights * torch.tensor(alone)).amax(-1) * (1 - 1e-9)).all()
+    assert_close(found.rates, torchia.user_rates(H, found.beamformers, serving=case.serving), 1e-8)
+
+
+@pytest.mark.parametrize("name", WITH_MASKS)
+@given(case=cases(GENERIC, DOUBLE, ["none"], top_db=20), per_antenna=st.booleans())
+def test_a_mask_for_each_network_keeps_the_budgets_and_gives_what_it_gives_alone(
+    name, case, per_antenna
+):
+    assume(case.users * case.cells * case.nt <= 100)
+    H, power = case.channels(), case.call["power"]
+    masks = drawn(case.seed, 2, case.users, case.cells) < 0.6
+    call = {"weights": 100 ** drawn(1, case.users), "per_antenna": per_antenna}
+    with torch.no_grad():
+        found = short(name)(H, power, serving=masks, **call)
+        alone = short(name)(H[1], power, serving=masks[1], **call)
+    assert_close(found.rates[1], alone.rates, 1e-6)
+    assert_close(found.rates, torchia.user_rates(H, found.beamformers, serving=masks), 1e-7)
+    spent = found.beamformers.abs().square().sum((1, 3)).view(2, case.cells, -1)
+    assert (spent if per_antenna else spent.sum(-1)).max() < power[0] * (1 + 1e-9)
+
+
+@pytest.mark.parametrize("name", ANY_NETWORK)
+@given(
+    antennas=st.lists(st.tuples(st.integers(1, 4), st.integers(1, 4)), min_size=2, max_size=4),
+    snr_db=st.integers(-30, 40),
+    seed=st.integers(0, 99),
+)
+def test_unequal_antennas_send_nothing_on_their_padding(name, antennas, snr_db, seed):
+    (rx, tx), power = zip(*antennas, strict=True), 10 ** (snr_db / 10)
+    H = [
+        [x[k, l, :, :nr, :nt] for l, nt in enumerate(tx)]
+        for x in [channels(2, len(rx), seed=seed).movedim(0, 2)]
+        for k, nr in enumerate(rx)
+    ]
+    with torch.no_grad():
+        found = short(name)(H, power)
+    sent = [found.beamformers[:, k, :nt] for k, nt in enumerate(tx)]
+    assert_close(found.rates, torchia.user_rates(H, sent), 1e-8)
+    assert_close(
+        found.powers.sum(-1), torch.stack([x.abs().square().sum((1, 2)) for x in sent], 1), 0, 1e-9
+    )
+    assert found.powers.sum(-1).max() < power * (1 + 1e-9)
+    assert (found.streams <= torch.tensor(antennas).amin(-1)).all()
+
+
+@pytest.mark.parametrize(
+    "name", ["sum_rate", "max_min", "proportional_fair", "wmmse", "zero_forcing"]
+)
+@given(
+    users=st.integers(2, 4),
+    spare=st.integers(0, 3),
+    is_cell=st.booleans(),
+    snr_db=st.integers(0, 100),
+    seed=st.integers(0, 99),
+)
+def test_gradients_in_single_precision_are_those_in_double(
+    name, users, spare, is_cell, snr_db, seed
+):
+    serving = [0] * users if is_cell else None
+    H = channels(2, users, 1, users + spare, seed, torch.complex64, serving=serving)
+    solver = build(name) if name in ("sum_rate", *FAIR) else short(name)
+
+    def gradient(H):
+        value = value_of(solver(H.requires_grad_(), 10 ** (snr_db / 10), serving=serving))
+        return torch.autograd.grad(value.sum(), H)[0].flatten(1)
+
+    double, single = gradient(H.cdouble()), gradient(H)
+    assert ((single - double).norm(dim=1) / double.norm(dim=1)).max() < 0.01
 
 
 @given(case=cases(), seed=st.integers(0, 99))

@@ -216,3 +216,13 @@ def test_single_precision_warns_near_its_limit():
 def test_the_public_names_exist():
     for module in (torchia, layers):
         assert all(hasattr(module, name) for name in module.__all__)
+
+
+def test_an_uplink_is_told_how_to_state_it():
+    H = channels(3, 4, 4, 1)[:, :1]
+    with pytest.raises(ValueError, match=r"For an uplink.*H\[\.\.\., \[0, 0, 0, 0\], :, :, :\]"):
+        torchia.WMMSEPrecoder()(H)
+    sinr = 2 ** torchia.ReconfigurablePrecoder()(H[..., [0, 0, 0, 0], :, :, :]).rates - 1
+    columns = H[:, 0, :, :, 0].mT
+    errors = torch.linalg.inv(torch.eye(4) + columns.mH @ columns).diagonal(dim1=1, dim2=2).real
+    assert_close(sinr, 1 / errors - 1, 1e-9)  # of the linear MMSE receiver

@@ -144,6 +144,8 @@ def test_the_table_covers_everything():
 def test_the_table_is_true(name, transform, check):
     def refuses(f):
         who = getattr(f.part, "__name__", type(f.part).__name__)
+        if check is checks.onnx:  # everything refuses, so also what makes a layer's input
+            who = f"({who}|Reception.of)"
         with pytest.raises(NotImplementedError, match=rf"^{who} [^\n]*[;:] (use|set|give) [^\n]*$"):
             check(f)
 
@@ -299,9 +301,14 @@ def test_vmap_still_checks_values():
 
 
 def test_a_trace_refuses_another_shape():
-    traced = torch.jit.trace(subject("max_sinr"), channels(2, 3, 2, 4), check_trace=False)
+    traced = torch.jit.trace(subject("max_sinr"), channels(2, 3, 2, 4))
     with pytest.raises(RuntimeError, match="don't multiply up"):
         traced(channels(2, 3, 4, 2))
+
+
+def test_a_solver_made_within_a_traced_function_passes_the_tracer_s_own_check():
+    traced = torch.jit.trace(lambda X: torchia.WMMSEPrecoder(4, 0)(X, 5.0).sum_rate, checks.OTHER)
+    assert_close(traced(H), torchia.WMMSEPrecoder(4, 0)(H, 5.0).sum_rate, 1e-8)
 
 
 def test_the_compiler_gets_nothing_of_a_training_step():

@@ -3,6 +3,9 @@
 Each check takes a function from channels `[B, 3, 3, 2, 2]` to real numbers `[B]`.
 """
 
+import io
+import warnings
+
 import torch
 from support import assert_close, channels
 from torch import func
@@ -100,11 +103,18 @@ def _as_recorded(recorded, f):
 
 
 def trace(f):
-    _as_recorded(torch.jit.trace(f, OTHER, check_trace=False), f)
+    _as_recorded(torch.jit.trace(f, OTHER), f)
 
 
 def export(f):
     _as_recorded(torch.export.export(f, (OTHER,)).module(), f)
+
+
+def onnx(f):
+    """Through the exporter that needs no further package. The newer one raises the same flag."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        torch.onnx.export(f, (OTHER,), io.BytesIO(), dynamo=False)
 
 
 # By the rows of the table in docs/derivatives.md. The first of each row is in the quick suite.
@@ -123,4 +133,5 @@ CHECKS = {
     "`vmap`": [vmap_of_grad, vmap],
     "`jit.trace`": [trace],
     "`export`": [export],
+    "`onnx.export`": [onnx],
 }

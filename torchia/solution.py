@@ -1,6 +1,7 @@
 """The answer that every solver gives."""
 
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,7 @@ class Solution:
 
     def to(self, *arguments: Any, **keywords: Any) -> "Solution":
         """Like `Tensor.to`. A dtype sets only the precision, of real and complex fields."""
-        like = self.rates.new_empty(0).to(*arguments, **keywords)
+        like = vars(self)["rates"].new_empty(0).to(*arguments, **keywords)
         if like.dtype not in (torch.float32, torch.float64, torch.complex64, torch.complex128):
             raise ValueError(f"dtype must be of single or double precision, got {like.dtype}")
         options = {name: keywords[name] for name in ("non_blocking", "copy") if name in keywords}
@@ -55,22 +56,21 @@ class Solution:
         return self._mapped(moved)
 
     def detach(self) -> "Solution":
-        return self._mapped(Tensor.detach)
+        """The same numbers, all as constants. Reading them never warns."""
+        return Solution(**vars(self._mapped(Tensor.detach)))
 
     def __getitem__(self, index: Any) -> "Solution":
         """Some of the networks: `index` applies to the batch axes, as it would to `sum_rate`."""
-        batch, index = self.sum_rate.shape, index if isinstance(index, tuple) else (index,)
+        batch, index = self.converged.shape, index if isinstance(index, tuple) else (index,)
         try:
-            self.sum_rate[index]
+            self.converged[index]
         except IndexError as error:
             raise IndexError(f"index must fit the batch {list(batch)}: {error}") from None
         return self._mapped(lambda x: x[(*index, *[slice(None)] * (x.ndim - len(batch)))])
 
     def _mapped(self, function: Callable[[Tensor], Tensor]) -> "Solution":
-        fields: dict[str, Any] = {
-            name: x if x is None else function(x) for name, x in vars(self).items()
-        }
-        return Solution(**fields)
+        fields = {name: x if x is None else function(x) for name, x in vars(self).items()}
+        return with_fields(self, fields)
 
     def __repr__(self) -> str:
         text = f"batch={list(self.sum_rate.shape)}, users={self.rates.shape[-1]}"
@@ -82,3 +82,42 @@ class Solution:
                 f"{objective}, converged={int(self.converged.sum())}/{self.converged.numel()}"
             )
         return f"Solution({text})"
+
+
+class _PartlyConstant(Solution):
+    """A solution whose inputs need a gradient, though some of its fields have none.
+
+    Autograd would silently leave those out of a loss, so reading one gives a warning.
+    """
+
+    __slots__ = ("warnings",)  # by field; in a slot, so that `vars` lists only the fields
+
+    def __getattribute__(self, name: str) -> Any:
+        is_constant = name in Solution.__dataclass_fields__ and name in _warnings_of(self)
+        if is_constant and torch.is_grad_enabled():
+            warnings.warn(_warnings_of(self)[name], stacklevel=2)
+        return super().__getattribute__(name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Solution, tuple(vars(self).values())
+
+    def __repr__(self) -> str:
+        return repr(self.detach())
+
+
+def _warnings_of(solution: Solution) -> Mapping[str, str]:
+    return getattr(solution, "warnings", {})
+
+
+def warning_when_read(solution: Solution, messages: Mapping[str, str]) -> Solution:
+    """The same solution, with a warning for each of the fields that `messages` names."""
+    if not messages:
+        return solution
+    watched = _PartlyConstant(**vars(solution))
+    object.__setattr__(watched, "warnings", messages)
+    return watched
+
+
+def with_fields(solution: Solution, fields: Mapping[str, Any]) -> Solution:
+    """Like `dataclasses.replace`, but it gives no warning and keeps those that are due."""
+    return warning_when_read(Solution(**{**vars(solution), **fields}), _warnings_of(solution))

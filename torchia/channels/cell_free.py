@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import torch
 
 from torchia.channels.drop import Drop, distances, in_square, placed, small_scale
+from torchia.linalg.basic import eigh
 from torchia.problem.arguments import flag, real_number, whole_number
 from torchia.system.transforms import entry_point
 
@@ -67,7 +68,7 @@ def cell_free_channels(
     apart = distances(receivers, receivers, shifts) / real_number(
         "decorrelation", decorrelation, 1e-9
     )
-    values, vectors = torch.linalg.eigh(2**-apart)  # on a torus it can fall just short of definite
+    values, vectors = eigh(2**-apart)  # on a torus it can fall just short of definite
     shadowing = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ (vectors.mT @ normal)
     metres = (distances(receivers, transmitters, shifts).square() + height**2).sqrt()
     gains_db = (

@@ -1,12 +1,9 @@
 """What an algorithm has to say about itself, for either back end to run it."""
 
-import warnings
-
 from torch import Tensor, nn
 
 from torchia.kernels.step import FusedStep
 from torchia.linalg import phase_fixes
-from torchia.problem.link_budget import overspending
 from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
@@ -28,6 +25,10 @@ class Algorithm(nn.Module):
         """What `history` records and the stopping test watches, `[B]`."""
         return weighted_sum(rates, problem.weights)
 
+    def residual(self, state: Transmission) -> Tensor | None:
+        """A second measure `[B]` that must be below the tolerance before a network stops."""
+        return None
+
     def fused_step(self) -> FusedStep | None:
         """The kernel's counterpart of `step`, if it has one."""
         return None
@@ -42,9 +43,6 @@ class Algorithm(nn.Module):
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """A last touch on the torch path: give the streams the phases that the kernel does."""
-        # Only a warning, since steps and layers written for version 0.1 have to keep running.
-        if complaint := overspending(outcome.spent, 1.0, problem.topology):
-            warnings.warn(complaint, stacklevel=2)
         phases = phase_fixes(outcome.precoders)
         return outcome._replace(
             precoders=outcome.precoders * phases, receivers=outcome.receivers * phases

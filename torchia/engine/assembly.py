@@ -1,9 +1,10 @@
 """Join the outcomes of a batch's chunks into one `Solution` in the user's units."""
 
-import dataclasses
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchia.linalg import abs2, phase_fixes, safe_sqrt, unit_columns
 from torchia.linalg.derivatives import tripwire
@@ -11,7 +12,7 @@ from torchia.problem.joint import Joint
 from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
 from torchia.problem.outcome import Outcome, joined_histories
-from torchia.solution import Solution
+from torchia.solution import Solution, warning_when_read, with_fields
 from torchia.system import transforms
 
 
@@ -47,30 +48,57 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
 
 def spread(solution: Solution, joint: Joint) -> Solution:
     """From the antennas of each user's pool of transmitters to those of all."""
-    if not transforms.is_differentiated(solution.beamformers):
+    pooled = Solution(**vars(solution))
+    if not transforms.is_differentiated(pooled.beamformers):
         joint = transforms.detached(joint)
-    columns = joint.scattered(solution.precoders)
+    columns = joint.scattered(pooled.precoders)
     phases = phase_fixes(columns)
-    return dataclasses.replace(
-        solution,
-        precoders=unit_columns(columns) * phases,
-        powers=solution.powers * abs2(columns).sum(-2),
-        beamformers=joint.scattered(solution.beamformers) * phases,
-        receivers=solution.receivers * phases,
-    )
+    fields = {
+        "precoders": unit_columns(columns) * phases,
+        "powers": pooled.powers * abs2(columns).sum(-2),
+        "beamformers": joint.scattered(pooled.beamformers) * phases,
+        "receivers": pooled.receivers * phases,
+    }
+    return with_fields(solution, fields)
+
+
+def interleaved(parts: Sequence[Solution], rows: Sequence[Tensor], batch: torch.Size) -> Solution:
+    """Join the solutions of several `rows` of the flattened batch, padded with dead streams."""
+    order, fields = torch.cat([*rows]).argsort(), {}
+    for name, first in vars(parts[0]).items():
+        if first is None:
+            continue
+        values = [vars(part)[name] for part in parts]
+        if name in ("precoders", "powers", "beamformers", "receivers"):
+            streams = max(x.shape[-1] for x in values)
+            values = [pad(x, (0, streams - x.shape[-1])) for x in values]
+        joined = joined_histories(values) if name == "history" else torch.cat(values)
+        fields[name] = joined[order].unflatten(0, batch)
+    return with_fields(parts[0], fields)
 
 
 def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> Solution:
-    """Autograd marks these fields as constants. `torch.func` would give zeros, so it is refused."""
+    """Mark fields that are constants: reading one warns, and `torch.func` refuses its gradient."""
     value = solution.sum_rate if solution.objective is None else solution.objective
-    if not (transforms.is_functional() and transforms.needs_gradient(value)):
+    if not transforms.needs_gradient(value):
         return solution
-    fields = {}
-    for name in names:
-        if (values := getattr(solution, name)) is not None:
-            message = f"{transforms.caller()} has no gradient of {name}; detach it, or {instead}"
-            fields[name] = values + tripwire(message, value)
-    return dataclasses.replace(solution, **fields)
+    lacking = {
+        name: f"{transforms.caller()} has no gradient of {name}"
+        for name in names
+        if getattr(solution, name) is not None
+    }
+    if transforms.is_functional():
+        armed = {
+            name: getattr(solution, name) + tripwire(f"{text}; detach it, or {instead}", value)
+            for name, text in lacking.items()
+        }
+        return with_fields(solution, armed)
+    messages = {
+        name: f"{text}, so a loss that uses it gets a wrong one; {instead}, or read "
+        f"solution.detach().{name} to silence this"
+        for name, text in lacking.items()
+    }
+    return warning_when_read(solution, messages)
 
 
 def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str, Tensor]:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 
 from torchia import fusion
-from torchia.engine import device_check, span
+from torchia.engine import device_check, span, user_code
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.call import Solver, inputs_of
 from torchia.engine.gradient_guard import SAFE_ITERATIONS, guarded_run
@@ -17,7 +17,7 @@ from torchia.kernels import dispatch
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping
-from torchia.signals import Transmission
+from torchia.signals import Reception, Transmission
 from torchia.system import transforms
 
 
@@ -29,7 +29,7 @@ class Choice(NamedTuple):
 
     def size(self, algorithm: Algorithm, network: Network) -> int:
         """The rows of the matrix that it keeps for each transmitter of each network."""
-        step = algorithm.fused_step()
+        step = user_code.kernel_of(algorithm)
         if self.is_fused or step is None or not dispatch.is_ascent(step, network.budgets):
             return self.dimensions
         return self.dimensions + sum(network.topology.full_streams)
@@ -54,14 +54,16 @@ def choose(
     algorithm, nt = solver.algorithm(), int(network.channels.shape[-1])
     if solver.is_made_of_layers:
         return Choice(False, nt)
-    step, inputs = algorithm.fused_step(), inputs_of(solver, network, start)
+    step, inputs = user_code.kernel_of(algorithm), inputs_of(solver, network, start)
     # Only the algorithms that have a kernel are known to stay in the span.
     if step is not None and not (network.budgets or transforms.is_differentiated(*inputs)):
         nt = span.dimensions(network)
     if solver.backend == "torch":
         return Choice(False, nt)
     if step is None:
-        obstacle: str | None = "there is no kernel for this solver or its replaced layers"
+        obstacle: str | None = (
+            "there is no kernel for this solver, its overridden methods or its replaced layers"
+        )
     elif transforms.is_recording() or transforms.is_mapped(*inputs):
         obstacle = "a kernel cannot be traced, exported or run under vmap"
     elif transforms.has_tangent(*inputs):
@@ -104,28 +106,46 @@ def run(
             with fusion.using("torch"):  # one start is not worth compiling for
                 start = svd_start(problem, start)
         return transforms.constant(dispatch.iterate, step, problem, start, stopping, progress)
+    with trusted_layers(problem):
+        state = start if isinstance(start, Transmission) else svd_start(problem, start)
+        return run_layers(algorithm, problem, state, stopping, progress)
+
+
+def trusted_layers(problem: Problem) -> contextlib.AbstractContextManager[None]:
+    """Keep layers from running fused on a GPU where a kernel has failed."""
     has_failed = device_check.has_failed(problem.links.device)
-    with fusion.using("torch") if has_failed else contextlib.nullcontext():
-        return _run_layers(algorithm, problem, start, stopping, progress)
+    return fusion.using("torch") if has_failed else contextlib.nullcontext()
 
 
-def _run_layers(
+def run_layers(
     algorithm: Algorithm,
     problem: Problem,
-    start: Transmission | tuple[int, ...],
+    state: Transmission,
     stopping: Stopping,
     progress: Progress,
+    completed: int = 0,
 ) -> Outcome:
-    state = start if isinstance(start, Transmission) else svd_start(problem, start)
+    """The torch path, from a `state` that so many `completed` iterations have led to."""
+    is_checked = user_code.has_user_code(algorithm)
+
+    def counted_on(
+        problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        return algorithm.step(problem, state, reception, completed + iteration)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
-        return iterate(
-            step, algorithm.objective, problem, algorithm.begin(problem, state), stopping, progress
-        )
+        state = state if completed else algorithm.begin(problem, state)
+        residual = user_code.residual_of(algorithm)
+        return iterate(step, algorithm.objective, problem, state, stopping, progress, residual)
 
+    step = user_code.leaving_links_alone(counted_on) if is_checked else counted_on
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
     if may_overflow or transforms.is_differentiated(problem.links, problem.weights, *state[:2]):
-        outcome = guarded_run(loop, algorithm.step, problem, state, may_overflow)
-        return algorithm.finish(problem, outcome)
-    return algorithm.finish(problem, loop(algorithm.step, problem, state))
+        outcome = guarded_run(loop, step, problem, state, may_overflow)
+    else:
+        outcome = loop(step, problem, state)
+    outcome = algorithm.finish(problem, outcome)
+    if is_checked:
+        user_code.check_budgets(problem, outcome)
+    return outcome

@@ -5,8 +5,15 @@ from torch import Tensor, nn
 
 from torchia import fusion
 from torchia.engine.algorithm import Algorithm
-from torchia.engine.assembly import spread
-from torchia.engine.start import Init, Start, checked_start
+from torchia.engine.assembly import interleaved, spread
+from torchia.engine.start import (
+    Init,
+    Start,
+    checked_start,
+    warn_of_added_streams,
+    warn_of_users_left_off,
+)
+from torchia.engine.user_code import has_user_code
 from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
 from torchia.problem.joint import is_mask
 from torchia.problem.network import Network
@@ -21,6 +28,7 @@ class Solver(nn.Module):
     takes_serving = False  # whether it handles shared transmitters and weights
     takes_budgets = False  # whether it handles a serving mask and `per_antenna`
     fills_budgets = True  # whether every transmitter always spends its whole budget
+    adds_streams = False  # whether it may end with streams that `init` does not have
     is_made_of_layers = (
         False  # whether `backend` means its layers, since it has no kernel as a whole
     )
@@ -63,6 +71,7 @@ class Solver(nn.Module):
         weights: ArrayLike | None = None,
         per_antenna: bool = False,
         progress: Progress | None = None,
+        revive: bool | None = None,
     ) -> Solution:
         """Design precoders for a batch of networks.
 
@@ -79,6 +88,8 @@ class Solver(nn.Module):
             weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
             per_antenna: `power` limits each of a transmitter's antennas instead.
             progress: called now and then with how many more channels have finished.
+            revive: switch the streams that `init` has dropped back on, at a low power. By default
+                they stay off, with a warning if that leaves a user without any.
         """
         if not self.takes_budgets and (flag("per_antenna", per_antenna) or is_mask(serving)):
             raise ValueError(
@@ -96,6 +107,11 @@ class Solver(nn.Module):
             generator = torch.Generator().manual_seed(self.seed)
         network = Network.of(H, power, noise, serving, weights, per_antenna)
         start = checked_start(init, network, generator, self.fills_budgets)
+        if revive is not None and flag("revive", revive) and start is not None:
+            start = start._replace(revives=True)
+        is_warm = revive is None and isinstance(init, Solution)
+        if start is not None and is_warm and not (self.adds_streams or has_user_code(self)):
+            warn_of_users_left_off(start, network)
         self.check(network, start)
         if self.tolerance and transforms.is_recording():
             transforms.refuse(
@@ -109,8 +125,30 @@ class Solver(nn.Module):
             )
         is_for_layers = self.is_made_of_layers or self.backend == "torch"
         with fusion.using(self.backend if is_for_layers else "auto"):
-            solution = self.solve(network, start, generator, progress or no_progress)
-        return solution if network.joint is None else spread(solution, network.joint)
+            solution = self._solve_groups(network, start, generator, progress or no_progress)
+        if start is not None and self.adds_streams and not start.revives:
+            warn_of_added_streams(init, start, solution)
+        return solution
+
+    def _solve_groups(
+        self,
+        network: Network,
+        start: Start | None,
+        generator: torch.Generator | None,
+        progress: Progress,
+    ) -> Solution:
+        """`solve`, for each `MaskGroup` apart if there are several, on the caller's antennas."""
+        if not network.groups:
+            solution = self.solve(network, start, generator, progress)
+            return solution if network.joint is None else spread(solution, network.joint)
+        parts, draws = [], None if generator is None else generator.get_state()
+        for group in network.groups:
+            if generator is not None and draws is not None:  # each draws what it would alone
+                generator.set_state(draws)
+            own = network.of_group(group)
+            own_start = start and start.of_group(network, group, own.tx_antennas[0])
+            parts.append(self._solve_groups(own, own_start, generator, progress))
+        return interleaved(parts, [group.rows for group in network.groups], network.batch_shape)
 
     def extra_repr(self) -> str:
         return (

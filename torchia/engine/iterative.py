@@ -3,19 +3,16 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from torchia.engine import backend
 from torchia.engine.algorithm import Algorithm
 from torchia.engine.assembly import assemble, without_gradient
 from torchia.engine.call import Solver, inputs_of
-from torchia.engine.start import Start, svd_start
-from torchia.linalg.derivatives import FirstOrderOnly
+from torchia.engine.start import Start
+from torchia.engine.truncation import truncated_run
 from torchia.problem.arguments import whole_number
 from torchia.problem.network import Network
-from torchia.problem.normalized import Problem
-from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
-from torchia.signals import Transmission
+from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.solution import Solution
 from torchia.system import transforms
 
@@ -98,34 +95,6 @@ def _solved_chunks(
         problem = choice.problem(network, rows)
         begin = streams if start is None else start.transmission(network, rows, streams)
         if truncated:
-            yield rows, _truncated_run(solver, fused, problem, begin, stopping, progress, kept)
+            yield rows, truncated_run(solver, fused, problem, begin, stopping, progress, kept)
         else:
             yield rows, backend.run(solver, fused, problem, begin, stopping, progress)
-
-
-def _truncated_run(
-    solver: IterativeSolver,
-    fused: bool,
-    problem: Problem,
-    start: Transmission | tuple[int, ...],
-    stopping: Stopping,
-    progress: Progress,
-    steps: int,
-) -> Outcome:
-    """Run without a graph, and then repeat each channel's last `steps` iterations with one."""
-    fixed_problem, fixed_start = transforms.detached((problem, start))
-    with torch.no_grad():
-        final = backend.run(solver, fused, fixed_problem, fixed_start, stopping, progress)
-        counts: Tensor | int = final.iterations.clamp_max(steps) if solver.tolerance else steps
-        skipped = (final.iterations if solver.tolerance else solver.max_iterations) - counts
-        early = Stopping(skipped, 0, False)
-        earlier = backend.run(solver, fused, fixed_problem, fixed_start, early, no_progress)
-    start = start if isinstance(start, Transmission) else svd_start(problem, start)
-    is_short = earlier.iterations == 0  # these reach back to the start, which has a gradient
-    state = start.where(is_short, Transmission.of(earlier.precoders, earlier.powers))
-    again = backend.run(solver, False, problem, state, Stopping(counts, 0, False), no_progress)
-    guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
-    again = again._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
-    return again._replace(
-        iterations=final.iterations, converged=final.converged, history=final.history
-    )

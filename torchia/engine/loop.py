@@ -13,6 +13,7 @@ from torchia.signals import Reception, Transmission
 
 Step = Callable[[Problem, Transmission, Reception, int], Transmission]
 Objective = Callable[[Problem, Tensor], Tensor]
+Residual = Callable[[Transmission], Tensor | None]
 
 # Iterations between looks at which channels are finished. On a GPU, each look waits for it.
 CHECK_PERIODS, _GPU_CHECK_PERIOD = {"cpu": 1}, 8
@@ -25,6 +26,7 @@ def iterate(
     state: Transmission,
     stopping: Stopping,
     progress: Progress,
+    residual: Residual | None = None,
 ) -> Outcome:
     """Apply `step` until each channel of `problem` is finished.
 
@@ -47,6 +49,8 @@ def iterate(
         rates = reception.rates()
         objective = score(problem, rates)
         settled = (objective - latest[active]).abs() < stopping.tolerance
+        if residual and (remaining := residual(state)) is not None:
+            settled = settled & (remaining < stopping.tolerance)
         converged = converged | (settled & (counts == iteration))  # a frozen one proves nothing
         done = converged | (counts >= limits)
         latest = latest.index_copy(0, active, objective)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.linalg import phase_fixes
+from torchia.linalg.basic import qr
 from torchia.linalg.precision import FAINTEST, link_gains
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -35,7 +36,7 @@ def reduced(problem: Problem) -> Problem:
     rows = links[(*places, order)].flatten(2, 3)
     # LAPACK divides by the length of a row, which overflows for a denormal one.
     rows = rows * (link_gains(rows.unsqueeze(-2)) > FAINTEST[rows.dtype] * 1e-6).unsqueeze(-1)
-    basis, triangle = torch.linalg.qr(rows.mT)
+    basis, triangle = qr(rows.mT)
     links = (
         triangle.mT.flip(-1).unflatten(2, (users, nr))[(*places, order.argsort(-1))].transpose(1, 2)
     )
@@ -44,8 +45,12 @@ def reduced(problem: Problem) -> Problem:
 
 def projected(problem: Problem, state: Transmission) -> Transmission:
     """What a start spends outside the span reaches nobody, so the iterates stay the same."""
-    assert problem.basis is not None
-    return Transmission.of_beamformers(_times(problem, problem.basis.mH, state.beamformers))
+    return Transmission.of_beamformers(within(problem, state.beamformers))
+
+
+def within(problem: Problem, beamformers: Tensor) -> Tensor:
+    """From the antennas themselves to the coordinates of `problem`'s links."""
+    return beamformers if problem.basis is None else _times(problem, problem.basis.mH, beamformers)
 
 
 def lifted(problem: Problem, state: Transmission) -> Transmission:

@@ -1,10 +1,12 @@
 """Where an iteration starts: the `init` argument."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchia.linalg import abs2, link_modes, safe_sqrt, unit_columns
 from torchia.problem.arguments import (
@@ -12,30 +14,37 @@ from torchia.problem.arguments import (
     as_tensor,
     broadcast,
     complex_dtype,
+    is_validated,
     non_negative,
     random_device,
     require_entries,
     require_finite,
 )
+from torchia.problem.joint import MaskGroup
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.system.transforms import of_fixed_shape
+from torchia.system.transforms import caller, of_fixed_shape, seen
 
 Init = str | ArrayLike | Solution
+# The power of a revived stream, over its power in the SVD start: enough to grow back within a few
+# iterations, and too little to spoil the start.
+_REVIVED_SHARE = 0.3
 
 
 class Start(NamedTuple):
     """Given precoders `[*batch, K, Nt, d]` and powers `[*batch, K, d]`, both up to scale.
 
-    The powers are scaled until every budget is full, or without `fills_budgets` until one is.
+    The powers are scaled until every budget is full, or without `fills_budgets` until one is. With
+    `revives`, streams that are off or faint begin again as in the SVD start, at a low power.
     """
 
     precoders: Tensor
     powers: Tensor
     fills_budgets: bool = True
+    revives: bool = False
 
     def transmission(self, network: Network, rows: slice, streams: Sequence[int]) -> Transmission:
         """The start of some rows of the batch, with at most so many `streams` per user."""
@@ -44,10 +53,21 @@ class Start(NamedTuple):
         budgets = network.take(network.power, rows).unsqueeze(-1)
         allowed = first(streams, width, network.device) & (budgets > 0)
         powers = network.take(self.powers, rows)[..., :width].double() * allowed
+        if not self.fills_budgets:
+            powers = powers / torch.where(budgets > 0, budgets, 1)
+        state = self._scaled(precoders, powers, network, rows)
+        if not self.revives:
+            return state
+        full = svd_start(network.normalized(rows), [min(count, width) for count in streams])
+        precoders, powers, *_ = revived(state, full, _REVIVED_SHARE)
+        return self._scaled(precoders, powers.double(), network, rows)
+
+    def _scaled(
+        self, precoders: Tensor, powers: Tensor, network: Network, rows: slice
+    ) -> Transmission:
         if self.fills_budgets:
             powers = network.topology.shares(powers)
         else:
-            powers = powers / torch.where(budgets > 0, budgets, 1)
             if split := network.budgets_of(rows):
                 sent = precoders * safe_sqrt(powers).unsqueeze(-2)
                 loads = split.loads(sent, network.topology.compact())
@@ -56,6 +76,52 @@ class Start(NamedTuple):
             fullest = loads.amax(-1)[:, None, None]
             powers = powers / torch.where(fullest > 0, fullest, 1)
         return Transmission.of(precoders, powers.to(network.dtype.to_real()))
+
+    def of_group(self, whole: Network, group: MaskGroup, nt: int) -> "Start":
+        """For one of `whole.groups`, whose clusters have `nt` antennas."""
+        precoders, powers = (whole.rows_of(x, group) for x in (self.precoders, self.powers))
+        return self._replace(precoders=precoders[..., :nt, :], powers=powers)
+
+
+def revived(state: Transmission, full: Transmission, share: float) -> Transmission:
+    """Replace each stream that has under that `share` of its power in `full` by `full`'s at it."""
+    missing = (0, full.powers.shape[-1] - state.powers.shape[-1])
+    precoders, powers, least = (
+        pad(state.precoders, missing),
+        pad(state.powers, missing),
+        share * full.powers,
+    )
+    is_live = powers > least
+    return Transmission.of(
+        precoders.where(is_live.unsqueeze(-2), full.precoders), powers.where(is_live, least)
+    )
+
+
+def warn_of_users_left_off(start: Start, network: Network) -> None:
+    """For a warm start of a solver that never switches a stream on."""
+    if not is_validated(start.powers) or not seen(is_off := (start.powers == 0).all(-1)).any():
+        return
+    links = network.channels.detach().ne(0).any(-1).any(-1)
+    is_reached = network.topology.per_user(links, -1).diagonal(dim1=-2, dim2=-1)
+    counts = network.power > 0 if network.weights is None else network.power * network.weights > 0
+    if count := int(seen(is_off & is_reached & counts).sum()):
+        warnings.warn(
+            f"init gives {count} user(s) no stream, and no iteration switches one back on; pass "
+            "revive=True to start with every user on, or revive=False to silence this",
+            stacklevel=6,
+        )
+
+
+def warn_of_added_streams(init: Init, start: Start, solution: Solution) -> None:
+    """For a solver that does not keep to the streams of `init`."""
+    # A solution's dropped streams say where it ended, and only its width what was asked for.
+    asked = start.powers.shape[-1] if isinstance(init, Solution) else (start.powers > 0).sum(-1)
+    if is_validated(solution.streams) and seen(solution.streams > asked).any():
+        warnings.warn(
+            f"{caller()} gave some users more streams than init has, since init does not limit "
+            "them; to do that, pass this init to WMMSEPrecoder or SumRatePrecoder(starts=1)",
+            stacklevel=6,
+        )
 
 
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
@@ -102,6 +168,8 @@ def _random_start(network: Network, generator: torch.Generator | None) -> Start:
     drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
     precoders = drawn.to(network.device)
     precoders *= first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
+    if network.joint is not None:  # a small cluster's padding would draw on others' budgets
+        precoders *= (network.joint.scales > 0).unsqueeze(-1)
     live = torch.ones(shape[-3], shape[-1], device=network.device)
     return Start(precoders, live.expand(*network.batch_shape, -1, -1))
 

@@ -42,7 +42,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     """Write a `.npz` or `.mat` file. An existing one is replaced whole or not at all."""
     if not isinstance(solution, Solution):
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
-    path = checked_destination(path)
+    path, solution = checked_destination(path), solution.detach()
     arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
     arrays["format_version"] = np.array(1 if solution.objective is None else FORMAT_VERSION)
     with replacing(path) as file:

@@ -37,6 +37,11 @@ class FusedStep(NamedTuple):
         weights = ones(problem.links.shape[:2]) if problem.weights is None else problem.weights
         return weights, self.settings(problem) if self.settings else ones(len(weights), 4)
 
+    def operations(self, users: int, nr: int, nt: int, streams: int) -> int:
+        """`operations`, with the Cholesky factorisation of an alignment step's equations."""
+        equations = users * (users - 1) * streams**2 if self.update == ALIGN else 0
+        return operations(users, nr, nt) + equations**3 // 6
+
 
 def operations(users: int, nr: int, nt: int) -> int:
     """Roughly how many complex multiply-adds one iteration of one network takes."""

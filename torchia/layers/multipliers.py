@@ -23,6 +23,8 @@ from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.utilities import MAX_MIN, NEWTON_STEPS, PROPORTIONAL, STAGES
 from torchia.system import transforms
 
+_CENTRING_STEPS, _CENTRED = 12, 1e-7  # the most, and the relative change at which they end
+
 
 class Goal(NamedTuple):
     """What is maximised.
@@ -79,7 +81,7 @@ def _newton_step(point: _Point, scale: Tensor, gradient: Tensor) -> Tensor:
 
 
 def refined(
-    model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float
+    model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float, steps: int = NEWTON_STEPS
 ) -> tuple[Tensor, Tensor]:
     """Better multipliers than `y` `[B, K + G]`, and their beamformers.
 
@@ -88,7 +90,7 @@ def refined(
     model, value = model.steadied(y), torch.full_like(goal.scale, math.inf)
     change, length, is_done = torch.zeros_like(y), torch.ones_like(value), value < 0
     beamformers = model.targets.new_zeros(())
-    for _ in range(NEWTON_STEPS):
+    for _ in range(steps):
         trial = y * (1 + length * change).clamp(0.1, 100)
         point = _point(model, goal, trial, accuracy)
         rounding = 1e-12 * point.response.terms.abs().sum(-1, True)
@@ -114,6 +116,24 @@ def exact(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, Tensor]:
     return y, beamformers
 
 
+def _centred(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, _Point]:
+    """The point of the central path near `y`, where every slack equals its barrier.
+
+    `exact` only makes the multipliers of slack budgets small. But their ratios choose among the
+    equally good beamformers, and those have a derivative only if that choice is pinned down.
+    """
+    model = model.steadied(y)
+    point = _point(model, goal, y, STAGES[-1])
+    for _ in range(_CENTRING_STEPS):
+        change = _newton_step(point, goal.scale, point.slacks - point.barriers)
+        is_off = (change.abs().amax(-1, True) > _CENTRED) & (point.error < STAGES[-2])
+        if transforms.has_values(y) and not is_off.any():
+            break
+        y = y * (1 + change * is_off).clamp(0.1, 10)
+        point = _point(model, goal, y, STAGES[-1])
+    return y, point
+
+
 def require_free_search(*tensors: Tensor | None) -> None:
     if transforms.is_recording() or transforms.is_mapped(*tensors):
         transforms.refuse(
@@ -125,12 +145,12 @@ def require_free_search(*tensors: Tensor | None) -> None:
 def differentiable(model: RateModel, goal: Goal, y: Tensor) -> Tensor:
     """The beamformers of `exact`, with their first derivatives by the model."""
     require_free_search(model.echoes, model.targets)
-    fixed, goal, y = transforms.detached((model, goal, y))
-    y, beamformers = exact(fixed, goal, y)
+    fixed, fixed_goal, y = transforms.detached((model, goal, y))
+    y, point = _centred(fixed, fixed_goal, exact(fixed, fixed_goal, y)[0])
     if not transforms.is_differentiated(model.echoes, model.targets, model.holds):
-        return beamformers
+        return point.response.beamformers
     model = model.steadied(y)
-    point, terms = _point(fixed.steadied(y), goal, y, STAGES[-1]), Response(model, y).terms
-    change = _newton_step(point, goal.scale, (terms - terms.detach()) * point.moves)
+    errors = Response(model, y).terms - point.barriers * goal.scale / fixed_goal.scale
+    change = _newton_step(point, fixed_goal.scale, (errors - errors.detach()) * point.moves)
     guard = FirstOrderOnly("its multipliers have none with a serving mask or per_antenna")
     return guard(Response(model, y * (1 + change)).beamformers)[0]

@@ -36,7 +36,7 @@ class RateModel(NamedTuple):
     def steadied(self, multipliers: Tensor) -> "RateModel":
         """The echoes can be dependent, so no price may be below what rounding would lose."""
         users, d = self.holds.shape[1:]
-        energies = abs2(self.echoes.detach()).unflatten(2, (users, d)).sum((-2, -1))
+        energies = abs2(self.echoes).unflatten(2, (users, d)).sum((-2, -1))
         least = energies @ multipliers[:, :users, None] / DYNAMIC_RANGE[self.echoes.dtype]
         return self._replace(ridges=least)
 

@@ -4,6 +4,8 @@ A Gram matrix squares the dynamic range, so whatever forms one works in double p
 other than Gram matrices come back in the precision of the input.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -13,6 +15,7 @@ from torchia.system.transforms import is_captured
 
 LAPACK_DEVICES = {"cpu"}
 _MOST_UNROLLED = 4  # rows; the operations of `elementwise.eigh` grow as `n log n`
+_MOST_PER_CALL = 2**14  # cuSOLVER's batched eigensolver is reported to fail above about 32,000
 
 
 def has_lapack(matrices: Tensor) -> bool:
@@ -20,6 +23,27 @@ def has_lapack(matrices: Tensor) -> bool:
     if matrices.device.type in LAPACK_DEVICES:
         return True
     return matrices.shape[-1] > _MOST_UNROLLED and not is_captured(matrices)
+
+
+def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
+    """`torch.linalg.eigh`, on few enough matrices at a time for a GPU."""
+    values, vectors = zip(*map(torch.linalg.eigh, solver_batches(hermitian)), strict=True)
+    if len(values) == 1:
+        return values[0], vectors[0]
+    return torch.cat(values).view(hermitian.shape[:-1]), torch.cat(vectors).reshape(hermitian.shape)
+
+
+def solver_batches(matrices: Tensor) -> Sequence[Tensor]:
+    """`matrices` as they are, or flattened and split where a GPU's library would refuse them."""
+    if matrices.device.type in LAPACK_DEVICES or matrices.shape[:-2].numel() <= _MOST_PER_CALL:
+        return [matrices]
+    return matrices.flatten(0, -3).split(_MOST_PER_CALL)
+
+
+def qr(tall: Tensor) -> tuple[Tensor, Tensor]:
+    """The reduced QR decomposition. On a GPU, torch's would loop over the batch."""
+    Q, R = (torch.linalg if tall.device.type in LAPACK_DEVICES else elementwise).qr(tall)
+    return Q, R
 
 
 def abs2(values: Tensor) -> Tensor:

@@ -31,6 +31,10 @@ class Rule:
         """The inputs' gradients, from those of the outputs."""
         raise NotImplementedError
 
+    def __repr__(self) -> str:
+        """Without an address: `torch.jit.trace` checks that two traces print alike."""
+        return type(self).__name__
+
     def __call__(self, *inputs: Tensor) -> Tensors:
         if not transforms.is_differentiated(*inputs):
             return self.value(*inputs)

@@ -43,6 +43,29 @@ def inverse(definite: Tensor) -> Tensor:
     return both
 
 
+def qr(tall: Tensor) -> tuple[Tensor, Tensor]:
+    """`Q` `[..., m, n]` and `R` `[..., n, n]`, by Householder reflections `I - v v^H`."""
+    rest, reflections, rows = tall.to(torch.complex128), [], []
+    for j in range(tall.shape[-1]):
+        column, head = rest[..., :1], rest[..., :1, :1]
+        length = torch.linalg.vector_norm(column, dim=-2, keepdim=True)
+        # Adding in the phase of the first entry cancels nothing.
+        v = torch.cat(
+            [head + length * torch.where(head != 0, head.sgn(), 1), column[..., 1:, :]], -2
+        )
+        energy = length * (length + head.abs())  # half that of `v`
+        reflections.append(v * torch.where(energy > 1e-290, energy.rsqrt(), 0))
+        rest = rest - reflections[-1] @ (reflections[-1].mH @ rest)
+        rows.append(pad(rest[..., :1, :], (j, 0)))
+        rest = rest[..., 1:, 1:]
+    basis = rest
+    for v in reversed(reflections):
+        first = torch.eye(v.shape[-2], 1, dtype=v.dtype, device=v.device).expand_as(v)
+        basis = torch.cat([first, pad(basis, (0, 0, 1, 0))], -1)
+        basis = basis - v @ (v.mH @ basis)
+    return basis.to(tall.dtype), torch.cat(rows, -2).to(tall.dtype)
+
+
 def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
     """Rising eigenvalues and their vectors, by Jacobi's method. It has no gradient of its own.
 

@@ -9,6 +9,7 @@ from torchia.fusion import fused
 from torchia.linalg import elementwise
 from torchia.linalg.basic import (
     abs2,
+    eigh,
     gram,
     has_lapack,
     loaded_factor,
@@ -181,7 +182,7 @@ class _Eigh(Rule):
         self.given = given
 
     def value(self, *inputs: Tensor) -> Tensors:
-        negated, vectors = (torch.linalg if has_lapack(inputs[0]) else elementwise).eigh(-inputs[0])
+        negated, vectors = (eigh if has_lapack(inputs[0]) else elementwise.eigh)(-inputs[0])
         return -negated, vectors
 
     def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:

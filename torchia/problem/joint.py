@@ -9,6 +9,8 @@ from torch import Tensor
 from torchia.linalg import safe_sqrt
 from torchia.problem.arguments import as_tensor, broadcast, require_entries
 
+_MANY_CLUSTERS = 16  # saving so many outweighs the fixed cost of solving a network by itself
+
 
 def is_mask(serving: Any) -> bool:
     """Whether `serving` is made of booleans."""
@@ -30,28 +32,89 @@ def checked_mask(serving: Any, batch: torch.Size, rx: int, tx: int) -> Tensor:
     return mask.expand(*mask.shape[:-2], rx, tx)
 
 
+class MaskGroup(NamedTuple):
+    """Networks of a batch whose masks give arrays of one shape.
+
+    Starts and learned layers depend on that shape. So each group is solved by itself, and a
+    network gets the same result in any batch.
+
+    Attributes:
+        rows: their places in the flattened batch.
+        serving: each user's cluster.
+        width: the most transmitters in a cluster.
+    """
+
+    rows: Tensor
+    serving: tuple[int, ...]
+    width: int
+
+
 class Clusters(NamedTuple):
-    """The distinct rows of a mask, padded to the longest.
+    """The sets of transmitters that serve a user together, padded to the largest.
 
     Attributes:
         serving: each user's cluster.
         sites: `[*batch, C, width]`, the transmitters of each.
         exists: likewise, whether that place is no padding.
+        groups: if the batch has several. Then each user has a cluster of its own here.
     """
 
     serving: tuple[int, ...]
     sites: Tensor
     exists: Tensor
+    groups: tuple[MaskGroup, ...]
 
     @classmethod
     def of(cls, mask: Tensor, batch: torch.Size, device: torch.device) -> "Clusters":
-        marks, numbers = np.asarray(mask.tolist(), bool).reshape(mask.shape), dict[bytes, int]()
-        rows = (marks[..., k, :].tobytes() for k in range(marks.shape[-2]))
-        serving = tuple(numbers.setdefault(row, len(numbers)) for row in rows)
-        marks = marks[..., [serving.index(c) for c in range(len(numbers))], :]
+        marks = np.asarray(mask.tolist(), bool).reshape(mask.shape)
+        groups = _groups(marks, batch)
+        serving = groups[0].serving if len(groups) == 1 else tuple(range(marks.shape[-2]))
+        marks = marks[..., first_users(serving), :]
         sites = np.argsort(~marks, -1, "stable")[..., : marks.sum(-1).max(initial=1)]
         parts = (sites, np.take_along_axis(marks, sites, -1))
-        return cls(serving, *(torch.tensor(x, device=device).expand(*batch, -1, -1) for x in parts))
+        sites_of, exists = (torch.tensor(x, device=device).expand(*batch, -1, -1) for x in parts)
+        return cls(serving, sites_of, exists, groups if len(groups) > 1 else ())
+
+
+def first_users(serving: tuple[int, ...]) -> list[int]:
+    """The first user of each cluster."""
+    return [serving.index(cluster) for cluster in range(max(serving) + 1)]
+
+
+def _groups(marks: np.ndarray, batch: torch.Size) -> tuple[MaskGroup, ...]:
+    if not marks.size:
+        return ()
+    flat = marks.reshape(-1, *marks.shape[-2:])
+    widths = flat.sum(-1).max(-1, initial=1, keepdims=True)
+    shapes, numbers = _numbered(np.concatenate([_shared_clusters(flat), widths], -1))
+    numbers = np.broadcast_to(numbers.reshape(marks.shape[:-2]), batch).ravel()
+    return tuple(
+        MaskGroup(torch.from_numpy(np.flatnonzero(numbers == i)), tuple(shape[:-1]), shape[-1])
+        for i, shape in enumerate(shapes.tolist())
+    )
+
+
+def _shared_clusters(marks: np.ndarray) -> np.ndarray:
+    """Each user's cluster `[B, K]`, for masks `[B, K, tx]`.
+
+    Users with the same transmitters share one where that saves much work. Chance matches are left
+    apart, or nearly every network of a random batch would be a group of its own.
+    """
+    count, users, _ = marks.shape
+    rows = _numbered(np.packbits(marks, -1).reshape(count * users, -1))[1].reshape(count, users)
+    own = np.arange(users, dtype=np.intp)
+    firsts = (rows[:, :, None] == rows[:, None, :]).argmax(-1)
+    saved, is_in_order = (firsts != own).sum(-1), (np.diff(firsts) >= 0).all(-1)
+    pays = (2 * saved >= users) & (is_in_order | (saved >= _MANY_CLUSTERS))
+    firsts = np.where(pays[:, None], firsts, own)
+    return np.take_along_axis((firsts == own).cumsum(-1) - 1, firsts, -1)
+
+
+def _numbered(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows, and each row's place among them; as `np.unique`, but faster."""
+    as_bytes = np.ascontiguousarray(rows).view(f"V{rows.shape[-1] * rows.itemsize}").ravel()
+    _, firsts, numbers = np.unique(as_bytes, return_index=True, return_inverse=True)
+    return rows[firsts], numbers
 
 
 class Joint(NamedTuple):
@@ -61,11 +124,13 @@ class Joint(NamedTuple):
         antennas: `[*batch, K, n]`, from 0 to below `total`.
         scales: `[*batch, K, n]`: of the amplitudes, which makes the budgets alike. 0 for padding.
         marked: `[*batch, K, total]`, the antennas that may carry its streams.
+        present: `[total]`, which antennas are no padding.
     """
 
     antennas: Tensor
     scales: Tensor
     marked: Tensor
+    present: Tensor
 
     def gathered(self, name: str, columns: Tensor) -> Tensor:
         """From `[*batch, K, total, d]`, which must be zero where it is not `marked`."""
@@ -104,5 +169,5 @@ def pooled(
     return (
         links * scales[..., None, :, None, :].to(links.dtype),
         antennas,
-        Joint(antennas[..., serving, :], scales[..., serving, :], marked),
+        Joint(antennas[..., serving, :], scales[..., serving, :], marked, present.flatten()),
     )

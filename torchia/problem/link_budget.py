@@ -16,6 +16,7 @@ from torchia.system.transforms import seen
 
 _SLACK = 1e-4  # of a budget, for rounding in single precision
 _PLAUSIBLE_SNR_DB = (-40, 90)
+_PROJECTION = "torchia.layers.BudgetProjection"
 
 
 def decibels(ratio: float) -> float:
@@ -60,9 +61,9 @@ def require_within_budgets(network: Network, beamformers: Tensor) -> None:
     require_loads(budgets.loads(network.take(shares, rows), network.topology.compact()))
 
 
-def require_loads(loads: Tensor) -> None:
+def require_loads(loads: Tensor, projection: str = _PROJECTION) -> None:
     """For the shares of their budgets that beamformers spend."""
-    if complaint := _overloading(loads):
+    if complaint := _overloading(loads, projection):
         raise ValueError(complaint)
 
 
@@ -71,11 +72,11 @@ def overspending(powers: Tensor, budgets: Tensor | float, topology: Topology) ->
     return _overloading(topology.per_transmitter(powers.detach()) / budgets)
 
 
-def _overloading(loads: Tensor) -> str | None:
+def _overloading(loads: Tensor, projection: str = _PROJECTION) -> str | None:
     if not is_validated(loads) or not seen(is_over := loads > 1 + _SLACK).any():
         return None
     worst = seen(torch.where(is_over, loads, 0)).max().item()
     return (
-        f"beamformers must keep each transmitter's budget, but one spends {worst:.4g} times its "
-        "own; pass them through torchia.layers.BudgetProjection"
+        f"beamformers must keep each budget, but a transmitter or antenna spends {worst:.4g} times "
+        f"its own; pass them through {projection}"
     )

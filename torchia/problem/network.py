@@ -22,13 +22,25 @@ from torchia.problem.arguments import (
     require_finite,
 )
 from torchia.problem.budgets import Budgets
-from torchia.problem.joint import Clusters, Joint, checked_mask, is_mask, pooled
+from torchia.problem.joint import (
+    Clusters,
+    Joint,
+    MaskGroup,
+    checked_mask,
+    first_users,
+    is_mask,
+    pooled,
+)
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.topology import Topology, checked_serving, first
 from torchia.system.memory import require_memory
 from torchia.system.transforms import detached, is_recording, of_fixed_shape, seen
 
 _MOST_ENTRIES = 2**25  # of a chunk, unless it is a single network
+_UPLINK_ADVICE = (
+    ". For an uplink, give no serving, and repeat each receiver once for each of its users, as in "
+    "H[..., [0, 0, 0, 0], :, :, :] for four users of one receiver"
+)
 
 
 @dataclass(frozen=True)
@@ -45,6 +57,7 @@ class Network:
         budgets: if they are not one per transmitter, with owners `[*batch, L, Nt]`. Then `power`
             is what the largest transmitter has in all.
         joint: if the transmitters here are pools of the user's, and `channels` are a copy.
+        groups: the parts of the batch to solve apart, if its masks differ in shape.
     """
 
     channels: Tensor
@@ -55,6 +68,7 @@ class Network:
     tx_antennas: tuple[int, ...]
     budgets: Budgets | None = None
     joint: Joint | None = None
+    groups: tuple[MaskGroup, ...] = ()
 
     @classmethod
     def of(
@@ -75,6 +89,8 @@ class Network:
                 "H must be [*batch, rx, tx, Nr, Nt] with one transmitter per receiver, "
                 f"got {rx} receivers and {tx} transmitters in shape {list(channels.shape)}; "
                 "if transmitters are shared, give serving (--serving), such as [0, 0, 1, 1]"
+                + _UPLINK_ADVICE
+                * (rx < tx)
             )
         given, given_power = power, non_negative("power", power)
         power = on_device(given_power, channels.device)
@@ -90,10 +106,12 @@ class Network:
         noise = broadcast("noise", noise, (*batch, rx), "[*batch, rx]")
         per_antenna, nt = flag("per_antenna", per_antenna), int(channels.shape[-1])
         budgets = joint = None
+        groups: tuple[MaskGroup, ...] = ()
         if is_mask(serving):
-            served_by, channels, power, budgets, joint = _jointly(
+            clusters, channels, power, budgets, joint = _jointly(
                 channels, power, tx_antennas, serving, per_antenna
             )
+            served_by, groups = clusters.serving, clusters.groups
             tx_antennas = (int(channels.shape[-1]),) * channels.shape[-3]
         else:
             served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
@@ -102,7 +120,7 @@ class Network:
                 budgets = Budgets(index.view(-1, nt).expand(*batch, -1, -1), len(index), nt)
         topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
         power = topology.per_user(power if budgets is None else power * budgets.parts, -1)
-        return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint)
+        return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint, groups)
 
     @classmethod
     def unpooled(cls, H: ArrayLike, serving: ArrayLike | None) -> "Network":
@@ -141,6 +159,33 @@ class Network:
     def detached(self) -> "Network":
         channels, power, noise, weights = detached(self.tensors)
         return replace(self, channels=channels, power=power, noise=noise, weights=weights)
+
+    def rows_of(self, values: Tensor, group: MaskGroup) -> Tensor:
+        """That group's part `[B, ...]` of `values` `[*batch, ...]`."""
+        return values.flatten(0, len(self.batch_shape) - 1)[group.rows]
+
+    def of_group(self, group: MaskGroup) -> "Network":
+        """What `of` gives for the networks of one of the `groups` alone."""
+        assert self.budgets is not None
+        assert self.joint is not None
+        widest = max(other.width for other in self.groups)
+        nt, clusters = self.tx_antennas[0] // widest * group.width, first_users(group.serving)
+        parts = self.budgets.parts // widest * group.width
+
+        def own(values: Tensor) -> Tensor:
+            return self.rows_of(values, group)
+
+        antennas, scales, marked, present = self.joint
+        return Network(
+            own(self.channels)[:, :, clusters, :, :nt],
+            own(self.power) / self.budgets.parts * parts,
+            own(self.noise),
+            None if self.weights is None else own(self.weights),
+            Topology(group.serving, self.topology.rx_antennas, (nt,) * self.users),
+            (nt,) * len(clusters),
+            Budgets(own(self.budgets.owners)[:, clusters, :nt], self.budgets.number, parts),
+            Joint(own(antennas)[..., :nt], own(scales)[..., :nt], own(marked), present),
+        )
 
     def budgets_of(self, rows: slice) -> Budgets | None:
         return self.budgets and self.budgets._replace(owners=self.take(self.budgets.owners, rows))
@@ -253,8 +298,8 @@ class Network:
 
 def _jointly(
     channels: Tensor, power: Tensor, counts: tuple[int, ...], serving: ArrayLike | None, split: bool
-) -> tuple[tuple[int, ...], Tensor, Tensor, Budgets, Joint]:
-    """Each user's cluster, and their links, the size of a budget at each, and their budgets."""
+) -> tuple[Clusters, Tensor, Tensor, Budgets, Joint]:
+    """The clusters, and their links, the size of a budget at each, and their budgets."""
     batch, (rx, tx, nr, nt) = channels.shape[:-4], map(int, channels.shape[-4:])
     mask, dtype = checked_mask(serving, batch, rx, tx), complex_dtype(channels.dtype)
     clusters = Clusters.of(mask, batch, channels.device)
@@ -269,7 +314,7 @@ def _jointly(
     budgets = (
         Budgets(antennas, tx * nt, width * nt) if split else Budgets(antennas // nt, tx, width)
     )
-    return clusters.serving, links, largest.expand(*batch, cells), budgets, joint
+    return clusters, links, largest.expand(*batch, cells), budgets, joint
 
 
 def _within_range(links: Tensor) -> Tensor:

@@ -51,6 +51,10 @@ class Problem(NamedTuple):
         """`budgets`, or those of one per transmitter in the same form."""
         return self.budgets or Budgets.per_transmitter(self.links)
 
+    def project(self, beamformers: Tensor) -> Tensor:
+        """Scale users of `[B, K, Nt, d]` down until every budget holds, of whatever kind."""
+        return self.all_budgets.kept(beamformers, self.topology)
+
     def take(self, rows: Tensor) -> "Problem":
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
         budgets = self.budgets and self.budgets._replace(owners=self.budgets.owners[rows])

@@ -63,6 +63,23 @@ class Outcome(NamedTuple):
             fields.append(None if x is None or y is None else join([x, y])[order])
         return Outcome(*fields)
 
+    def continued(self, later: "Outcome", after: Tensor) -> "Outcome":
+        """`later`, counted as going on from the first `after` `[B]` iterations of this one."""
+        iterations, history = after + later.iterations, None
+        if self.history is not None and later.history is not None:
+            columns = torch.arange(int(iterations.max()), device=after.device).expand(
+                len(after), -1
+            )
+            old, new = (
+                values.gather(1, places.clamp(0, values.shape[1] - 1))
+                for values, places in (
+                    (self.history, columns),
+                    (later.history, columns - after[:, None]),
+                )
+            )
+            history = old.where(columns < after[:, None], new)
+        return later._replace(iterations=iterations, history=history)
+
     def take(self, rows: Tensor) -> "Outcome":
         fields: list[Any] = [None if x is None else x[rows] for x in self]
         return Outcome(*fields)

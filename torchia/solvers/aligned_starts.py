@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Iterator
 
 import torch
@@ -9,13 +10,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchia.linalg import gram, loaded_factor, orthonormal_columns, unit_columns
+from torchia.linalg.precision import link_gains
 from torchia.problem.feasibility import is_infeasible
-from torchia.problem.normalized import Problem
+from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.topology import Topology, first
 from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
+from torchia.solvers.stream_allocation import best_allocations
 from torchia.solvers.subspace_ia import MAX_ANTENNAS, aligned_vectors
 
 _MOST_EQUATIONS = 200  # beyond them, aligning takes far longer than climbing
+_ALLOCATIONS = 2  # of streams, for unequal weights; a third was not found to gain
 _MOST_ENTRIES = 2**21  # that are worked on at once
 # From the rates `[B, n, K]` of `n` choices, and the weights `[B, 1, K]`, to their values `[B, n]`.
 Score = Callable[[Tensor, Tensor], Tensor]
@@ -34,7 +38,7 @@ def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backen
     Three users with an even number of antennas have every alignment scored. Other networks get so
     many `tries` from random subspaces, which are the same for the whole batch.
     """
-    (_, users, _, nr, nt), (_, rx, tx) = problem.links.shape, problem.topology
+    (_, users, _, _, nt), (_, rx, tx) = problem.links.shape, problem.topology
     if (
         users == 3
         and problem.topology.is_paired
@@ -47,7 +51,25 @@ def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backen
         columns = orthonormal_columns(vectors.take_along_dim(subset[:, None, None, :], -1))
     else:
         columns = _best(_tries(problem, tries, seed, backend), score, problem.weights)
-    return pad(columns.to(problem.links.dtype), (0, min(nr, nt) - columns.shape[-1]))
+    return _padded(columns, problem)
+
+
+def weighted_alignments(problem: Problem, tries: int, seed: int, backend: str) -> Iterator[Tensor]:
+    """Like `best_alignment`, for the allocations of streams that suit the weights best."""
+    assert problem.weights is not None
+    topology, (users, _, nr, nt) = problem.topology, problem.links.shape[1:]
+    affordable = math.isqrt(_MOST_EQUATIONS // (users * (users - 1)))
+    most = min(max(topology.full_streams), max(nr, nt) - 1, affordable)
+    values = problem.weights * link_gains(problem.direct_links).log1p()
+    for streams in best_allocations(topology, values, most, _ALLOCATIONS).unbind(1):
+        live = torch.arange(most, device=streams.device) < streams[:, None, :, None]
+        choices = _tries(problem, tries, seed, backend, live)
+        yield _padded(_best(choices, weighted_sum, problem.weights), problem)
+
+
+def _padded(columns: Tensor, problem: Problem) -> Tensor:
+    streams = min(problem.links.shape[-2:])
+    return pad(columns.to(problem.links.dtype), (0, streams - columns.shape[-1]))
 
 
 @functools.cache
@@ -98,18 +120,26 @@ def _subsets(links: Tensor, vectors: Tensor) -> _Choices:
         yield 2 * gains.prod(-1).log2().mT, part.expand(len(H), -1, -1)
 
 
-def _tries(problem: Problem, tries: int, seed: int, backend: str) -> _Choices:
+def _tries(
+    problem: Problem, tries: int, seed: int, backend: str, live: Tensor | None = None
+) -> _Choices:
+    """`live` `[B, 1, K, d]` marks the streams to align; by default as many as can be."""
     links, (_, rx, tx) = problem.channels, problem.topology
     (users, _, _, nt), streams = links.shape[1:], most_streams(rx, tx)
-    solver = GaussNewtonIAPrecoder(max(streams), 20, 0.01, False, backend, check_feasibility=False)
-    shape, generator = (tries, users, nt, max(streams)), torch.Generator().manual_seed(seed)
+    d = max(streams) if live is None else live.shape[-1]
+    counts = [min(d, count) for count in problem.topology.full_streams]
+    solver = GaussNewtonIAPrecoder(counts, 20, 0.01, False, backend, check_feasibility=False)
+    shape, generator = (tries, users, nt, d), torch.Generator().manual_seed(seed)
     drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device="cpu")
-    # Users who are alike take turns at having more streams.
-    is_uniform = len({*zip(rx, tx, strict=True)}) == 1
-    orders = [torch.randperm(users, generator=generator, device="cpu") for _ in range(tries)]
-    live = first(streams, max(streams), drawn.device)
-    live = live[torch.stack(orders)] if is_uniform else live
-    starts = unit_columns(drawn * first(tx, nt, drawn.device).unsqueeze(-1) * live.unsqueeze(-2))
-    for part in starts.to(links).split(max(_MOST_ENTRIES // max(links.numel(), 1), 1)):
-        found = solver(links.unsqueeze(1).expand(-1, len(part), -1, -1, -1, -1), init=part)
+    starts = unit_columns(drawn * first(tx, nt, drawn.device).unsqueeze(-1)).to(links)
+    if live is None:
+        live = first(streams, d, drawn.device)
+        if len({*zip(rx, tx, strict=True)}) == 1:  # users who are alike take turns at having more
+            orders = [
+                torch.randperm(users, generator=generator, device="cpu") for _ in range(tries)
+            ]
+            live = live[torch.stack(orders)]
+    starts = starts * live.to(links.device).unsqueeze(-2)
+    for part in starts.split(max(_MOST_ENTRIES // max(links.numel(), 1), 1), -4):
+        found = solver(links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1), init=part)
         yield found.rates, found.precoders

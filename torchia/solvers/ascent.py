@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchia.kernels.step import ASCENT, FusedStep
-from torchia.layers.multipliers import Goal, exact, refined
+from torchia.layers.multipliers import Goal, refined
 from torchia.layers.rate_model import RateModel
 from torchia.linalg import abs2, singular_modes, unit_columns
 from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
@@ -61,7 +61,8 @@ class Ascent(AcceleratedWMMSE):
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         budgets = problem.all_budgets
-        sent = budgets.kept(state.beamformers, problem.topology)
+        counts = served_weights(problem) > 0  # no step might be taken to silence the others
+        sent = budgets.kept(state.beamformers * counts[..., None, None], problem.topology)
         state = backed_off(self.split(sent), sent, self.settings(problem))
         ones = sent.real.new_ones(len(sent), 1)
         unknown = ones.new_zeros(len(sent), sent.shape[1] + budgets.number)
@@ -77,19 +78,15 @@ class Ascent(AcceleratedWMMSE):
         weights, current = served_weights(problem), state.beamformers * backoff[..., None, None]
         problem = problem._replace(links=problem.links / backoff[..., None, None, None])
 
-        def merit(beamformers: Tensor) -> Tensor:
-            rates = _modes(Reception.on(problem, beamformers))[1].log1p().sum(-1)
-            return _merit(self.utility, rates, weights).unsqueeze(-1)
-
-        best, reached, is_open = current, merit(current), backoff > 0
+        best, reached, is_open = current, self.merit(problem, current, weights), backoff > 0
         for _ in range(ATTEMPTS):
             ahead = current + (run / (run + 3))[..., None, None] * (current - previous)
-            model, goal, guess, rotation = self._model(problem, ahead, weights, caution)
+            model, goal, guess, rotation = self.model(problem, ahead, weights, caution)
             found, sent = refined(model, goal, torch.where(y > 0, y, guess), accuracy)
             sent = model.budgets.kept(sent @ rotation.mH, problem.topology)
             fullest = model.budgets.loads(sent, problem.topology).amax(-1)[:, None, None, None]
             sent = sent * fullest.where(fullest > 1 - SLACK, 1).rsqrt()
-            gain = (merit(sent) - reached).nan_to_num(-1.0)
+            gain = (self.merit(problem, sent, weights) - reached).nan_to_num(-1.0)
             is_taken = is_open & (gain > (accuracy > FINEST) * accuracy / 100)
             is_flat = (accuracy <= FINEST) & (run == 0) & (gain > -FINEST)
             is_rash = (run == 0) & (gain < -accuracy)
@@ -108,17 +105,11 @@ class Ascent(AcceleratedWMMSE):
         state = backed_off(self.split(best), current, settings)
         return state._replace(memory=(*state.memory, y, caution, accuracy))
 
-    def slopes(self, problem: Problem, beamformers: Tensor) -> Tensor:
-        """At a maximum, those of the utility by each rate `[B, K]`, up to a common factor."""
-        model, goal, guess, _ = self._model(
-            problem,
-            beamformers,
-            served_weights(problem),
-            beamformers.real.new_full((1,), LEAST_CAUTION),
-        )
-        return exact(model, goal, guess)[0][:, : beamformers.shape[1]]
+    def merit(self, problem: Problem, beamformers: Tensor, weights: Tensor) -> Tensor:
+        rates = _modes(Reception.on(problem, beamformers))[1].log1p().sum(-1)
+        return _merit(self.utility, rates, weights).unsqueeze(-1)
 
-    def _model(
+    def model(
         self, problem: Problem, beamformers: Tensor, weights: Tensor, caution: Tensor
     ) -> tuple[RateModel, Goal, Tensor, Tensor]:
         """Also a guess of the multipliers, and the rotation of the streams that the model is in."""

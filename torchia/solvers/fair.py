@@ -1,6 +1,7 @@
 """Precoders that leave no user out."""
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import torch
@@ -8,22 +9,28 @@ from torch import Tensor
 
 from torchia import fusion
 from torchia.engine import span
-from torchia.engine.search import SEARCH, Candidate, Candidates, Search
-from torchia.engine.start import Start, svd_start
+from torchia.engine.search import SEARCH, Candidate, Candidates, Restart, Search
+from torchia.engine.start import Start, revived, svd_start
 from torchia.layers.multipliers import require_free_search
+from torchia.linalg import abs2
 from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
-from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
+from torchia.problem.outcome import Outcome
+from torchia.problem.utilities import FINEST, MAX_MIN, PROPORTIONAL
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.solvers import guesses
 from torchia.solvers.ascent import Ascent, fair_value, served_weights
+from torchia.solvers.power_balancing import balanced
 from torchia.solvers.rivals import end_of, rival_starts
+from torchia.solvers.saddle_point import saddle_point
+from torchia.system import transforms
 
 _SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
 _ALIGNMENTS = 32
+_CRAWLING = 10.0  # interference over noise
 _STRONG = 1e10  # a link's gain over the noise
 
 
@@ -63,7 +70,7 @@ class _FairPrecoder(Search):
         def score(rates: Tensor, weights: Tensor) -> Tensor:
             return fair_value(self.utility, rates + 1e-3, weights.expand_as(rates))
 
-        def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
+        def of(is_fused: bool, problem: Problem, rows: slice) -> Iterator[Candidate]:
             states = [given.transmission(network, rows, streams) for given in starts]
             if is_thorough:
                 states += guesses.zero_forcing(problem, waterfilling=False)
@@ -73,7 +80,9 @@ class _FairPrecoder(Search):
             if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
                     full = svd_start(network.normalized(rows), streams)
-                yield from ((self.algorithm(), _revived(state, full)) for state in states)
+                yield from (
+                    (self.algorithm(), revived(state, full, _SEED_POWER)) for state in states
+                )
             if has_choices:
                 yield Ascent(self.utility, ramp if nr > 1 else 0), None
             if nr > 1:
@@ -83,13 +92,12 @@ class _FairPrecoder(Search):
 
     def only_start(self, problem: Problem) -> Transmission | None:
         """Near the end of double precision, a climb can stall before it has found the nulls."""
-        rows = link_gains(problem.links).amax((1, 2)) > _STRONG
+        rows = _is_strong(problem)
         nulled = [*guesses.zero_forcing(problem, waterfilling=False)] if rows.any() else []
         if not nulled:
             return None
-        with fusion.using("torch"):
-            full = span.lifted(problem, svd_start(problem, problem.topology.full_streams))
-        return _revived(nulled[-1], full).where(rows, full)
+        full = guesses.full_start(problem)
+        return revived(nulled[-1], full, _SEED_POWER).where(rows, full)
 
     def _rivals(self, network: Network) -> list[Start]:
         """Where the other solvers end. No climb falls, so it cannot end below them."""
@@ -102,6 +110,9 @@ class _FairPrecoder(Search):
         other = kind(backend=self._helpers_backend)
         other.known = starts
         return [*starts, end_of(other, network)]
+
+    def saddle_point(self, problem: Problem, beamformers: Tensor) -> tuple[Tensor, Tensor]:
+        return saddle_point(self.algorithm(), problem, beamformers)
 
     def scored(self, network: Network, solution: Solution) -> Solution:
         value = fair_value(self.utility, solution.rates.double(), _weights(network))
@@ -134,22 +145,41 @@ class MaxMinPrecoder(_FairPrecoder):
 
     utility = MAX_MIN
 
-    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
-        def slopes(fixed: Network, beamformers: Tensor) -> Tensor:
-            parts = []
-            for rows in fixed.chunks():
-                problem, power = fixed.normalized(rows), fixed.take(fixed.power, rows)
-                sent = (
-                    fixed.take(beamformers, rows)
-                    / power.where(power > 0, 1).sqrt()[..., None, None]
-                )
-                wide = problem._replace(links=problem.links.to(sent.dtype))
-                parts.append(self.algorithm().slopes(wide, sent))
-            return torch.cat(parts).view(fixed.power.shape)
+    def only_start(self, problem: Problem) -> Transmission | None:
+        state = super().only_start(problem)
+        if state is None:
+            return None
+        is_better, balanced_state = self._balanced(problem, state)
+        return balanced_state.where(is_better & _is_strong(problem), state)
 
-        prices = slopes(network.detached(), solution.beamformers)
-        total = (prices * _weights(network)).sum(-1)
-        return (prices * rates).sum(-1) / total.where(total > 0, 1)
+    def restarts(self, problem: Problem, final: Outcome) -> Iterator[Restart]:
+        is_meant_to_converge = self.tolerance or self.max_iterations > SEARCH
+        if not (is_meant_to_converge and transforms.has_values(final.rates)):
+            return
+        # A climb ends within about `FINEST` of the optimum, except where it crawls.
+        tried = _may_crawl(problem, final) | (self.tolerance < FINEST)
+        if tried.any():
+            rows, state = self._balanced(
+                problem.take(tried), Transmission.of(*final.take(tried)[:2])
+            )
+            if rows.any():
+                yield Restart(tried.masked_scatter(tried, rows), self.algorithm(), state.take(rows))
+
+    def local_value(
+        self, network: Network, solution: Solution, slopes: Tensor, rates: Tensor
+    ) -> Tensor:
+        total = (slopes * _weights(network)).sum(-1)
+        return (slopes * rates).sum(-1) / total.where(total > 0, 1)
+
+    def _balanced(self, problem: Problem, state: Transmission) -> tuple[Tensor, Transmission]:
+        """Where `[B]` power control gains more than the tolerance, and the state after it."""
+        wide = problem._replace(links=problem.links.to(torch.complex128))
+        sent = span.within(problem, state.beamformers).to(torch.complex128)
+        tolerance = max(self.tolerance, 8 * torch.finfo(problem.links.dtype).eps)
+        rows, found = balanced(wide, sent, served_weights(problem), tolerance)
+        before, after = (abs2(x).sum((-2, -1)).unsqueeze(-1) for x in (sent, found))
+        scales = (after / before.where(before > 0, 1)).to(state.powers.dtype)
+        return rows, state._replace(powers=state.powers * scales)
 
 
 class ProportionalFairPrecoder(_FairPrecoder):
@@ -161,7 +191,9 @@ class ProportionalFairPrecoder(_FairPrecoder):
 
     utility = PROPORTIONAL
 
-    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
+    def local_value(
+        self, network: Network, solution: Solution, slopes: Tensor, rates: Tensor
+    ) -> Tensor:
         # The solver's own rates keep the digits of very small ones.
         exact = solution.rates.double().clamp_min(1e-30) + (rates - rates.detach())
         return fair_value(self.utility, exact, _weights(network))
@@ -175,11 +207,13 @@ def _weights(network: Network) -> Tensor:
     return counts if network.weights is None else counts * network.weights
 
 
-def _revived(state: Transmission, full: Transmission) -> Transmission:
-    """No step brings a dropped stream back, and here every user needs one."""
-    width = state.powers.shape[-1]
-    precoders, powers = full.precoders.clone(), _SEED_POWER * full.powers
-    is_live = state.powers > powers[..., :width]
-    precoders[..., :width] = state.precoders.where(is_live.unsqueeze(-2), precoders[..., :width])
-    powers[..., :width] = state.powers.where(is_live, powers[..., :width])
-    return Transmission.of(precoders, powers)
+def _is_strong(problem: Problem) -> Tensor:
+    return link_gains(problem.links).amax((1, 2)) > _STRONG
+
+
+def _may_crawl(problem: Problem, outcome: Outcome) -> Tensor:
+    """Where `[B]` interference may cost a user most of its SNR, or a SINR is near the limit."""
+    signals = problem.direct_links @ span.within(problem, outcome.precoders)
+    snr = (abs2(signals).sum(-2) * outcome.powers).double()
+    is_limited = outcome.rates < (snr / (1 + _CRAWLING)).log1p().sum(-1) / math.log(2)
+    return (is_limited | (snr.amax(-1) > _STRONG / 100)).any(-1)

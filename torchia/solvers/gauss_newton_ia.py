@@ -23,7 +23,8 @@ class GaussNewtonIAPrecoder(FixedStreamsSolver):
     With links scaled to unit norm, each step is the least change of the subspaces that solves the
     linearised equations. Where alignment is feasible that takes a few dozen steps, and the end is
     quadratic. Like `MinLeakagePrecoder` it ignores the direct links, and sends at equal power.
-    A step solves `K (K - 1) d^2` equations together.
+    A step solves `K (K - 1) d^2` equations together. It stops once both the change of the sum rate
+    and the squared length of the step are below the `tolerance`, so it aligns at any SNR.
 
     Args: see `FixedStreamsSolver`.
     """
@@ -67,17 +68,21 @@ class GaussNewtonIAPrecoder(FixedStreamsSolver):
         parts = [
             _gauss_newton(*part) for part in zip(*(x.split(size) for x in inputs), strict=True)
         ]
-        U, V = (torch.cat(side) for side in zip(*parts, strict=True))
-        sent = Transmission.at_equal_power(_basis(V, given).to(given))
-        return sent._replace(memory=(_basis(U, given),))
+        by_U, by_V = (torch.cat(side) for side in zip(*parts, strict=True))
+        length = abs2(torch.cat([by_U, by_V], -2).detach()).sum((1, 2, 3))
+        sent = Transmission.at_equal_power(_basis(inputs[2] - by_V, given).to(given))
+        return sent._replace(memory=(_basis(inputs[1] - by_U, given), length))
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         filters = Reception.on(problem, state).mmse_filters()
-        return state._replace(memory=(_basis(filters, problem.links.dtype),))
+        no_step = filters.new_zeros(len(filters), dtype=torch.float64)
+        return state._replace(memory=(_basis(filters, problem.links.dtype), no_step))
 
-    def fused_step(self) -> FusedStep | None:
-        is_same = type(self).step is GaussNewtonIAPrecoder.step
-        return FusedStep("alignment", (), update=ALIGN) if is_same else None
+    def residual(self, state: Transmission) -> Tensor:
+        return state.memory[1]
+
+    def fused_step(self) -> FusedStep:
+        return FusedStep("alignment", (), update=ALIGN)
 
 
 def _basis(columns: Tensor, given: torch.dtype) -> Tensor:
@@ -85,7 +90,7 @@ def _basis(columns: Tensor, given: torch.dtype) -> Tensor:
 
 
 def _gauss_newton(H: Tensor, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
-    """For `H` `[B, K, K, Nr, Nt]`, and orthonormal `U` `[B, K, Nr, d]` and `V` `[B, K, Nt, d]`."""
+    """What to subtract from orthonormal `U` `[B, K, Nr, d]` and `V` `[B, K, Nt, d]`."""
     users, streams = (torch.eye(n, device=H.device) for n in (H.shape[1], V.shape[-1]))
     H = unit_columns(H.flatten(-2).unsqueeze(-1)).view_as(H) * (1 - users)[..., None, None]
     left, right = U.unsqueeze(2), V.unsqueeze(1)
@@ -100,4 +105,4 @@ def _gauss_newton(H: Tensor, U: Tensor, V: Tensor) -> tuple[Tensor, Tensor]:
     damping = ALIGNMENT_DAMPING * abs2(leaks).mean((1, 2, 3, 4)) + LEAST_DAMPING
     factor = loaded_factor(coupling.flatten(1, 4).flatten(2), damping)
     y = solve(factor, leaks.flatten(1).unsqueeze(-1)).view_as(leaks)
-    return U - (A @ y.mH).sum(2), V - (C.mH @ y).sum(1)
+    return (A @ y.mH).sum(2), (C.mH @ y).sum(1)

@@ -7,10 +7,12 @@ from torch import Tensor
 
 from torchia import fusion
 from torchia.engine import span
+from torchia.engine.start import svd_start
 from torchia.linalg.precision import link_gains
 from torchia.problem.normalized import Problem
 from torchia.signals import Transmission
-from torchia.solvers.aligned_starts import Score, best_alignment, can_align
+from torchia.solvers import aligned_starts
+from torchia.solvers.aligned_starts import Score, can_align
 from torchia.solvers.linear import ZeroForcingPrecoder
 from torchia.solvers.switching import switched
 
@@ -39,18 +41,56 @@ def alignment(
     problem: Problem, score: Score, tries: int, seed: int, backend: str
 ) -> Iterator[Transmission]:
     """Networks on which it cannot pay send nothing."""
-    if not can_align(topology := problem.topology):
+    if can_align(problem.topology) and (rows := _aligning_pays(problem)).any():
+        part = problem.take(rows)
+        columns = aligned_starts.best_alignment(part, score, tries, seed, backend)
+        yield in_rows(rows, _at_equal_power(part, columns))
+
+
+def weighted_alignments(
+    problem: Problem, tries: int, seed: int, backend: str
+) -> Iterator[Transmission]:
+    """Likewise, with more streams for the users whose weights are larger."""
+    if problem.weights is None or not can_align(problem.topology):
         return
-    (batch, users, _, nr, nt), device = problem.links.shape, problem.links.device
-    levels = topology.per_user(link_gains(problem.links) / (nr * nt) + 1e-3, 2).log()
-    own = torch.eye(users, dtype=torch.bool, device=device)
+    if (rows := has_unequal_weights(problem) & _aligning_pays(problem)).any():
+        part = problem.take(rows)
+        for columns in aligned_starts.weighted_alignments(part, tries, seed, backend):
+            yield in_rows(rows, _at_equal_power(part, columns))
+
+
+def has_unequal_weights(problem: Problem) -> Tensor:
+    """`[B]`."""
+    if problem.weights is None:
+        return problem.links.new_zeros(len(problem.links), dtype=torch.bool)
+    return problem.weights.amax(-1) > problem.weights.amin(-1)
+
+
+def full_start(problem: Problem) -> Transmission:
+    """The SVD start with all streams, on the antennas themselves."""
+    with fusion.using("torch"):  # one start is not worth compiling for
+        return span.lifted(problem, svd_start(problem, problem.topology.full_streams))
+
+
+def in_rows(rows: Tensor, state: Transmission) -> Transmission:
+    """A start for the whole batch from one for the `rows` of a mask. The others send nothing."""
+    precoders, powers = (
+        x.new_zeros(len(rows), *x.shape[1:]).index_put((rows,), x) for x in state[:2]
+    )
+    return Transmission.of(precoders, powers)
+
+
+def _aligning_pays(problem: Problem) -> Tensor:
+    _, users, _, nr, nt = problem.links.shape
+    levels = problem.topology.per_user(link_gains(problem.links) / (nr * nt) + 1e-3, 2).log()
+    own = torch.eye(users, dtype=torch.bool, device=levels.device)
     direct, cross = (levels[:, links].mean(-1).exp() for links in (own, ~own))
-    rows = (cross > _LEAST_INTERFERENCE) & (cross > _LEAST_SHARE * direct)
-    if rows.any():
-        columns = problem.links.new_zeros(batch, users, nt, min(nr, nt))
-        columns[rows] = best_alignment(problem.take(rows), score, tries, seed, backend)
-        powers = topology.shares((columns != 0).any(-2).to(columns.real.dtype))
-        yield span.lifted(problem, Transmission.of(columns, powers))
+    return (cross > _LEAST_INTERFERENCE) & (cross > _LEAST_SHARE * direct)
+
+
+def _at_equal_power(problem: Problem, columns: Tensor) -> Transmission:
+    powers = problem.topology.shares((columns != 0).any(-2).to(columns.real.dtype))
+    return span.lifted(problem, Transmission.of(columns, powers))
 
 
 def on_and_off(problem: Problem, effort: int) -> Iterator[Transmission]:

@@ -19,7 +19,7 @@ from torchia.system.transforms import seen
 
 
 class _LinearPrecoder(IterativeSolver):
-    takes_serving = takes_budgets = True
+    takes_serving = takes_budgets = adds_streams = True
 
     def __init__(self, waterfilling: bool = False, history: bool = False) -> None:
         super().__init__(1, 0, history, "torch")
@@ -134,7 +134,7 @@ def _crowding(network: Network) -> list[tuple[int, int]]:
         return [(total - rx[k], tx[k]) for cell, total in totals for k in cell]
     if not (is_validated(network.joint.marked) and network.batch_shape.numel()):
         return []
-    marked = seen(network.joint.marked).double()
+    marked = seen(network.joint.marked & network.joint.present).double()
     counts, antennas = marked.new_tensor(rx), marked.sum(-1).flatten()
     others = (((marked @ marked.mT > 0) * counts).sum(-1) - counts).flatten()
     worst = (others - antennas).argmax()

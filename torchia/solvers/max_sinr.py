@@ -24,5 +24,5 @@ class MaxSINRPrecoder(FixedStreamsSolver):
         directions = _REVERSE_LINK(problem.channels, _RECEIVER(reception), state)
         return Transmission.at_equal_power(directions)
 
-    def fused_step(self) -> FusedStep | None:
-        return FusedStep("max_sinr", ()) if type(self).step is MaxSINRPrecoder.step else None
+    def fused_step(self) -> FusedStep:
+        return FusedStep("max_sinr", ())

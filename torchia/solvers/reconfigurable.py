@@ -159,7 +159,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
-        if not are_stock(self, _STOCK) or type(self).step is not ReconfigurablePrecoder.step:
+        if not are_stock(self, _STOCK):
             return None
         options = (bool(self.svd.myopic), bool(self.reverse_link.orthonormalize))
         return FusedStep("reconfigurable", options, regroup=True)

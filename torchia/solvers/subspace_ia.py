@@ -17,6 +17,7 @@ from torchia.linalg import (
     singular_modes,
     unit_columns,
 )
+from torchia.linalg.basic import solver_batches
 from torchia.linalg.precision import TIE
 from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
@@ -42,6 +43,8 @@ class SubspaceIAPrecoder(IterativeSolver):
     Args:
         history: record the one step's sum rate.
     """
+
+    adds_streams = True
 
     def __init__(self, history: bool = False) -> None:
         super().__init__(1, 0, history, "torch")
@@ -109,6 +112,10 @@ def _must_be_generic(values: Tensor) -> bool:
     return (needs_gradient(values) or has_tangent(values)) and is_validated(values)
 
 
+def _are_invertible(links: Tensor) -> bool:
+    return all((torch.linalg.cond(part) < 1e7).all() for part in solver_batches(links))
+
+
 def aligned_vectors(H: Tensor, is_checked: bool = False) -> Tensor:
     """`[B, 3, M, M]`: for each eigenvector, the direction that it implies for each user.
 
@@ -118,11 +125,7 @@ def aligned_vectors(H: Tensor, is_checked: bool = False) -> Tensor:
     def through(k: int, source: int, target: int) -> Tensor:
         """Maps `source`'s direction to that of `target` which coincides with it at receiver `k`."""
         link = H[:, k, target]
-        if (
-            is_checked
-            and is_validated(H)
-            and not (torch.linalg.cond(seen(link).detach()) < 1e7).all()
-        ):
+        if is_checked and is_validated(H) and not _are_invertible(seen(link).detach()):
             raise ValueError(
                 "H must have invertible cross links and every user some power for "
                 f"SubspaceIAPrecoder, but the link from {target} to {k} is singular"

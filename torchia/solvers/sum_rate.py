@@ -9,26 +9,31 @@ import torch
 from torch import Tensor
 
 from torchia.engine.algorithm import Algorithm
-from torchia.engine.search import SEARCH, Candidate, Candidates, Search
-from torchia.engine.start import Start
+from torchia.engine.search import SEARCH, Candidate, Candidates, Restart, Search, climb
+from torchia.engine.start import Start, revived
 from torchia.layers.multipliers import require_free_search
 from torchia.linalg import unit_columns
 from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed, random_device, whole_number
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
-from torchia.problem.outcome import Outcome
+from torchia.problem.outcome import Outcome, Stopping
 from torchia.problem.topology import first
 from torchia.problem.utilities import SUM
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.solvers import guesses
+from torchia.solvers import guesses, single_user
 from torchia.solvers.accelerated import AcceleratedWMMSE
-from torchia.solvers.ascent import Ascent
+from torchia.solvers.ascent import Ascent, served_weights
+from torchia.solvers.saddle_point import saddle_point
 from torchia.system import transforms
 from torchia.system.memory import require_memory
 
 _THOROUGH_STARTS = 4
+_EXAGGERATION = 4  # the power of the weights, for one start
+_SEED_SHARE = 1e-5  # of its power in the SVD start, for a stream that this start has dropped
+_REFINING_RUNS = (5, 5, 5, SEARCH, 20)  # their iterations; budgets are refilled before each
+_NEARLY_FULL = 0.999  # of a budget
 _CLEAR = 5.0  # bit/s/Hz per stream
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
@@ -46,7 +51,8 @@ class SumRatePrecoder(Search):
         starts: how many. Those after the third are random, from the call's `generator` or else
             from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
             tries alignment, zero-forcing or switching links, with an effort in proportion, and
-            finishes with costlier steps where WMMSE crawls.
+            finishes with costlier steps where WMMSE crawls. It then never ends below the best
+            user served alone.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 
@@ -60,6 +66,10 @@ class SumRatePrecoder(Search):
     ) -> None:
         super().__init__(max_iterations, tolerance, history, backend)
         self.starts = whole_number("starts", starts, 1)
+
+    @property
+    def adds_streams(self) -> bool:  # type: ignore[override]
+        return self.starts > 1
 
     def algorithm(self) -> AcceleratedWMMSE:
         return AcceleratedWMMSE(ramp=2)
@@ -80,6 +90,12 @@ class SumRatePrecoder(Search):
         if self._is_thorough(problem):
             yield from ((_climber(problem), x) for x in guesses.switched_from(problem, best.powers))
 
+    def restarts(self, problem: Problem, final: Outcome) -> Iterator[Restart]:
+        if self._is_thorough(problem):
+            reached = weighted_sum(final.rates, problem.weights)
+            for rows, state in single_user.better_starts(problem, reached):
+                yield Restart(rows, _climber(problem), state)
+
     def _is_thorough(self, problem: Problem) -> bool:
         """Whether it has effort to spare, and may look at the channels to choose how."""
         is_hidden = transforms.is_recording() or transforms.is_mapped(problem.links)
@@ -90,7 +106,26 @@ class SumRatePrecoder(Search):
         if network.budgets is not None:
             require_free_search(*network.tensors)
 
-    def local_value(self, network: Network, solution: Solution, rates: Tensor) -> Tensor:
+    def refined(self, is_fused: bool, problem: Problem, state: Transmission) -> Outcome:
+        """At a high SNR, WMMSE never wins back power that a step left unspent, so refill it."""
+        if problem.budgets is not None:
+            return super().refined(is_fused, problem, state)
+        for iterations in _REFINING_RUNS:
+            stopping = Stopping(min(iterations, self.max_iterations), 0, False)
+            spent = problem.topology.per_transmitter(state.powers.sum(-1)).unsqueeze(-1)
+            state = state._replace(powers=state.powers / spent.where(spent > _NEARLY_FULL, 1))
+            outcome = climb(is_fused, problem, (_climber(problem), state), stopping)
+            state = Transmission.of(outcome.precoders, outcome.powers)
+        return outcome
+
+    def saddle_point(self, problem: Problem, beamformers: Tensor) -> tuple[Tensor, Tensor]:
+        if problem.budgets is None:
+            return served_weights(problem), beamformers
+        return saddle_point(Ascent(SUM), problem, beamformers)
+
+    def local_value(
+        self, network: Network, solution: Solution, slopes: Tensor, rates: Tensor
+    ) -> Tensor:
         return weighted_sum(rates, network.weights)
 
     def candidates(
@@ -102,7 +137,7 @@ class SumRatePrecoder(Search):
 
         seed = functools.cache(lambda: transforms.constant(drawn_seed, generator))
 
-        def of(problem: Problem, rows: slice) -> Iterator[Candidate]:
+        def of(is_fused: bool, problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
             yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
@@ -112,10 +147,26 @@ class SumRatePrecoder(Search):
                     guesses.zero_forcing(problem, waterfilling=True),
                     guesses.alignment(problem, weighted_sum, 8 * self.starts, seed(), backend),
                     guesses.on_and_off(problem, self.starts),
+                    guesses.weighted_alignments(problem, 2 * self.starts, seed(), backend),
+                    self._favouring_large_weights(is_fused, problem),
                 ):
                     yield _climber(problem), state
 
         return of
+
+    def _favouring_large_weights(self, is_fused: bool, problem: Problem) -> Iterator[Transmission]:
+        """Where a climb ends for exaggerated weights, which silences the users that count least."""
+        rows = guesses.has_unequal_weights(problem)
+        if problem.weights is None or not rows.any():
+            return
+        weights = problem.weights[rows] ** _EXAGGERATION
+        part = problem.take(rows)._replace(weights=weights / weights.mean(-1, keepdim=True))
+        found = climb(
+            is_fused, part, (_climber(part, self._ramp), None), Stopping(SEARCH, 0, False)
+        )
+        # A stream that has faded must be able to return under the true weights.
+        full = guesses.full_start(part)
+        yield guesses.in_rows(rows, revived(Transmission.of(*found[:2]), full, _SEED_SHARE))
 
     def _candidates(
         self,

@@ -19,6 +19,8 @@ class WaterfillingPrecoder(IterativeSolver):
         myopic: ignore the interference and take the modes of `H_kk`, which one iteration settles.
     """
 
+    adds_streams = True
+
     def __init__(
         self,
         max_iterations: int = 1000,

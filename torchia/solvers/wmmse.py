@@ -1,6 +1,7 @@
 """The weighted MMSE algorithm of Shi, Razaviyayn, Luo and He."""
 
 import copy
+import functools
 from typing import Any
 
 import torch
@@ -94,7 +95,9 @@ class WMMSEPrecoder(IterativeSolver):
         if type(self.transmitter) is not BudgetedTransmitter:
             require_within_budget(abs2(sent.detach()).sum((-2, -1)), 1.0, problem.topology)
             if problem.budgets is not None:
-                require_loads(problem.budgets.loads(sent.detach(), problem.topology))
+                require_loads(
+                    problem.budgets.loads(sent.detach(), problem.topology), "problem.project"
+                )
         return sent
 
     @classmethod
@@ -119,20 +122,17 @@ class WMMSEPrecoder(IterativeSolver):
         Args: as for `ReconfigurablePrecoder.unfolded`, with this solver's layers.
         """
         given = {"receiver": receiver, "weighting": weighting, "transmitter": transmitter}
+        replaced = {name: layer for name, layer in given.items() if layer is not None}
 
         def stage() -> LearnedWMMSE:
-            return LearnedWMMSE(**given if shared else copy.deepcopy(given))
+            return _learned_class(cls)(**replaced if shared else copy.deepcopy(replaced))
 
         network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
         network.describe("wmmse", {})
         return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
-        is_same = (
-            type(self).step is WMMSEPrecoder.step and type(self).update is WMMSEPrecoder.update
-        )
-        is_stock = is_same and are_stock(self, _STOCK)
-        return FusedStep("wmmse", (), update=WMMSE) if is_stock else None
+        return FusedStep("wmmse", (), update=WMMSE) if are_stock(self, _STOCK) else None
 
     def split(self, beamformers: Tensor) -> Transmission:
         return Transmission.of_beamformers(beamformers)
@@ -171,7 +171,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     """One layer of `WMMSEPrecoder.unfolded`. Its `memory` is `extrapolated`'s, then any `Graph`."""
 
     def __init__(self, **layers: Any) -> None:
-        super().__init__(1, 0, **layers)
+        super().__init__(max_iterations=1, tolerance=0, **layers)
         self._add(is_general=False)
 
     def redesign(self, is_general: bool) -> None:
@@ -220,3 +220,30 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
         plain = self.update(problem, reception, noise, (damping, current))
         sent = extrapolated((plain, previous, current, earlier), amounts, boost, problem.topology)
         return _within_budgets(problem, sent._replace(memory=(*sent.memory, *graph)))
+
+
+def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
+    """The class of a layer of `solver.unfolded()`, with the methods that `solver` overrides."""
+    if solver is WMMSEPrecoder:
+        return LearnedWMMSE
+    if solver.step is not WMMSEPrecoder.step:
+        raise ValueError(
+            f"{solver.__name__}.unfolded() needs WMMSE's step, but that class overrides it; "
+            f"override update instead, or use UnfoldedPrecoder({solver.__name__}())"
+        )
+    base: type = solver
+    return _combined_class(base)
+
+
+@functools.cache
+def _combined_class(solver: type) -> type[LearnedWMMSE]:
+    members = {
+        "__module__": solver.__module__,
+        "__reduce__": lambda layer: (_blank_layer, (solver,), layer.__getstate__()),
+    }
+    return type(f"Learned{solver.__name__}", (LearnedWMMSE, solver), members)
+
+
+def _blank_layer(solver: type[WMMSEPrecoder]) -> LearnedWMMSE:
+    """For pickles, which cannot find a class that was made at run time by its name."""
+    return object.__new__(_learned_class(solver))

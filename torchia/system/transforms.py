@@ -40,6 +40,8 @@ def entry_point(function: _Function) -> _Function:
                     "use torch.compile with fullgraph=False, or torch.export with strict=False"
                 )
             outermost = None if _caller.get() else _caller.set(name)
+            if "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export():
+                refuse("cannot go to ONNX, which lacks complex linear algebra; use torch.export")
             # Importing the compiler takes seconds, and until then nothing is being compiled.
             if "torch._dynamo" not in sys.modules:
                 return function(*arguments, **keywords)
@@ -102,6 +104,15 @@ def is_hooked(module: nn.Module) -> bool:
     """Whether anything would notice if it were not called."""
     hooks = (module._forward_hooks, module._forward_pre_hooks)
     return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
+
+
+def watch(values: Tensor) -> Callable[[], bool]:
+    """A function that says whether `values` have been written to since this call."""
+    if not values.is_inference():
+        version = values._version
+        return lambda: values._version != version
+    before = values.clone()  # such tensors do not count their changes
+    return lambda: has_values(values) and not torch.equal(values, before)
 
 
 def is_captured(values: Tensor) -> bool:

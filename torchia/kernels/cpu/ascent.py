@@ -9,7 +9,7 @@ import torch
 from torchia.kernels.cpu import hearing, multipliers, rate_model
 from torchia.kernels.cpu.driver import Job, phase_fix
 from torchia.kernels.cpu.rate_model import size2
-from torchia.kernels.lanes.arrays import as_lanes, thread_view, zeros_of
+from torchia.kernels.lanes.arrays import as_lanes, is_set, thread_view, zeros_of
 from torchia.kernels.lanes.numbers import kernel_function, kernel_routine, lane_count
 from torchia.kernels.step import WMMSE
 from torchia.linalg.precision import DYNAMIC_RANGE
@@ -51,7 +51,7 @@ class Memory(NamedTuple):
 def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     (_, users, _, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     zeros, width = zeros_of(job.channels.dtype), lane_count(job.channels.dtype)
-    model, large, reliefs = rate_model.memory(zeros, width, job.serving, nt, d, job.budgets)
+    model, large, reliefs = rate_model.memory(zeros, width, job)
     states = [np.zeros((users, d, nt), complex) for _ in range(3)]
     rest = np.zeros_like(model.terms), np.zeros(5), update, 1 / DYNAMIC_RANGE[given]
     heard, search = hearing.memory(users, nr, d), multipliers.memory(zeros, width, model)
@@ -111,6 +111,9 @@ def load(job: Job, row: int, views: Any) -> None:
                     job.powers[row, k, s]
                 )
         search.weights[k] = job.weights[row, k] * (gain > 0)
+        if not search.weights[k] and climb.utility != WMMSE:  # no step might be taken to silence it
+            for i in range(d * nt):
+                climb.current[k].flat[i] = 0
     _keep_budgets(climb, model, job.serving, climb.current)
     multipliers.copy(climb.current, climb.previous)
     search.multipliers[-1] = climb.controls[_RUN] = climb.controls[_IS_SETTLED] = 0
@@ -229,6 +232,8 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         _build(links, scale, heard[1], caution, model)
         size = _guess(update, heard[1], search, not search.multipliers[-1] > 0)
         multipliers.refine(dual, update, size, accuracy, NEWTON_STEPS)
+        if is_set(job.interrupted):
+            break
         _rotate(heard[1].turned, True, search.beamformers, climb.ahead)
         _keep_budgets(climb, model, job.serving, climb.ahead)
         hearing.hear(links, job.serving, climb.ahead, scale, heard)

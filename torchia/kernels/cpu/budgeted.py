@@ -48,8 +48,8 @@ def solve(
     """
     count, inverses = matrices.vectors(system.wanted, streams), indices.inverses
     wanted, W, damped = system.wanted[:, :count], system.solved[:, :count], system.damped[:, :count]
-    trace = 0.0
-    for i in range(len(inverses)):
+    trace, rows = 0.0, len(inverses)
+    for i in range(rows):
         trace += matrices.column(system.covariance, i)[i].real
     least = trace / dynamic_range + 1e-200
     # An excess below `margin` is mended to first order, and one below `negligible` by scaling.
@@ -60,7 +60,7 @@ def solve(
     mu = max(memory[0] * min(max(trend, 0.5), 2.0), least)
     power, is_single = 0.0, epsilon(W) > 1e-10
     for _ in range(_MAX_NEWTON_STEPS):
-        cancellation = matrices.cholesky(system.covariance, mu, system.upper, inverses)
+        cancellation = matrices.cholesky(system.covariance, mu, system.upper, inverses, 0, rows)
         if is_single and cancellation > _MOST_CANCELLATION:
             return False
         matrices.solve_lower(system.upper, inverses, wanted, indices.starts, W)

@@ -79,7 +79,7 @@ def memory(job: Job, given: torch.dtype, update: int) -> Memory:
     )
     places = Places(
         np.zeros(users, np.intp),
-        np.append(0, sizes.cumsum()),
+        np.cumsum([0, *sizes], dtype=np.intp),
         np.zeros(users, np.intp),
         np.zeros(users, np.intp),
         np.zeros(users * d, np.intp),
@@ -259,7 +259,7 @@ def _transmit(views: Any, l: int) -> bool:
                 matrices.multiply_pair(filters, links, v, 0, large.echoes, i, j)
     for i in range(t):
         indices.stops[i] = 0
-    matrices.gram(large.echoes, indices.stops, system.covariance)
+    matrices.gram(large.echoes, indices.stops, system.covariance, 0, len(indices.stops))
 
     first = places.firsts[members[0]]
     count = places.firsts[members[-1]] + places.counts[members[-1]] - first

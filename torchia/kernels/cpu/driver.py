@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.kernels.lanes.arrays import as_lanes, atomic_add, one_lane
+from torchia.kernels.lanes.arrays import as_lanes, atomic_add, is_set, one_lane
 from torchia.kernels.lanes.numbers import Array, kernel_function
 from torchia.kernels.steps import common
 from torchia.kernels.steps.workspace import Workspace
 
-TAKEN, FINISHED, CANCELLED = range(3)  # the counters that a job's threads share
+TAKEN, FINISHED = range(2)  # the counters that a job's threads share
 IDLE = -1
 
 
@@ -42,6 +42,7 @@ class Job(NamedTuple):
     iterations: np.ndarray  # [B], counting on from what they hold
     converged: np.ndarray  # [B]
     history: np.ndarray  # [most iterations, B], or [0, B] to record none
+    interrupted: np.ndarray  # [1]: 1 after Ctrl-C, when threads abandon their work
 
 
 class Seats(NamedTuple):
@@ -138,6 +139,7 @@ def _retire(job: Job, work: Workspace, seats: Seats) -> int:
         if iteration and len(job.history):
             job.history[iteration - 1, row] = sum_rate
         converged = abs(sum_rate - seats.sum_rate[lane]) < job.tolerance
+        converged &= one_lane(work.residual, lane)[0] < job.tolerance
         seats.iteration[lane], seats.sum_rate[lane] = iteration + 1, sum_rate
         if converged or iteration >= job.limits[row]:
             for k in range(rates.shape[0]):
@@ -157,7 +159,7 @@ def driver(step: Callable[[Workspace, Any, Any], None]) -> Callable[..., None]:
         work, scratch = as_lanes(memory), as_lanes(own)
         common.prepare(work)
         busy, more = 0, True
-        while not atomic_add(counters, CANCELLED, 0):
+        while not is_set(job.interrupted):
             if more and busy < len(seats.channel):
                 taken = _refill(job, counters, work, seats)
                 busy += taken

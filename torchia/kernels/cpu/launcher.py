@@ -75,7 +75,7 @@ def _job(
         ) from None
     return Job(
         channels=links,
-        queue=np.arange(batch),
+        queue=np.arange(batch, dtype=np.intp),
         limits=limits,
         tolerance=float(stopping.tolerance),
         weights=weights.numpy(force=True).astype(real, order="C"),
@@ -91,4 +91,5 @@ def _job(
         iterations=np.zeros(batch, np.int64),
         converged=np.zeros(batch, bool),
         history=history,
+        interrupted=np.zeros(1, np.int64),
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from torchia.kernels.cpu import rate_model
 from torchia.kernels.lanes import matrices
+from torchia.kernels.lanes.arrays import is_set
 from torchia.kernels.lanes.matrices import column
 from torchia.kernels.lanes.numbers import Array, kernel_function, kernel_routine
 from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
@@ -85,7 +86,7 @@ def _newton_step(model: rate_model.Model, search: Search, system: System, scale:
             entry = halves[i, j] + halves[j, i] + scale * search.shares[i] * search.shares[j]
             column(system.hessian, j)[i] = sizes[i] * entry * sizes[j]
         column(system.hessian, i)[i] = 1
-    rate_model.factored(system.hessian, 1e-13, system.upper, search.inverses)
+    rate_model.factored(model, system.hessian, 1e-13, system.upper, search.inverses)
     rate_model.whitened(model, system.upper, search.inverses, system.gradient, system.solved)
     matrices.solve_upper(system.upper, search.inverses, system.solved)
     deepest = 1.0
@@ -107,6 +108,8 @@ def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) 
         for i in range(len(y)):
             search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
         cost = rate_model.respond(model, large, reliefs, search.trial)
+        if is_set(model.interrupted):
+            break
         value, rounding, error = _judged(
             search, model.terms, len(model.offsets), utility, scale, accuracy
         )

@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from torchia.kernels.cpu.driver import Job
 from torchia.kernels.lanes import linalg, matrices
-from torchia.kernels.lanes.arrays import every_lane
+from torchia.kernels.lanes.arrays import every_lane, is_set
 from torchia.kernels.lanes.matrices import column
 from torchia.kernels.lanes.numbers import Array, fma, kernel_function, kernel_routine
 from torchia.linalg import precision
 
 DYNAMIC_RANGE = precision.DYNAMIC_RANGE[torch.complex128]
 _MOST_CANCELLATION = 1e3  # in a Cholesky factor, before its basis is made orthonormal again
+_BLOCK = 32  # rows or vectors of a large matrix between two looks for Ctrl-C
 
 
 class Model(NamedTuple):
@@ -42,6 +44,7 @@ class Model(NamedTuple):
     blocks: np.ndarray  # [2, d, d]
     counts: np.ndarray  # [2, n]: the `starts` and the `stops` that `matrices` asks for
     inverses: np.ndarray  # [rank]
+    interrupted: np.ndarray  # the job's
 
 
 class Large(NamedTuple):
@@ -71,9 +74,8 @@ def even(count: int) -> int:
     return count + count % 2
 
 
-def memory(
-    zeros: Callable[..., Array], width: int, serving: np.ndarray, nt: int, d: int, budgets: Any
-) -> tuple[Model, Large, Reliefs]:
+def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, Large, Reliefs]:
+    serving, budgets, (nt, d) = job.serving, job.budgets, job.precoders.shape[-2:]
     users, sizes = len(serving), np.bincount(serving)
     streams, cells, count = even(users * d), len(sizes), users + budgets.number
     rows, rank = streams + even(nt), min(streams, even(nt))
@@ -88,8 +90,8 @@ def memory(
         np.zeros((users, d)),
         np.zeros(users),
         np.argsort(serving, kind="stable"),
-        np.append(0, sizes.cumsum()),
-        np.tile(np.minimum(np.arange(rows) // d, users - 1), (cells, 1)),
+        np.cumsum([0, *sizes], dtype=np.intp),
+        np.tile(np.minimum(np.arange(rows, dtype=np.intp) // d, users - 1), (cells, 1)),
         budgets.parts,
         streams,
         even(nt) > streams,
@@ -102,6 +104,7 @@ def memory(
         np.zeros((2, d, d), complex),
         np.zeros((2, rows + count + 1), np.intp),
         np.zeros(rank),
+        job.interrupted,
     )
     large = Large(
         lanes(rows - rank, rank),
@@ -129,19 +132,36 @@ def size2(x: complex) -> float:
 @kernel_routine
 def whole_gram(model: Model, A: Array, upper: Array) -> None:
     """The upper triangle of `A^H A`."""
-    for i in range(upper.shape[0]):
+    size = upper.shape[0]
+    for i in range(size):
         model.counts[1, i] = A.shape[0]
-    matrices.gram(A, model.counts[1], upper)
+    for start in range(0, size, _BLOCK):
+        if start and is_set(model.interrupted):
+            return
+        matrices.gram(A, model.counts[1], upper, start, min(start + _BLOCK, size))
 
 
 @kernel_routine
-def factored(square: Array, loading: float, upper: Array, inverses: np.ndarray) -> float:
-    return matrices.cholesky(square, loading, upper, inverses)
+def factored(
+    model: Model, square: Array, loading: float, upper: Array, inverses: np.ndarray
+) -> float:
+    size, cancellation = square.shape[0], 1.0
+    for start in range(0, size, _BLOCK):
+        if start and is_set(model.interrupted):
+            break
+        stop = min(start + _BLOCK, size)
+        found = matrices.cholesky(square, loading, upper, inverses, start, stop)
+        cancellation = max(cancellation, found)
+    return cancellation
 
 
 @kernel_routine
 def whitened(model: Model, upper: Array, inverses: np.ndarray, B: Array, X: Array) -> None:
-    matrices.solve_lower(upper, inverses, B, model.counts[0], X)
+    for start in range(0, B.shape[1], _BLOCK):
+        if start and is_set(model.interrupted):
+            return
+        stop = min(start + _BLOCK, B.shape[1])
+        matrices.solve_lower(upper, inverses, B[:, start:stop], model.counts[0], X[:, start:stop])
 
 
 @kernel_function
@@ -171,7 +191,7 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
     for i in range(rank):
         column(large.wide, i if model.is_complement else first + i)[i] = 1
     whole_gram(model, large.tall, large.square)
-    cancellation = factored(large.square, 1.0, large.upper, model.inverses)
+    cancellation = factored(model, large.square, 1.0, large.upper, model.inverses)
     used = matrices.vectors(large.wide, large.projector.shape[0])
     whitened(model, large.upper, model.inverses, large.wide[:, :used], large.bases[l])
     if cancellation > _MOST_CANCELLATION:
@@ -180,10 +200,12 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
                 entry = column(large.bases[l], r)[i]
                 column(large.rough, r)[i], column(large.adjoint, i)[r] = entry, entry.conjugate()
         whole_gram(model, large.adjoint, large.square)
-        factored(large.square, 1e-16, large.upper, model.inverses)
+        factored(model, large.square, 1e-16, large.upper, model.inverses)
         whitened(model, large.upper, model.inverses, large.rough[:, :used], large.bases[l])
     start, stop = d * model.bounds[l], d * model.bounds[l + 1]
     for slot in range(start, stop, 2):
+        if (slot - start + 2) % _BLOCK == 0 and is_set(model.interrupted):
+            return
         other = min(slot + 1, stop - 1)
         for i in range(rank):
             for which, own in enumerate((slot, other)):
@@ -247,6 +269,8 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
     for i in range(len(terms)):
         terms[i] = y[i] * model.offsets[i] if i < users else y[i]
     for l in range(len(model.bounds) - 1):
+        if is_set(model.interrupted):
+            break
         _find_basis(model, large, y, l)
         for place in range(model.bounds[l], model.bounds[l + 1]):
             k = model.members[place]
@@ -289,6 +313,8 @@ def curvature(
         for j in range(count):
             result[i, j] = 0
     for l in range(len(model.bounds) - 1):
+        if is_set(model.interrupted):
+            return
         start, stop, owners = model.bounds[l], model.bounds[l + 1], model.owners[l]
         whole_gram(model, large.bases[l], large.projector)
         whole_gram(model, large.residuals[start * d : stop * d], large.products)

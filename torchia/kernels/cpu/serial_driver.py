@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchia.kernels.cpu.driver import CANCELLED, FINISHED, IDLE, TAKEN, Job
-from torchia.kernels.lanes.arrays import atomic_add
+from torchia.kernels.cpu.driver import FINISHED, IDLE, TAKEN, Job
+from torchia.kernels.lanes.arrays import atomic_add, is_set
 from torchia.kernels.lanes.numbers import kernel_function
 from torchia.kernels.step import GIVEN_UP, MOMENTUM
 
@@ -23,7 +23,7 @@ def driver(program: Any) -> Callable[..., None]:
         work = view(memory)
         is_scored = job.tolerance > 0 or len(job.history) > 0 or update == MOMENTUM
         row, iteration, previous = IDLE, 0, np.inf
-        while not atomic_add(counters, CANCELLED, 0):
+        while not is_set(job.interrupted):
             if row == IDLE:
                 place = atomic_add(counters, TAKEN, 1)
                 if place >= len(job.queue):

@@ -17,10 +17,10 @@ import torch
 
 from torchia.kernels.cpu import serial_driver, team
 from torchia.kernels.cpu.compiler import compiled
-from torchia.kernels.cpu.driver import CANCELLED, FINISHED, IDLE, Job, Seats, driver
+from torchia.kernels.cpu.driver import FINISHED, IDLE, Job, Seats, driver
 from torchia.kernels.lanes.arrays import zeros_of
 from torchia.kernels.lanes.numbers import lane_count
-from torchia.kernels.step import ASCENT, LANES, FusedStep, operations
+from torchia.kernels.step import ASCENT, LANES, FusedStep
 from torchia.kernels.steps.workspace import allocate, step_module
 from torchia.problem.outcome import Progress
 
@@ -35,10 +35,10 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
     if not len(job.queue):
         return
     at_once = lane_count(job.channels.dtype) if form == LANES else 1
-    threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(3, np.int64)
+    threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(2, np.int64)
     name, source, memory = _program(form, step, job, given)
     _, users, _, nr, nt = job.channels.shape
-    work = threads * int(job.limits.max()) * operations(users, nr, nt)
+    work = threads * int(job.limits.max()) * step.operations(users, nr, nt, job.powers.shape[-1])
     if work < _BRIEF and form != ASCENT:  # whose iteration has a search within it
         sizes = job.channels.shape[1:], job.powers.shape[-1], job.serving.tobytes()
         kind = (form, step.name, step.options, job.channels.dtype, given, *sizes)
@@ -67,8 +67,10 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
                 finished = int(counters[FINISHED])
                 progress(finished - reported)
                 reported = finished
+        except BaseException:
+            job.interrupted[0] = 1
+            raise
         finally:
-            counters[CANCELLED] = 1
             have_started.set()
 
 
@@ -119,6 +121,7 @@ def _program(
         (nr, nt), d = job.channels.shape[-2:], job.powers.shape[-1]
         work, scratch = allocate(step.name, zeros, tuple(job.serving.tolist()), nr, nt, d, given)
         work.serving[:, 0] = job.serving
+        work = work._replace(interrupted=job.interrupted.reshape(1, 1))
         seats = Seats(np.full(lanes, IDLE, np.int64), np.zeros(lanes, np.int64), np.zeros(lanes))
         return work, scratch, seats, step.options
 

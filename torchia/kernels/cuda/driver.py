@@ -56,7 +56,8 @@ def driver(name: str) -> Any:
                 sum_rate += plain(work.weights[k] * work.rates[k])
             if iteration and status.history.shape[0]:
                 status.history[iteration - 1, row] = sum_rate
-            if abs(sum_rate - status.sum_rates[row]) < tolerance:
+            is_level = abs(sum_rate - status.sum_rates[row]) < tolerance
+            if is_level and plain(work.residual[0]) < tolerance:
                 status.verdicts[row] = CONVERGED
                 return
             if iteration >= status.limits[row]:

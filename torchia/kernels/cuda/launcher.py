@@ -16,7 +16,7 @@ from torch import Tensor
 
 from torchia.kernels.cuda.compiler import compiled
 from torchia.kernels.cuda.driver import CONVERGED, RUNNING, Status, driver
-from torchia.kernels.step import FusedStep, operations
+from torchia.kernels.step import FusedStep
 from torchia.kernels.steps.workspace import Workspace, allocate
 from torchia.linalg import phase_fixes, unit_columns
 from torchia.problem.normalized import Problem
@@ -130,7 +130,7 @@ def _run(
     users, _, nr, nt, count = work.channels.shape
     if not count:
         return
-    rounds = max(_OPERATIONS_PER_LAUNCH // operations(users, nr, nt), 1)
+    rounds = max(_OPERATIONS_PER_LAUNCH // step.operations(users, nr, nt, work.powers.shape[1]), 1)
     with on_stream_of(work.channels) as stream:
         arguments = (
             *map(shared, (work, scratch, status)),

@@ -24,6 +24,7 @@ from torchia.kernels.lanes.numbers import (
     LanesModel,
     declare,
     defines,
+    kernel_function,
     lane_count,
     negative,
     parts_of,
@@ -307,6 +308,12 @@ def atomic_add(typing_context: Any, counters: Any, index: Any, amount: Any) -> A
         return builder.atomic_rmw("add", builder.gep(data, [values[1]]), values[2], "monotonic")
 
     return types.int64(counters, types.intp, types.int64), lower
+
+
+@kernel_function
+def is_set(flag: Array) -> bool:
+    """Whether another thread has set `flag[0]`. A plain read could be moved out of a loop."""
+    return atomic_add(flag, 0, 0) != 0
 
 
 @intrinsic

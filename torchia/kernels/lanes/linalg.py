@@ -151,8 +151,14 @@ def gram(A: Array, lower: Array) -> None:
 @kernel_function
 def cholesky(lower: Array, loading: Number, L: Array) -> None:
     """`L L^H = A + loading I` from `A`'s `lower` triangle. Rows `Y` below it become `Y L^-H`."""
+    cholesky_columns(lower, loading, L, 0, lower.shape[1])
+
+
+@kernel_function
+def cholesky_columns(lower: Array, loading: Number, L: Array, start: int, stop: int) -> None:
+    """The columns of `cholesky` from an even `start` to `stop`, given those before them."""
     rows, size = lower.shape
-    for j in range(0, size, 2):
+    for j in range(start, stop, 2):
         g, done = min(j + 1, size - 1), L[:, :j]
         for i in range(j, rows, 2):
             h = min(i + 1, rows - 1)

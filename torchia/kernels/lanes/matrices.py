@@ -91,10 +91,13 @@ def multiply_pair(
 
 
 @kernel_function
-def gram(A: Array, stops: Array, upper: Array) -> None:
-    """The upper triangle of `A^H A`. From row `stops[i]` on, columns up to `i` of `A` are 0."""
+def gram(A: Array, stops: Array, upper: Array, start: int, stop: int) -> None:
+    """Rows `start` to `stop` of the upper triangle of `A^H A`.
+
+    From row `stops[i]` on, columns up to `i` of `A` are 0.
+    """
     count = vectors(A, upper.shape[0])
-    for i in range(0, upper.shape[0], 2):
+    for i in range(start, stop, 2):
         for v in range(place(A, i)[0], count, 2):
             w = min(v + 1, count - 1)
             a, b, c, d = _adjoint_tile(A, i, A, v, w, 0, stops[i + 1])
@@ -102,14 +105,16 @@ def gram(A: Array, stops: Array, upper: Array) -> None:
 
 
 @kernel_function
-def cholesky(upper: Array, loading: float, U: Array, inverses: Array) -> float:
+def cholesky(
+    upper: Array, loading: float, U: Array, inverses: Array, start: int, stop: int
+) -> float:
     """`U^H U = A + loading I` from `A`'s `upper` triangle, and `inverses = 1 / diag U`.
 
-    Returns the cancellation: the most times that a diagonal entry exceeds its pivot.
+    It computes the rows `start` to `stop` from those above them, and returns the cancellation: the
+    most times that a diagonal entry exceeds its pivot.
     """
-    size, cancellation = upper.shape[0], 1.0
-    count = vectors(U, size)
-    for i in range(0, size, 2):
+    count, cancellation = vectors(U, upper.shape[0]), 1.0
+    for i in range(start, stop, 2):
         first = place(U, i)[0]
         for v in range(first, count, 2):
             w = min(v + 1, count - 1)

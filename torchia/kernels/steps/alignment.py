@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from torchia.kernels.lanes import linalg
-from torchia.kernels.lanes.arrays import adjoint
+from torchia.kernels.lanes.arrays import adjoint, lane_width
 from torchia.kernels.lanes.numbers import Array, Number, abs2, kernel_function, sqrt, where
 from torchia.kernels.step import ALIGNMENT_DAMPING, LEAST_DAMPING
 from torchia.kernels.steps import common
@@ -126,8 +126,14 @@ def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
                 total += _linearise(work, scratch, k, l)
                 _couple(scratch, k, l)
     damping = total * (ALIGNMENT_DAMPING / (users * d) ** 2) + LEAST_DAMPING
-    linalg.cholesky(scratch.coupling, damping, scratch.factor)
+    for start in range(0, n, 2):
+        if lane_width(work.heard) > 1 and work.interrupted[0]:  # a thousand equations take seconds
+            return
+        linalg.cholesky_columns(scratch.coupling, damping, scratch.factor, start, start + 1)
     linalg.solve_adjoint(scratch.factor, scratch.factor[n:], scratch.solved)
+    # The squared length of the step is `y^H coupling y`, for `y = solved`.
+    whole, damped = linalg.total_energy(scratch.factor[n:]), linalg.total_energy(scratch.solved)
+    work.residual[0] = whole - damping * damped
     for k in range(users):
         for l in range(users):
             if l != k:

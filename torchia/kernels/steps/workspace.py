@@ -27,6 +27,8 @@ class Workspace(NamedTuple):
     settings: Array  # [4]: the noise's amplitude, and what else the step keeps per channel
     noise: Array  # [n, n]: that amplitude on the diagonal
     fresh: Array  # [1]: 1 in the lanes that have just been given a new channel
+    residual: Array  # [1]: `Algorithm.residual`, which must be below the tolerance to stop
+    interrupted: Array  # [1], a plain integer: on the CPU, 1 after Ctrl-C
     dynamic_range: float  # these three are `torchia.linalg.precision`'s, for the user's precision
     dependence: float
     tie: float
@@ -93,6 +95,8 @@ def new_workspace(
         settings=zeros(float, 4),
         noise=zeros(complex, n, n),
         fresh=zeros(float, 1),
+        residual=zeros(float, 1),
+        interrupted=zeros(int, 1),
         dynamic_range=DYNAMIC_RANGE[given],
         dependence=DEPENDENCE[given],
         tie=TIE[given],

@@ -1,0 +1,86 @@
+"""Find a user's code in a solver, and check what it does to the channels and the budgets."""
+
+import functools
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor, nn
+
+from torchia.engine.algorithm import Algorithm
+from torchia.engine.loop import Residual, Step
+from torchia.kernels.step import FusedStep
+from torchia.problem.link_budget import overspending, require_loads
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
+from torchia.signals import Reception, Transmission, scale_columns
+from torchia.system import transforms
+
+# The methods whose work a kernel does, so that it would ignore an override.
+_DONE_BY_KERNELS = ("begin", "step", "update", "split", "objective", "residual", "finish")
+
+
+def is_from_torchia(definition: Any) -> bool:
+    """For a class or a function."""
+    return str(getattr(definition, "__module__", "")).startswith("torchia.")
+
+
+def has_user_code(solver: nn.Module) -> bool:
+    """Whether it or any module within it is of a user's class."""
+    return any(
+        not (is_from_torchia(type(part)) or type(part) is nn.ModuleList) or "step" in vars(part)
+        for part in solver.modules()
+    )
+
+
+def kernel_of(algorithm: Algorithm) -> FusedStep | None:
+    """Its `fused_step()`, unless it overrides a method that the kernel would replace."""
+    is_stock = _are_inherited_with(algorithm, "fused_step", _DONE_BY_KERNELS)
+    return algorithm.fused_step() if is_stock else None
+
+
+def residual_of(algorithm: Algorithm) -> Residual | None:
+    """Its `residual`, unless a user's step has replaced the one that computes it."""
+    return algorithm.residual if _are_inherited_with(algorithm, "residual", ("step",)) else None
+
+
+def _are_inherited_with(algorithm: Algorithm, hook: str, methods: tuple[str, ...]) -> bool:
+    is_patched = not vars(algorithm).keys().isdisjoint(methods)
+    kind: type = type(algorithm)
+    return not is_patched and not _overrides(kind, hook, methods)
+
+
+@functools.lru_cache(256)
+def _overrides(kind: Any, hook: str, methods: tuple[str, ...]) -> bool:
+    """Whether `kind` has other `methods` than the class that it takes `hook` from."""
+    owner = next(base for base in kind.__mro__ if hook in vars(base))
+    return any(getattr(kind, name, None) is not getattr(owner, name, None) for name in methods)
+
+
+def leaving_links_alone(step: Step) -> Step:
+    """`step`, with an error if it writes into the channels that its result is scored on."""
+
+    def checked(
+        problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        watches: list[Callable[[], bool]] = [
+            transforms.watch(x) for x in (problem.links, problem.weights) if isinstance(x, Tensor)
+        ]
+        state = step(problem, state, reception, iteration)
+        if any(has_changed() for has_changed in watches):
+            raise ValueError(
+                "a step or layer must leave the channels and weights as they are, but changed them "
+                "in place; write H = 3 * H for H *= 3"
+            )
+        return state
+
+    return checked
+
+
+def check_budgets(problem: Problem, outcome: Outcome) -> None:
+    if problem.budgets is not None:
+        sent = scale_columns(outcome.precoders.detach(), outcome.powers.detach())
+        require_loads(problem.budgets.loads(sent, problem.topology), "problem.project")
+    # Only a warning, since steps and layers written for version 0.1 have to keep running.
+    elif complaint := overspending(outcome.spent, 1.0, problem.topology):
+        warnings.warn(complaint, stacklevel=2)
