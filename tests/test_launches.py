@@ -72,7 +72,9 @@ def test_the_shell_of_srun_pty_is_one_task(slurm, monkeypatch):
         ("/dev/pts/0", 1),
         (None, 4),
     ):  # the latter is an srun from that shell
-        monkeypatch.setattr(psutil.Process, "terminal", lambda _, answer=has_terminal: answer)
+        monkeypatch.setattr(
+            psutil.Process, "terminal", lambda _, answer=has_terminal: answer, raising=False
+        )
         assert launch._started_tasks() == tasks
 
 

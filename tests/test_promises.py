@@ -68,9 +68,7 @@ def by_amplitude(solution):
     return dataclasses.replace(solution, **scaled)
 
 
-@pytest.mark.parametrize(
-    ("release", "count", "named"), [("391aff7", 12, 10), ("d41a8f5", 20, 15)]
-)
+@pytest.mark.parametrize(("release", "count", "named"), [("391aff7", 12, 10), ("d41a8f5", 20, 15)])
 def test_pickled_solvers_and_solutions_give_what_they_gave(release, count, named):
     """The file maps names to a solver and its solution, from the torch path."""
     stored = pickle.loads((DATA / f"solvers_{release}.pkl").read_bytes())

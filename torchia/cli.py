@@ -1,9 +1,11 @@
 """The `torchia` command."""
 
+import importlib.util
 import os
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from jsonargparse import ArgumentError, ArgumentParser
@@ -13,11 +15,14 @@ from torchia.version import __version__
 
 _COMMANDS: dict[str, Any] = {"solve": solve, "inspect": inspect, "plot": plot, "bench": bench}
 _WITH_OWN_PARSER: dict[str, Any] = {"sweep": sweep, "fit": fit}
+# In the words of torch on Linux and macOS, on a GPU, and twice on Windows.
+_OUT_OF_MEMORY = ("can't allocate memory", "out of memory", "not enough memory", "bad allocation")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a subcommand and return the exit code. A mistake gets one line, not a traceback."""
     sys.path.append(os.getcwd())  # where a user's own classes are
+    _name_the_program()
     try:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
@@ -31,7 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         _say("error", error)
         return 2
     except RuntimeError as error:  # torch's allocators have no common class of error
-        if "can't allocate memory" not in str(error) and "out of memory" not in str(error):
+        if not any(wording in str(error) for wording in _OUT_OF_MEMORY):
             raise
         _say("error", f"out of memory: {error}")
         return 2
@@ -39,6 +44,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         print("torchia: interrupted", file=sys.stderr)
         return 130
     return 0
+
+
+def _name_the_program() -> None:
+    """Lightning starts more processes by `python -m NAME`, which in torchia.exe is `__main__`."""
+    program = sys.modules["__main__"]
+    is_launcher = Path(sys.argv[0]).stem.lower() == "torchia"
+    if is_launcher and getattr(program.__spec__, "name", None) == "__main__":
+        program.__spec__ = importlib.util.find_spec("torchia.__main__")
 
 
 def _parser() -> ArgumentParser:

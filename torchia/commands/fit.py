@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from torchia.io.configs import find_config, read_config, require_small
+from torchia.system.atomic import naming
 from torchia.system.devices import choose_device
 
 
@@ -67,7 +68,10 @@ def _fit(argv: list[str]) -> None:
         cli.model.arguments = given.as_dict().get("init_args", {}) | given.get("dict_kwargs", {})
     if cli.config.ckpt_path is not None:
         read_checkpoint(cli.config.ckpt_path)
-    cli.trainer.fit(cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True)
+    with naming(cli.trainer.default_root_dir):
+        cli.trainer.fit(
+            cli.model, cli.datamodule, ckpt_path=cli.config.ckpt_path, weights_only=True
+        )
     if cli.trainer.is_global_zero and cli.trainer.checkpoint_callback:
         print(f"checkpoint: {getattr(cli.trainer.checkpoint_callback, 'best_model_path', '')}")
 

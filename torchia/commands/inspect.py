@@ -5,6 +5,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchia.commands.options import add_file_options, add_option, channel_file, serving_of
 from torchia.io.formats import open_variables
+from torchia.io.gathering import families
 from torchia.io.listing import listing, suggestions
 from torchia.io.variables import Cell, Variable
 from torchia.problem.link_budget import decibels, mean_gains
@@ -27,6 +28,7 @@ def run(arguments: Namespace) -> None:
         name = arguments.variable
         name = name if name in (None, *variables) else name.removeprefix("/")
         is_numeric = name is None or isinstance(variables.get(name), Variable | Cell)
+        is_numeric = is_numeric or name in families(variables)
         lines = suggestions(arguments.file, variables, name)
         if arguments.layout is not None or not (is_numeric and lines):
             raise

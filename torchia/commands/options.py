@@ -20,16 +20,16 @@ def add_option(parser: ArgumentParser, name: str, **settings: Any) -> None:
 def add_file_options(parser: ArgumentParser) -> None:
     named = ", ".join(NAMED_LAYOUTS)
     parser.add_argument("file", help="a .npy, .npz, .mat, .h5 or .pt file")
-    add_option(parser, "layout", help=f"the file's axes, such as '(rx nr) (tx nt)', or {named}")
+    add_option(parser, "layout", help=f'the axes, such as "(rx nr) (tx nt)", or {named}')
     add_option(parser, "axes", default="", help="sizes that split an axis, such as rx=3,tx=3")
-    add_option(parser, "variable", help="which array; or its real and imaginary part, as Hr,Hi")
+    add_option(parser, "variable", help='which array; its parts, as Hr,Hi; or many, as "user{:}.H"')
     add_option(parser, "power-gains", action="store_true", help="the file holds |h|^2")
     add_option(parser, "max-bytes", type=float, default=MAX_BYTES, help="refuse a larger variable")
     add_option(
         parser,
         "serving",
         help="each receiver's transmitter, such as 0,0,1,1; for joint transmission all, or a "
-        "row for each receiver, such as '[[1,1,0],[0,1,1]]'",
+        'row for each receiver, such as "[[1,1,0],[0,1,1]]"',
     )
 
 

@@ -49,7 +49,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(
         parser, "checkpoint", help="a network from torchia fit; --solver names a class of yours"
     )
-    add_option(parser, "solver-options", type=dict, help="of your class, such as '{width: 64}'")
+    add_option(parser, "solver-options", type=dict, help='of your class, such as "{width: 64}"')
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
     add_option(parser, "tolerance", type=float, help="on the change per iteration")
     add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
@@ -135,10 +135,7 @@ def _solver(arguments: Namespace, default: str) -> nn.Module:
     options |= arguments.solver_options or {}
     if arguments.checkpoint is not None:
         return load_solver(arguments.checkpoint, arguments.solver, options)
-    solver = build(arguments.solver or default, **options)
-    if not isinstance(solver, nn.Module):
-        raise TypeError(f"--solver must make a torch.nn.Module, got {type(solver).__name__}")
-    return as_solver(solver).eval()
+    return as_solver(build(arguments.solver or default, **options)).eval()
 
 
 def _report(

@@ -16,7 +16,7 @@ def main(argv: list[str]) -> None:
     parser = ArgumentParser(
         prog="torchia sweep",
         description=__doc__,
-        epilog="Any key of the config can be set as well: --count 1000 --grid.snr_db '[0, 20]' "
+        epilog="Any key of the config can be set as well: --count 1000 --grid.snr_db 0,20 "
         "--output runs/mine. The same command resumes an interrupted sweep.",
         exit_on_error=False,
     )

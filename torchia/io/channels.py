@@ -38,7 +38,8 @@ def load_channels(
             `[*batch] rx tx nr nt`, and may merge axes. Or `"sionna"`, `"sionna-rt"`,
             `"deepmimo"`, `"quadriga"` or `"block"`. For a cell array, the axes of each entry.
         variable: which array, such as `"H"`, `"data.H"` or `"H{2}"`, if the file holds several; or
-            the real and the imaginary part, as `"Hr,Hi"`.
+            the real and the imaginary part, as `"Hr,Hi"`. `"bs{:}.user{:}.H"` gathers all such
+            arrays, with a new leading axis for each `:`.
         power_gains: the file holds `|h|^2`, so take square roots.
         max_bytes: refuse, unread, a variable that would take more memory than this (16 GiB).
         axis_sizes: the sizes needed to split an axis, such as `rx=3, tx=3` for `"(rx nr) (tx nt)"`.
@@ -106,6 +107,12 @@ class ChannelFile:
         """The other files that its data come from."""
         return sorted({path for row in self._parts for x, _ in row for path in x.sources})
 
+    @property
+    def batch_axes(self) -> dict[str, int]:
+        """The size of each axis of the layout that the batch is made of, slowest first."""
+        layout = self._parts[0][0][1]
+        return {name: layout.sizes[name] for name in layout.batch}
+
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
 
@@ -128,7 +135,7 @@ class ChannelFile:
 
     def read(self, rows: slice) -> Channels:
         """Those networks, with one batch axis. They must be finite."""
-        flat = np.arange(*rows.indices(len(self)))
+        flat = np.arange(*rows.indices(len(self)), dtype=np.int64)
         arrays = [[_gathered(x, layout, flat) for x, layout in row] for row in self._parts]
         for k, row in enumerate(arrays):
             for l, values in enumerate(row):

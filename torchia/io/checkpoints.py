@@ -11,9 +11,9 @@ from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
 
-# 2 adds modules of the user's own, and 3 the general design. Each is written with the oldest that
-# can hold it.
-FORMAT_VERSION = 3
+# 2 adds modules of the user's own, 3 the general design, and 4 replaced layers. Each is written
+# with the oldest that can hold it.
+FORMAT_VERSION = 4
 
 
 def recipe_of(precoder: nn.Module) -> dict[str, Any]:
@@ -27,10 +27,41 @@ def recipe_of(precoder: nn.Module) -> dict[str, Any]:
 def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
     """`arguments` are those of its class, as far as they are known."""
     recipe = recipe_of(precoder)
+    if replaced := replaced_layers(precoder):
+        return {"format_version": 4, "recipe": recipe, "replaced": replaced}
     if "solver" in recipe:
         return {"format_version": 3 if "design" in recipe else 1, "recipe": recipe}
     plain = {name: value for name, value in arguments.items() if _is_plain(value)}
     return {"format_version": 2, "recipe": recipe, "arguments": plain}
+
+
+def replaced_layers(precoder: nn.Module) -> dict[str, str]:
+    """The modules of a solver's `unfolded()` that its recipe would not rebuild, by their names.
+
+    Their weights cannot tell, since a layer may have none, or the same as the one it replaces.
+    """
+    recipe = recipe_of(precoder)
+    if "solver" not in recipe:
+        return {}
+
+    def described(network: nn.Module) -> dict[str, tuple[type, str]]:
+        modules = network.named_modules(remove_duplicate=False)
+        return {name: (type(x), x.extra_repr()) for name, x in modules if name}
+
+    own, stock = described(precoder), described(unfolded(**recipe))
+    changed = [name for name in own | stock if own.get(name) != stock.get(name)]
+    return {name: own[name][0].__name__ if name in own else "None" for name in changed}
+
+
+def require_replaced_layers(header: dict[str, Any], precoder: nn.Module, source: str) -> None:
+    """Refuse to put the weights of a network with replaced layers into one without them."""
+    stored, present = header.get("replaced", {}), replaced_layers(precoder)
+    if missing := [name for name in stored if name not in present]:
+        raise ValueError(
+            f"{source} was trained with {stored[missing[0]]} as {missing[0]}, and a checkpoint "
+            "never imports code; build the network as it was trained, and use "
+            "load_precoder(path, into=network), or name a function that builds it with --solver"
+        )
 
 
 def _is_plain(value: Any) -> bool:
@@ -81,6 +112,7 @@ def _restored(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> 
     if not isinstance(into, nn.Module | None):
         raise TypeError(f"into must be a torch.nn.Module instance, got {into!r}")
     precoder = unfolded(**recipe) if into is None else into
+    require_replaced_layers(checkpoint["torchia"], precoder, path)
     load_weights(precoder, checkpoint["state_dict"], path)
     return precoder.eval()
 
@@ -93,7 +125,7 @@ def load_solver(path: str, maker: str | None, options: dict[str, Any]) -> nn.Mod
     if maker is None:
         if options:
             raise ValueError(f"a checkpoint is the whole solver, but got {[*options]}")
-        return load_precoder(path)
+        return as_solver(load_precoder(path))
     if not (isinstance(maker, str) and "." in maker):
         raise ValueError(
             f"a checkpoint is the whole solver, and goes only with the import path of your own "

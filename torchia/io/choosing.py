@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Sequence
 
+from torchia.io.gathering import gathered, is_pattern
 from torchia.io.layouts import joined_parts
 from torchia.io.listing import Variables, advice, is_named_like_channels, is_scalar, listing
 from torchia.io.variables import TEXT, Cell, Unread, Variable
@@ -17,10 +18,13 @@ def chosen_variable(
     if wanted is None:
         names = [_only_candidate(path, variables)]
     elif isinstance(wanted, str) and wanted not in variables:
-        names = re.split(r"\s*,\s*(?![^{]*})", wanted)
+        names = re.split(r"\s*,\s*(?![^{]*})(?![^(]*\))", wanted)
     else:
         names = list(wanted) if isinstance(wanted, list | tuple) else [str(wanted)]
     names = [name if name in variables else str(name).removeprefix("/") for name in names]
+    patterns = [name for name in names if name not in variables and is_pattern(name)]
+    gathering = {name: x for name in patterns if (x := gathered(name, variables))}
+    variables = variables | gathering
     if len(names) not in (1, 2) or not all(name in variables for name in names):
         raise ValueError(f"variable must be in the file, got {wanted!r}: {advice(path, variables)}")
     found = []

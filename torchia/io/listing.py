@@ -3,11 +3,12 @@
 import math
 import os
 import re
-import shlex
 
-from torchia.io.layouts import NATIVE, is_plainly_native, joined_parts
+from torchia.io.gathering import families, family_of, likely_layout
+from torchia.io.layouts import NATIVE, Layout, is_plainly_native, joined_parts
 from torchia.io.readings import Reading, readings
 from torchia.io.variables import PART_NAMES, Cell, Entry, Unread, Variable
+from torchia.system.shell import command_line
 
 Variables = dict[str, Entry]
 _MOST_LISTED, _MOST_READINGS = 20, 4
@@ -40,13 +41,24 @@ def ranked(variables: Variables) -> list[str]:
 
 
 def listing(variables: Variables, everything: bool = False) -> list[str]:
-    """A line per entry. Those of a cell are left out where it reads as one network."""
+    """A line per entry. Those that a cell or a pattern such as `user{:}.H` covers are left out."""
+    variables = _with_families(variables, everything)
     cells = tuple(f"{name}{{" for name, entry in variables.items() if _is_network(entry))
     names = [name for name in ranked(variables) if everything or not name.startswith(cells)]
     lines = [f"{name} {variables[name]}" for name in names]
     hidden = 0 if everything else len(lines) - _MOST_LISTED
     more = [f"and {hidden} more, which torchia inspect --all lists"]
     return lines[:_MOST_LISTED] + more if hidden > 0 else lines
+
+
+def _with_families(variables: Variables, keeps_members: bool) -> Variables:
+    found = families(variables)
+    rest = {
+        n: x
+        for n, x in variables.items()
+        if keeps_members or family_of(n) not in found or n in found
+    }
+    return {**found, **rest}
 
 
 def default_layout(variable: Variable | Cell) -> str | None:
@@ -63,6 +75,7 @@ def suggestions(
     path: str | os.PathLike[str], variables: Variables, name: str | None = None
 ) -> list[str]:
     """How that variable, or else the likeliest, could be read. The last line is a command."""
+    has_choice, variables = len(variables) > 1, _with_families(variables, keeps_members=True)
     usable = [
         n
         for n in ranked(variables)
@@ -74,11 +87,15 @@ def suggestions(
     variable, words, others = variables[name], ["torchia", "solve", os.fspath(path)], []
     assert not isinstance(variable, Unread)
     parts = next((pair for pair in part_pairs(variables) if name in pair), None)
-    if len(variables) > 1:
+    if has_choice:
         words += ["--variable", ",".join(parts or [name])]
     if isinstance(variable, Cell):
         words += [] if default_layout(variable) else ["--layout", "nr nt ..."]
         meaning = f"{len(variable.rows)} user(s)"
+    elif layout := likely_layout(name, len(variable.shape)):
+        fitted = Layout(layout, variable.shape, {}, variable.from_matlab)
+        best = Reading(layout, {}, fitted.batch_shape, fitted.link_shape)
+        words, meaning = words + best.options, best.meaning
     elif default_layout(variable):
         meaning = Reading(NATIVE, {}, variable.shape[:-4], variable.shape[-4:]).meaning
     else:
@@ -89,7 +106,7 @@ def suggestions(
     return [
         *(f"{name} could be {reading}." for reading in others),
         f"Only you know the axes; if they are those of {meaning}, "
-        f"run: {shlex.join([*words, '--snr-db', '20'])}",
+        f"run: {command_line([*words, '--snr-db', '20'])}",
     ]
 
 

@@ -1,12 +1,12 @@
 """The layouts that an array's shape makes plausible. They are offered, never applied unasked."""
 
 import math
-import shlex
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchia.io.layouts import Layout
 from torchia.io.variables import Variable
+from torchia.system.shell import command_line
 
 # How networks get stored, commonest first. MATLAB's users put the batch last, and Python's first.
 _MATLAB = [
@@ -61,7 +61,7 @@ class Reading(NamedTuple):
         )
 
     def __str__(self) -> str:
-        return f"{shlex.join(self.options)} ({self.meaning})"
+        return f"{command_line(self.options)} ({self.meaning})"
 
 
 def readings(variable: Variable) -> list[Reading]:

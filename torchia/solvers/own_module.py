@@ -1,6 +1,8 @@
-"""Any module that maps channels to beamformers, with the call and the results of a solver."""
+"""A user's precoder, called and checked in one way by `solve`, `sweep` and `fit`."""
 
 import inspect
+import time
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +11,10 @@ from torch import Tensor, nn
 
 from torchia.engine.assembly import spread
 from torchia.engine.call import Solver
+from torchia.engine.user_code import has_user_code
 from torchia.linalg import abs2, phase_fixes, unit_columns
 from torchia.metrics import checked_filters, mmse_receivers, user_rates
-from torchia.problem.arguments import ArrayLike, as_tensor
+from torchia.problem.arguments import ArrayLike, as_tensor, complex_dtype
 from torchia.problem.link_budget import require_within_budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import weighted_sum
@@ -23,19 +26,32 @@ _KEYWORDS = ("serving", "weights", "per_antenna", "init")
 
 
 class OwnModule(nn.Module):
-    """Calls `module(H, power)` in one way for training, `solve` and sweeps, and scores the result.
+    """Calls `module(H, power)`, checks its budgets, and scores it on the channels as they came.
 
-    The module gets `H` `[B, rx, tx, Nr, Nt]` for unit noise, and `power` as a tensor `[B, 1]`.
-    `serving`, `weights`, `per_antenna` and `init` go along if they are set and it takes them.
+    The module gets a copy of `H` `[B, rx, tx, Nr, Nt]` for unit noise, and `power` as a tensor
+    `[B, 1]`. `serving`, `weights`, `per_antenna` and `init` go along if they are set and it takes
+    them. It may be any callable, or a solver with a user's code in it.
+
+    Attributes:
+        takes_float_power: give it `power` as a number and unequal antennas as a nested list, as
+            classes for released sweeps expect.
+        clock, seconds: how a sweep times the module, and its last call without the checks.
     """
 
-    takes_serving = takes_budgets = True
-
-    def __init__(self, module: nn.Module) -> None:
+    def __init__(self, module: Callable[..., Any]) -> None:
         super().__init__()
-        self.module, parameters = module, inspect.signature(module.forward).parameters
+        if not callable(module):
+            raise TypeError(f"a precoder must be callable, got {type(module).__name__}")
+        self.module, self.takes_float_power = module, False
+        self.clock: Callable[[], float] = time.perf_counter
+        self.seconds = 0.0
+        self.takes_serving = module.takes_serving if isinstance(module, Solver) else True
+        function = module.forward if isinstance(module, nn.Module) else module
+        parameters = inspect.signature(function).parameters
         takes_any = any(x.kind == x.VAR_KEYWORD for x in parameters.values())
         self.keywords = {x for x in _KEYWORDS if takes_any or x in parameters}
+        if isinstance(module, Solver):
+            self.keywords |= {"generator", "progress"} & parameters.keys()
 
     def forward(
         self,
@@ -51,36 +67,52 @@ class OwnModule(nn.Module):
         progress: Progress | None = None,
     ) -> Solution:
         network = Network.of(H, power / noise, 1.0, serving, weights, per_antenna)
-        ratio = as_tensor("power", power / noise).to(network.device, network.dtype.to_real())
-        start = None if isinstance(init, str) and init == "svd" else init
-        given = dict(zip(_KEYWORDS, (serving, weights, per_antenna or None, start), strict=True))
+        given = {
+            "serving": serving,
+            "weights": weights,
+            "per_antenna": per_antenna or None,
+            "init": None if isinstance(init, str) and init == "svd" else init,
+            "generator": generator,
+            "progress": progress,
+        }
         options = {name: given[name] for name in self.keywords if given[name] is not None}
         links = network if network.joint is None else Network.unpooled(H, serving)
-        channels = links.channels.to(network.dtype)
-        found = self.module(channels, ratio.expand(*network.batch_shape, 1), **options)
+        began = self.clock()
+        found = self._designed(links, power / noise, options)
+        self.seconds = self.clock() - began
         sent = _checked_beamformers(found, network)
-        rates = user_rates(network.channels, sent, serving=network.topology.serving)
-        columns, once = unit_columns(sent), rates.new_ones(network.batch_shape, dtype=torch.int64)
-        phases, beamformers = phase_fixes(columns), sent * noise**0.5
-        if progress:
-            progress(once.numel())
-        solution = Solution(
-            precoders=columns * phases,
-            powers=abs2(beamformers).sum(-2),
-            beamformers=beamformers * phases,
-            receivers=mmse_receivers(replace(network, joint=None), sent.detach()) * phases.detach(),
-            rates=rates,
-            sum_rate=weighted_sum(rates, network.weights),
-            streams=(columns != 0).any(-2).sum(-1),
-            iterations=getattr(found, "iterations", once),
-            converged=getattr(found, "converged", once.bool()),
-            history=getattr(found, "history", None),
-        )
-        return solution if network.joint is None else spread(solution, network.joint)
+        if progress and "progress" not in options:
+            progress(network.batch_shape.numel())
+        return _scored(network, sent, noise, found)
+
+    def _designed(self, network: Network, power: Tensor | float, options: dict[str, Any]) -> Any:
+        def call(dtype: torch.dtype) -> Any:
+            channels = network.channels.to(dtype, copy=True)
+            copies = {name: _copied(value) for name, value in options.items()}
+            if self.takes_float_power or isinstance(self.module, Solver):
+                return self.module(network.as_given(channels), _copied(power), **copies)
+            budgets = as_tensor("power", power).to(network.device, dtype.to_real())
+            return self.module(channels, budgets.expand(*network.batch_shape, 1).clone(), **copies)
+
+        try:
+            return call(network.dtype)
+        except RuntimeError:  # PyTorch's products refuse to mix precisions
+            weights = self.module.parameters() if isinstance(self.module, nn.Module) else ()
+            others = {complex_dtype(x.dtype) for x in weights} - {network.dtype}
+            if not others:
+                raise
+        return call(others.pop())
 
 
-def as_solver(module: nn.Module) -> nn.Module:
-    return module if isinstance(module, Solver) else OwnModule(module)
+def as_solver(module: Callable[..., Any]) -> nn.Module:
+    """torchia's own solvers as they are, and anything with a user's code as an `OwnModule`."""
+    return module if isinstance(module, Solver) and not has_user_code(module) else OwnModule(module)
+
+
+def _copied(value: Any) -> Any:
+    if isinstance(value, Tensor):
+        return value.clone()
+    return [*value] if isinstance(value, list) else value
 
 
 def _checked_beamformers(found: Any, network: Network) -> Tensor:
@@ -94,3 +126,25 @@ def _checked_beamformers(found: Any, network: Network) -> Tensor:
         sent = sent * first(network.topology.tx_antennas, sent.shape[-2], sent.device).unsqueeze(-1)
     require_within_budgets(network, sent)
     return sent
+
+
+def _scored(network: Network, sent: Tensor, noise: float, found: Any) -> Solution:
+    """For beamformers `sent` at unit noise. Only what cannot be measured is taken from `found`."""
+    rates = user_rates(network.channels, sent, serving=network.topology.serving)
+    columns, once = unit_columns(sent), rates.new_ones(network.batch_shape, dtype=torch.int64)
+    phases, beamformers = phase_fixes(columns), sent * noise**0.5
+    reported = vars(found) if isinstance(found, Solution) else {}
+    solution = Solution(
+        precoders=columns * phases,
+        powers=abs2(beamformers).sum(-2),
+        beamformers=beamformers * phases,
+        receivers=mmse_receivers(replace(network, joint=None), sent.detach()) * phases.detach(),
+        rates=rates,
+        sum_rate=weighted_sum(rates, network.weights),
+        streams=(columns != 0).any(-2).sum(-1),
+        iterations=reported.get("iterations", once),
+        converged=reported.get("converged", once.bool()),
+        history=reported.get("history"),
+        objective=reported.get("objective"),
+    )
+    return solution if network.joint is None else spread(solution, network.joint)

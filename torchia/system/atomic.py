@@ -9,6 +9,18 @@ from typing import BinaryIO
 
 
 @contextmanager
+def naming(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Name `path` in an error of the system, which for a failed write names no file."""
+    try:
+        yield
+    except OSError as error:
+        is_temporary = str(error.filename).endswith(".partial")
+        if error.errno is not None and (error.filename is None or is_temporary):
+            error.filename = os.fspath(path)
+        raise
+
+
+@contextmanager
 def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended without an error.
 
@@ -16,7 +28,7 @@ def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:
-        with partial.open("w+b") as file:
+        with naming(path), partial.open("w+b") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())

@@ -33,11 +33,20 @@ def host_memory() -> int:
 
     process = psutil.Process(os.getpid())
     used = process.memory_info()
-    limits = [psutil.virtual_memory().total + psutil.swap_memory().total, *_group_limits()]
+    limits = [psutil.virtual_memory().total + _swap(), *_group_limits()]
     room = min(limits) - (used.rss - getattr(used, "shared", 0))
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         room = min(room, cap - used.vms)
     return max(int(room), 0)
+
+
+def _swap() -> int:
+    import psutil
+
+    try:
+        return psutil.swap_memory().total
+    except (OSError, RuntimeError):  # on Windows, where performance counters are disabled
+        return 0
 
 
 def _group_limits() -> Iterator[int]:

@@ -20,7 +20,7 @@ METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
-_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure", "metrics")
+_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure", "metrics", "noise_dbm")
 
 
 # One combination of the grid's values. A file has its own size and fading, which are `None`.
@@ -45,6 +45,7 @@ class SweepConfig:
     output: str | None = None
     per_antenna: bool = False
     metrics: Sequence[str] = ("sum_rate",)
+    noise_dbm: float | None = None  # if `grid.snr_db` was given as budgets in dBm
 
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
@@ -53,7 +54,8 @@ class SweepConfig:
             raise ValueError("the config must be for a sweep, but this one is for torchia fit")
         is_model = isinstance(raw.get("channels"), Mapping) and "model" in raw["channels"]
         raw = raw if is_model else _with_snr_from_dbm(raw)
-        _require_known("", raw, [field.name for field in dataclasses.fields(cls)])
+        known = [field.name for field in dataclasses.fields(cls)]
+        _require_known("", raw, [name for name in known if not (is_model and name == "noise_dbm")])
         config = cls(**{"solvers": None, "grid": {}, **raw})
         if config.channels is not None and not is_model:
             _require_known("channels.", config.channels, _FILE_KEYS)
@@ -88,6 +90,7 @@ class SweepConfig:
             output=None if config.output is None else str(config.output),
             per_antenna=flag("per_antenna", config.per_antenna),
             metrics=checked_metrics(config.metrics),
+            noise_dbm=config.noise_dbm,
         )
 
     @property
@@ -103,8 +106,26 @@ class SweepConfig:
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        """What a figure's rows differ in."""
-        return {**self.grid, "solver": list(self.solvers)}
+        """What a figure's rows differ in, in the units that were given."""
+        axes = {**self.shown_grid, "solver": list(self.solvers)}
+        if self.channels is not None and axes.get("alpha") == [1] and self.model is None:
+            del axes["alpha"]  # the file's links are as they were
+        return axes
+
+    @property
+    def shown_grid(self) -> dict[str, list[Any]]:
+        """The `grid`, with `power_dbm` in place of `snr_db` if that was given."""
+        if self.noise_dbm is None:
+            return self.grid
+        grid = dict(self.grid)
+        powers = [self.with_power({"snr_db": snr})["power_dbm"] for snr in grid.pop("snr_db")]
+        return grid | {"power_dbm": powers}
+
+    def with_power(self, point: Point) -> Point:
+        """`point`, and its `power_dbm` if that was given."""
+        if self.noise_dbm is None:
+            return point
+        return point | {"power_dbm": round(point["snr_db"] + self.noise_dbm, 9)}
 
     @property
     def piece_size(self) -> int:
@@ -164,7 +185,7 @@ def _with_snr_from_dbm(raw: Mapping[str, Any]) -> Mapping[str, Any]:
     noise = real_number("noise_dbm", rest.pop("noise_dbm"), -300)
     powers = powers if isinstance(powers, list | tuple | range) else [powers]
     grid["snr_db"] = [round(real_number("grid.power_dbm", x, -300) - noise, 9) for x in powers]
-    return rest | {"grid": grid}
+    return rest | {"grid": grid, "noise_dbm": noise}
 
 
 def _require_known(prefix: str, given: Any, known: Iterable[str]) -> None:

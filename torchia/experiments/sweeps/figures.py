@@ -124,7 +124,7 @@ def _convergence(rows: list[Row], grid: Grid) -> Figure:
     figure = Figure(layout="constrained")
     metric = "objective" if "objective" in rows[0] else "sum_rate"
     rows = [row | {"metric": metric, "value": row["sum_rate"] or row[metric] or 0} for row in rows]
-    by = "snr_db" if len(grid.get("snr_db", ())) > 1 else "solver"
+    by = _level(grid) if len(grid.get(_level(grid), ())) > 1 else "solver"
     for panel, own in panels(figure, rows, grid, [by]):
         _curves(panel, own, "iteration", by, grid[by], markevery=0.15)
         panel.set(xlabel="Iteration", xscale="log")
@@ -138,6 +138,11 @@ def _convergence(rows: list[Row], grid: Grid) -> Figure:
         )
     figure.set_figwidth(figure.get_figwidth() * 1.25)
     return figure
+
+
+def _level(grid: Grid) -> str:
+    """The axis that sets the SNR."""
+    return "snr_db" if "snr_db" in grid else "power_dbm"
 
 
 def _time(rows: list[Row], grid: Grid) -> Figure:
@@ -165,12 +170,13 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
     for row in rows:
         best[point(row)] = max(best.get(point(row), 1e-300), row["value"])
     figure = Figure(layout="constrained")
-    alphas, snrs = sorted(grid["alpha"]), sorted(grid["snr_db"])
+    level = _level(grid)
+    alphas, snrs = sorted(grid.get("alpha", [1])), sorted(grid[level])
     is_plain = grid["metric"] == ["sum_rate"]
-    for panel, own in panels(figure, rows, grid, ["alpha", "snr_db"], 2.3, not is_plain):
+    for panel, own in panels(figure, rows, grid, ["alpha", level], 2.3, not is_plain):
         shares = np.empty((len(alphas), len(snrs)))
         for row in own:
-            place = alphas.index(row["alpha"]), snrs.index(row["snr_db"])
+            place = alphas.index(row["alpha"]), snrs.index(row[level])
             shares[place] = 100 * row["value"] / best[point(row)]
         image = panel.imshow(shares, "viridis", vmin=50, vmax=100, origin="lower", aspect="auto")
         for (i, j), share in np.ndenumerate(shares):
@@ -178,7 +184,7 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
             panel.text(j, i, f"{share:.0f}", ha="center", va="center", color=color, size=8)
         panel.set_xticks(range(len(snrs)), [f"{snr:g}" for snr in snrs])
         panel.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas])
-        panel.set(xlabel=AXIS_LABELS["snr_db"], ylabel=AXIS_LABELS["alpha"])
+        panel.set(xlabel=AXIS_LABELS[level], ylabel=AXIS_LABELS["alpha"])
     label = "% of the best" + " sum rate" * is_plain
     figure.colorbar(image, ax=figure.axes, label=label, extend="min", aspect=30)
     return figure

@@ -1,9 +1,12 @@
 """A sweep's folder: its config, and its per-channel results in pieces that are whole or absent."""
 
 import contextlib
+import dataclasses
+import functools
 import hashlib
 import os
 import platform
+import re
 import warnings
 import zipfile
 from collections import defaultdict
@@ -15,13 +18,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchia.experiments.sweeps.config import SweepConfig
+from torchia.io.channels import ChannelFile
 from torchia.io.configs import dump_yaml, read_config
+from torchia.io.drops import drop_numbers, is_within_a_drop
+from torchia.io.layouts import NAMED_LAYOUTS
 from torchia.problem.arguments import one_of
 from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import replacing
 from torchia.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MANIFEST = "run.yaml"
 PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds", "objective")
 
@@ -47,32 +53,33 @@ class RunFolder:
         if not (self.path / _MANIFEST).is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
         self.manifest = read_config(self.path / _MANIFEST)
-        if self.manifest.get("format_version") not in (1, FORMAT_VERSION):
+        if self.manifest.get("format_version") not in range(1, FORMAT_VERSION + 1):
             raise ValueError(
                 f"{self.path} has format version {self.manifest.get('format_version')}, and this "
                 f"torchia reads up to {FORMAT_VERSION}; upgrade torchia"
             )
-        self.config = SweepConfig.of(self.manifest["config"])
+        config = SweepConfig.of(self.manifest["config"])
+        self.config = dataclasses.replace(config, noise_dbm=self.manifest.get("noise_dbm"))
         self.count: int = self.manifest["count"]
         self.rescan()
 
     @classmethod
     def claim(
-        cls, path: Path, config: SweepConfig, count: int, device: str, sources: Sequence[Path] = ()
+        cls, path: Path, config: SweepConfig, count: int, device: str, source: ChannelFile | None
     ) -> "RunFolder":
-        """Start a run at `path`, or rejoin the one there if it is the same.
-
-        `sources` are further files that its channels come from.
-        """
+        """Start a run at `path`, or rejoin the one there if it is the same."""
+        stored = {name: x for name, x in vars(config).items() if name != "noise_dbm"}
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
         manifest: dict[str, Any] = {
             "format_version": FORMAT_VERSION,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
             "pretrained": DEFAULT_WEIGHTS,
-            "inputs": _input_hashes(config, sources),
+            "inputs": _input_hashes(config, [] if source is None else source.sources),
             "count": count,
-            "config": vars(config) | {"output": None},
+            "batch_axes": None if source is None else source.batch_axes,
+            "noise_dbm": config.noise_dbm,
+            "config": stored | {"output": None},
         }
         path.mkdir(parents=True, exist_ok=True)
         if not (path / _MANIFEST).exists():
@@ -97,6 +104,23 @@ class RunFolder:
             )
         (path / "pieces").mkdir(exist_ok=True)
         return run
+
+    @functools.cached_property
+    def drops(self) -> np.ndarray | None:
+        """Each channel's drop `[count]`, or `None` if that is not known."""
+        channels, axes = self.config.channels or {}, self.manifest.get("batch_axes")
+        layout = NAMED_LAYOUTS.get(channels.get("layout", ""), channels.get("layout")) or ""
+        if axes is None and any(map(is_within_a_drop, re.findall(r"\w+", layout))):
+            try:  # before version 3, only the file has the sizes
+                axes = ChannelFile(**channels).batch_axes
+            except (OSError, ValueError) as error:
+                warnings.warn(
+                    f"{self.path} gets no confidence intervals, since it takes its channel file to "
+                    f"tell its drops apart: {error}",
+                    stacklevel=2,
+                )
+                return None
+        return drop_numbers(axes or {"drop": self.count}, self.count)
 
     def rescan(self) -> None:
         self._pieces: dict[tuple[int, int], list[Piece]] = defaultdict(list)
@@ -161,7 +185,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid
-    matches = [i for i, p in enumerate(folder.config.points) if point.items() <= p.items()]
+    points = map(folder.config.with_power, folder.config.points)
+    matches = [i for i, p in enumerate(points) if point.items() <= p.items()]
     if len(matches) != 1:
         raise ValueError(f"the point must be exactly one of the grid {grid}, got {point}")
     index = labels.index(one_of("solver", solver, labels))

@@ -1,10 +1,12 @@
 """Run solvers over a grid of settings, in resumable pieces shared among processes."""
 
 import os
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from lightning.fabric import Fabric
 from tqdm import tqdm
@@ -15,7 +17,9 @@ from torchia.experiments.sweeps.config import SweepConfig, overridden
 from torchia.experiments.sweeps.figures import plot
 from torchia.experiments.sweeps.run_folder import Piece, RunFolder, shipped_weights
 from torchia.experiments.sweeps.worker import Worker
+from torchia.io.channels import ChannelFile
 from torchia.io.configs import find_config, read_config
+from torchia.io.drops import drop_numbers, networks_per_drop
 
 
 def sweep(
@@ -47,8 +51,8 @@ def sweep(
     if fabric.is_global_zero:
         try:
             count, file = worker.channels.count, worker.channels.file
-            sources = [] if file is None else file.sources
-            run = RunFolder.claim(output, checked, count, fabric.device.type, sources)
+            _warn_of_few_drops(count, file)
+            run = RunFolder.claim(output, checked, count, fabric.device.type, file)
             plan = run.missing(checked.piece_size)
         except (OSError, ValueError) as error:  # every process must hear of it, or they would hang
             plan = error
@@ -78,6 +82,21 @@ def sweep(
         plot(output, checked.figure)
     fabric.barrier()
     return output
+
+
+def _warn_of_few_drops(count: int, file: ChannelFile | None) -> None:
+    """A `count` of networks says little about how many independent drops they are."""
+    if file is None or (each := networks_per_drop(file.batch_axes)) == 1:
+        return
+    drops = len(np.unique(drop_numbers(file.batch_axes, count)))
+    if drops == 1 or drops < len(file) // each:
+        warnings.warn(
+            f"the {count} channels of this sweep are only {drops} drop(s) of the file's "
+            f"{len(file) // each}, since each drop has {each} over time and frequency"
+            + "; a confidence interval needs at least 2"
+            * (drops == 1),
+            stacklevel=3,
+        )
 
 
 def _require_one_sweep(fabric: Fabric, config: SweepConfig, output: Path) -> None:

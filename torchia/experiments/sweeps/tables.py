@@ -16,7 +16,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchia.experiments.sweeps.config import Point
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
-from torchia.system.atomic import replacing
+from torchia.system.atomic import naming, replacing
 
 Row = dict[str, Any]
 
@@ -53,7 +53,7 @@ def mean_histories(run: RunFolder) -> list[Row]:
 def cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
     for i, point in enumerate(run.config.points):
         for j, label in enumerate(run.config.solvers):
-            yield label, point, (i, j)
+            yield label, run.config.with_power(point), (i, j)
 
 
 def _means(run: RunFolder, point: int, solver: int) -> Row:
@@ -63,10 +63,8 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
     def read(name: str) -> Iterator[np.ndarray]:
         return (part.astype(np.float64) for part in run.read(point, solver, name))
 
-    rate, margin = mean(read("sum_rate")), None
-    if run.count > 1:  # Student's interval
-        spread = math.sqrt(mean((part - rate) ** 2 for part in read("sum_rate")) / (run.count - 1))
-        margin = float(stdtrit(run.count - 1, 0.975)) * spread
+    rate = mean(read("sum_rate"))
+    drops, margin = _interval(np.concatenate([*read("sum_rate")]) - rate, run.drops)
     rates = torch.from_numpy(np.concatenate([*read("rates")]))
     objective = [*read("objective")]
     return {
@@ -82,7 +80,23 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
         "fifth_percentile": fifth_percentile(rates).item(),
         "jain_index": mean([jain_index(rates).numpy()]),
         "objective": mean(objective) if objective else None,
+        "drops": drops,
     }
+
+
+def _interval(deviations: np.ndarray, drops: np.ndarray | None) -> tuple[int | None, float | None]:
+    """How many drops there are, and half the width of the mean's 95% Student interval over them.
+
+    Only drops are independent. With `s_g` the sum of drop `g`'s deviations from the mean, the
+    variance of the mean of `N` channels in `G` drops is `G / (G - 1) sum_g s_g^2 / N^2`.
+    """
+    if drops is None:
+        return None, None
+    sums = np.bincount(drops, deviations)[np.bincount(drops) > 0]
+    if (count := len(sums)) == 1:
+        return 1, None
+    spread = math.sqrt(count / (count - 1) * math.fsum(sums**2)) / len(deviations)
+    return count, float(stdtrit(count - 1, 0.975)) * spread
 
 
 def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
@@ -91,8 +105,10 @@ def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
             return f"'{value}"  # or a spreadsheet would run it as a formula
         return format(value, ".9g") if isinstance(value, float) else value
 
-    text = io.StringIO()
-    csv.writer(text).writerows([list(rows[0]), *(map(cell, row.values()) for row in rows)])
+    columns, text = list(rows[0]), io.StringIO()
+    if run.config.noise_dbm is not None:  # last, so that the others keep their released places
+        columns.sort(key=lambda name: name == "power_dbm")
+    csv.writer(text).writerows([columns, *([cell(row[x]) for x in columns] for row in rows)])
     with replacing(run.path / name) as file:
         file.write(text.getvalue().encode())
 
@@ -101,7 +117,7 @@ def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
     """One TensorBoard run per solver. Its steps are whole numbers: dB or dBm, or their tenths."""
     folder = run.path / "tensorboard"
     shutil.rmtree(folder, ignore_errors=True)
-    grid = run.config.grid
+    grid = run.config.shown_grid
     axis = next((name for name in ("snr_db", "power_dbm") if name in grid), "")
     scale = 1 if all(value == int(value) for value in grid.get(axis, [])) else 10
     suffix = f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
@@ -110,7 +126,7 @@ def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
         own = sorted(
             (row for row in rows if row["solver"] == label), key=lambda row: row.get(axis, 0)
         )
-        with SummaryWriter(str(folder / f"{index}_{name}")) as writer:
+        with naming(folder), SummaryWriter(str(folder / f"{index}_{name}")) as writer:
             for row in own:
                 others = ",".join(f"{key}={row[key]}" for key in grid if key != axis)
                 step = round(row.get(axis, 0) * scale)

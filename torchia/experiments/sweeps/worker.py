@@ -17,7 +17,7 @@ from torchia.kernels import cache
 from torchia.metrics import user_rates
 from torchia.problem.network import Network
 from torchia.problem.outcome import joined_histories
-from torchia.solution import Solution
+from torchia.solvers.own_module import OwnModule, as_solver
 from torchia.solvers.registry import PRETRAINED, build
 from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 
@@ -39,20 +39,56 @@ class Worker:
         # out of the timings.
         for size, point in {_size(point): i for i, point in enumerate(self.points)}.items():
             sample = self.channels.truth(self.points[point], slice(0, 1))
-            for solver in range(len(self.solvers)):
-                self.blocks[size, solver] = self._block(self.solvers[solver], *sample)
-                self._solve(Piece(point, solver, 0, 1))
+            for index, (label, solver) in enumerate(zip(config.solvers, self.solvers, strict=True)):
+                self.blocks[size, index] = self._block(solver, *sample)
+                if isinstance(solver, OwnModule) and not solver.takes_float_power:
+                    solver.takes_float_power = self._needs_float_power(
+                        solver, Piece(point, index, 0, 1)
+                    )
+                try:
+                    self._solve(Piece(point, index, 0, 1))
+                except ValueError as error:
+                    raise ValueError(f"solvers.{label}: {error}") from error
 
-    def _block(self, solver: nn.Module, sample: Network, serving: Any) -> int:
+    @torch.no_grad()
+    def _needs_float_power(self, solver: OwnModule, piece: Piece) -> bool:
+        """Whether it works with `power` as a number, and fails or differs with a tensor `[B, 1]`.
+
+        Classes for released sweeps may need that. The trial's `B` is the size of no other axis, so
+        that a tensor cannot broadcast by chance.
+        """
+        truth, estimate, power, call = self._inputs(piece)
+        sizes = {*estimate.shape, estimate.shape[2] * estimate.shape[-1]}
+        count = min({*range(2, 9)} - sizes)
+
+        def repeated(values: Any, ndim: int) -> Any:
+            return torch.cat([values] * count) if getattr(values, "ndim", 0) == ndim else values
+
+        H = truth.as_given(repeated(estimate, 5))
+        call = {name: repeated(x, 3 if name == "serving" else 4) for name, x in call.items()}
+
+        def rates(takes_float_power: bool) -> Tensor | None:
+            solver.takes_float_power = takes_float_power
+            try:
+                with torch.random.fork_rng([]):
+                    return solver(H, power, **call).rates
+            except Exception:  # a mistake shows again in the run that follows
+                return None
+
+        by_number, by_tensor = rates(True), rates(False)
+        if by_number is None:
+            return False
+        return by_tensor is None or not torch.allclose(by_number, by_tensor, 1e-3, 1e-3)
+
+    def _block(self, solver: Any, sample: Network, serving: Any) -> int:
         """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
-        is_fused = False
+        is_fused, solver = False, solver.module if isinstance(solver, OwnModule) else solver
         if isinstance(solver, Solver):
             H, per_antenna = sample.channels.to(self.device), self.config.per_antenna
             network = Network.of(H, serving=serving, per_antenna=per_antenna)
             count = len(self.points) * self.channels.count
             is_fused = backend.choose(solver, network, count=count).is_fused
-        # PyTorch's rounding varies with the batch, and so do the clusters of a batch of masks.
-        if self.device.type == "cpu" and (not is_fused or getattr(serving, "ndim", 0) > 2):
+        if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
             return BLOCK
         return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
 
@@ -70,9 +106,13 @@ class Worker:
                 solver = build(entry["solver"], **options)
         except ValueError as error:
             raise ValueError(f"solvers.{label}: {error}") from error
-        if isinstance(solver, Solver):
-            solver.history = self.config.history
-        return solver.to(self.device).eval() if isinstance(solver, nn.Module) else solver
+        inner = solver.module if isinstance(solver, OwnModule) else solver
+        if isinstance(inner, Solver):
+            inner.history = self.config.history
+        solver = as_solver(inner).to(self.device).eval()
+        if isinstance(solver, OwnModule):
+            solver.clock = self._clock
+        return solver
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""
@@ -87,8 +127,8 @@ class Worker:
             for name, values in joined.items()
         }
 
-    @torch.no_grad()
-    def _solve(self, piece: Piece) -> dict[str, Tensor]:
+    def _inputs(self, piece: Piece) -> tuple[Network, Tensor, float, dict[str, Any]]:
+        """The true networks, the estimate of their channels, the power, and the call's keywords."""
         config, point, rows = self.config, self.points[piece.point], slice(piece.start, piece.stop)
         truth, serving = self.channels.truth(point, rows)
         estimate = self.channels.estimate(truth, point["estimation_error"], rows).to(self.device)
@@ -100,31 +140,27 @@ class Worker:
         }
         if self.entries[piece.solver].get("init", config.init) == "random":
             call["init"] = self.channels.random_start(truth, serving, rows).to(self.device)
-        call = {name: value for name, value in call.items() if value is not None}
+        return truth, estimate, power, {name: x for name, x in call.items() if x is not None}
 
+    @torch.no_grad()
+    def _solve(self, piece: Piece) -> dict[str, Tensor]:
+        truth, estimate, power, call = self._inputs(piece)
         found, seconds = self._timed(piece.solver, truth.as_given(estimate), power, **call)
-
-        if not isinstance(found, Solution | Tensor):
-            raise TypeError(
-                f"a solver must return a Solution or beamformers, got {type(found).__name__}"
-            )
-        beamformers = found if isinstance(found, Tensor) else found.beamformers
-        rates = user_rates(truth.channels.to(self.device), beamformers, serving=serving).double()
-        sum_rate = (rates * rates.new_tensor(config.weights or 1.0)).sum(-1)
-        once = torch.ones_like(sum_rate, dtype=torch.int64)
+        channels, beamformers = truth.channels.to(self.device), found.beamformers
+        rates = user_rates(channels, beamformers, serving=call.get("serving")).double()
+        sum_rate = (rates * rates.new_tensor(self.config.weights or 1.0)).sum(-1)
         results = {
             "sum_rate": sum_rate,
             "rates": rates,
             "streams": (beamformers != 0).any(-2).sum(-1).expand_as(rates),
-            "iterations": getattr(found, "iterations", once),
-            "converged": getattr(found, "converged", once.bool()),
+            "iterations": found.iterations,
+            "converged": found.converged,
             "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
         }
-        if (objective := getattr(found, "objective", None)) is not None:
-            results["objective"] = objective
-        if config.history:
-            history = getattr(found, "history", None)
-            results["history"] = sum_rate[:, None] if history is None else history
+        if found.objective is not None:
+            results["objective"] = found.objective
+        if self.config.history:
+            results["history"] = sum_rate[:, None] if found.history is None else found.history
         return {name: values.cpu() for name, values in results.items()}
 
     def _timed(self, solver: int, *arguments: Any, **call: Any) -> tuple[Any, float]:
@@ -135,7 +171,8 @@ class Worker:
                 found = self.solvers[solver](*arguments, **call)
             if cache.misses == misses:
                 break
-        return found, self._clock() - began
+        own = self.solvers[solver]
+        return found, own.seconds if isinstance(own, OwnModule) else self._clock() - began
 
     def _clock(self) -> float:
         if self.device.type == "cuda":

@@ -1,5 +1,6 @@
 """Channels to train on."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
 from torchia.experiments.training.mixture import Batch, Family, choices, picked, span
 from torchia.io.channels import ChannelFile
+from torchia.io.drops import drop_numbers
 from torchia.io.variables import MAX_BYTES
 from torchia.problem.arguments import drawn_seed, flag, real_number, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
@@ -36,7 +38,7 @@ class ChannelDataModule(LightningDataModule):
         serving: each user's transmitter, where users share one; or for joint transmission "all",
             or a row of 0 and 1 for each user.
         snr_db: each network's SNR is uniform between these two.
-        file: take channels from this file instead. Its last ones are held out for validation.
+        file: take channels from this file instead. Its last drops are held out for validation.
         layout: the file's axes, as for `load_channels`.
         variable: which array of the file.
         axes: the sizes that the layout needs.
@@ -124,8 +126,7 @@ class ChannelDataModule(LightningDataModule):
             channels = network.channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
-            split = len(channels) - min(validation_size, max(len(channels) // 5, 1))
-            self.stored, self.held_out = channels[:split], channels[split:]
+            self.stored, self.held_out = _split(channels, opened.batch_axes, validation_size)
         require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
         self.settings = {
             "channels": str(
@@ -196,6 +197,27 @@ class _Epoch:
 
     def __iter__(self) -> Iterator[Batch]:
         yield from self.batches()  # not before the first batch is asked for: a resume comes first
+
+
+def _split(channels: Tensor, batch_axes: dict[str, int], size: int) -> tuple[Tensor, Tensor]:
+    """Those to train on, and up to `size` to validate on from the last drops, at most a fifth.
+
+    A drop goes to one side whole, or validation would see the users that training has seen.
+    """
+    drops = torch.from_numpy(drop_numbers(batch_axes, len(channels)))
+    if not drops.any():
+        warnings.warn(
+            "the file is a single drop, so validation sees the users that training sees, at other "
+            "times or frequencies",
+            stacklevel=3,
+        )
+        drops = torch.arange(len(channels), device="cpu")
+    count = int(drops.max()) + 1
+    is_held = drops >= count - min(size, max(count // 5, 1))
+    held = is_held.nonzero().flatten()
+    held = held[drops[held].argsort(stable=True)]
+    size = min(size, len(held))
+    return channels[~is_held], channels[held[torch.arange(size, device="cpu") * len(held) // size]]
 
 
 def _for_batches(serving: Any, rx: int, tx: int) -> Any:

@@ -23,7 +23,7 @@ def loss_of(loss: str | Callable[[Tensor], Tensor]) -> Loss:
         loss = imported("loss", loss)
     if callable(loss):
         return lambda rates, batch: _checked(loss(rates), rates)
-    return _LOSSES[one_of("loss", loss, list(_LOSSES))]
+    return LOSSES[one_of("loss", loss, list(LOSSES))]
 
 
 def _sum_rate(rates: Tensor, batch: Batch) -> Tensor:
@@ -53,7 +53,7 @@ def _served(batch: Batch) -> Tensor:
     return counts if batch.weights is None else counts * batch.weights
 
 
-_LOSSES: dict[str, Loss] = {
+LOSSES: dict[str, Loss] = {
     "relative_sum_rate": _relative_sum_rate,
     "sum_rate": _sum_rate,
     "log_sum_rate": _log_sum_rate,

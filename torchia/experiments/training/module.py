@@ -2,6 +2,7 @@
 
 import functools
 import math
+import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -15,9 +16,9 @@ from torch import Tensor, nn
 from torchia.experiments.seeds import stream
 from torchia.experiments.training.clipping import clipped_per_network
 from torchia.experiments.training.exploration import explored
-from torchia.experiments.training.losses import loss_of
+from torchia.experiments.training.losses import LOSSES, loss_of
 from torchia.experiments.training.mixture import Batch
-from torchia.io.checkpoints import checkpoint_header, recipe_of
+from torchia.io.checkpoints import checkpoint_header, recipe_of, require_replaced_layers
 from torchia.layers.learned import Learned
 from torchia.layers.message_passing import MessagePassing
 from torchia.layers.trust import Cautious
@@ -26,7 +27,7 @@ from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.normalized import weighted_sum
 from torchia.solution import Solution
 from torchia.solvers.own_module import as_solver
-from torchia.solvers.registry import build, unfolded
+from torchia.solvers.registry import NAMES, build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.transforms import entry_point
 
@@ -85,6 +86,11 @@ class UnfoldingModule(LightningModule):
             None if weights is None else non_negative("weights", weights).flatten().tolist()
         )
         self.loss = loss_of(loss)
+        # `load_from_checkpoint` restores these. Import paths stay out, since they would run code.
+        self.hparams["weights"] = self.weights
+        for name, value, known in (("loss", loss, LOSSES), ("exact", exact, NAMES)):
+            if isinstance(value, str) and value in known:
+                self.hparams[name] = value
         exact = build(exact) if isinstance(exact, str) else exact
         if not isinstance(exact, nn.Module | None):
             raise TypeError(f"exact must be a solver or its name, got {exact!r}")
@@ -232,6 +238,8 @@ class UnfoldingModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchia"] = checkpoint_header(self.precoder, self.arguments)
+        if self.loss not in LOSSES.values():
+            checkpoint["torchia"]["own_loss"] = self._loss_name
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchia", {}).get("recipe")
@@ -240,6 +248,13 @@ class UnfoldingModule(LightningModule):
         names = {*(stored or ()), *self.recipe} - (set() if is_asked else {"design"})
         if not isinstance(stored, dict) or any(stored.get(x) != self.recipe.get(x) for x in names):
             raise ValueError(f"the checkpoint is of {stored}, but this run has {self.recipe}")
+        require_replaced_layers(checkpoint["torchia"], self.precoder, "the checkpoint")
+        if (own := checkpoint["torchia"].get("own_loss")) and self.loss in LOSSES.values():
+            warnings.warn(
+                f"the checkpoint was trained with the loss {own}, which it cannot hold, so "
+                f"training would go on with {self._loss_name}; pass that loss again as loss=",
+                stacklevel=2,
+            )
 
 
 def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:

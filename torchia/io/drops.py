@@ -1,0 +1,28 @@
+"""Which of a file's networks are one drop, seen at several times or frequencies."""
+
+import math
+import re
+from collections.abc import Mapping
+
+import numpy as np
+
+_WITHIN_A_DROP = re.compile(r"(time|freq|frequency|subcarrier|symbol)s?", re.IGNORECASE)
+
+
+def is_within_a_drop(axis: str) -> bool:
+    """Whether the networks along a batch axis of that name share their users' positions."""
+    return bool(_WITHIN_A_DROP.fullmatch(axis))
+
+
+def networks_per_drop(batch_axes: Mapping[str, int]) -> int:
+    return math.prod(size for axis, size in batch_axes.items() if is_within_a_drop(axis))
+
+
+def drop_numbers(batch_axes: Mapping[str, int], count: int) -> np.ndarray:
+    """The drop `[count]` of each of the first networks, for the sizes of the batch axes by name."""
+    rest, numbers, drops = np.arange(count, dtype=np.int64), np.zeros(count, np.int64), 1
+    for axis, size in reversed([*batch_axes.items()]):
+        rest, place = np.divmod(rest, size)
+        if not is_within_a_drop(axis):
+            numbers, drops = numbers + drops * place, drops * size
+    return numbers
