@@ -145,7 +145,7 @@ def _value(utility: int, sinr: np.ndarray, weights: np.ndarray) -> float:
 @kernel_function
 def receive(job: Job, row: int, views: Any, backoff: float, is_scored: bool) -> float:
     climb, heard, dual = views
-    hearing.hear(job.channels[row], job.serving, climb.current, 1 / backoff, heard)
+    hearing.hear(job, row, climb.current, 1 / backoff, heard)
     value = _value(climb.utility, heard[1].sinr, dual[3].weights)
     climb.controls[_REACHED] = math.log(value + 1e-300)
     return climb.controls[_REACHED] if climb.utility in (MAX_MIN, PROPORTIONAL) else value
@@ -155,6 +155,8 @@ def receive(job: Job, row: int, views: Any, backoff: float, is_scored: bool) -> 
 def _build(links: np.ndarray, scale: float, heard: Any, caution: float, model: Any) -> None:
     (users, nr, d), (cells, _, nt) = heard.filters.shape, model.echoes.shape
     for k in range(users):
+        if is_set(model.interrupted):
+            return
         model.offsets[k] = _nats(heard.sinr[k])
         for s in range(d):
             sinr = heard.sinr[k, s]
@@ -228,7 +230,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
         for i in range(climb.ahead.size):
             now = climb.current.flat[i]
             climb.ahead.flat[i] = now + run / (run + 3) * (now - climb.previous.flat[i])
-        hearing.hear(links, job.serving, climb.ahead, scale, heard)
+        hearing.hear(job, row, climb.ahead, scale, heard)
         _build(links, scale, heard[1], caution, model)
         size = _guess(update, heard[1], search, not search.multipliers[-1] > 0)
         multipliers.refine(dual, update, size, accuracy, NEWTON_STEPS)
@@ -236,7 +238,7 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
             break
         _rotate(heard[1].turned, True, search.beamformers, climb.ahead)
         _keep_budgets(climb, model, job.serving, climb.ahead)
-        hearing.hear(links, job.serving, climb.ahead, scale, heard)
+        hearing.hear(job, row, climb.ahead, scale, heard)
         gain = math.log(_value(update, heard[1].sinr, search.weights) + 1e-300) - reached
         if gain > (accuracy > FINEST) * accuracy / 100:
             multipliers.copy(climb.current, climb.previous)

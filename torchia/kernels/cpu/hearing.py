@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.extending import register_jitable
 
+from torchia.kernels.cpu.driver import Job
 from torchia.kernels.cpu.rate_model import DYNAMIC_RANGE
 from torchia.kernels.lanes import linalg
-from torchia.kernels.lanes.arrays import adjoint
+from torchia.kernels.lanes.arrays import adjoint, is_set
 from torchia.kernels.lanes.numbers import OPTIONS, Array, kernel_routine
 
 
@@ -41,12 +42,13 @@ def _product(x: np.ndarray, y: np.ndarray) -> complex:
 
 
 @kernel_routine
-def hear(
-    links: np.ndarray, serving: np.ndarray, sent: np.ndarray, scale: float, views: Any
-) -> None:
-    """For `links` `[K, L, Nr, Nt]`, and beamformers `scale * sent` `[K, d, Nt]`."""
+def hear(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> None:
+    """For network `row` of the job, and beamformers `scale * sent` `[K, d, Nt]`."""
+    links, serving = job.channels[row], job.serving
     (lanes, plain), (users, d, _), nr = views, sent.shape, links.shape[2]
     for k in range(users):
+        if is_set(job.interrupted):
+            return
         for j in range(users):
             for i in range(nr):
                 link = links[k, serving[j], i]

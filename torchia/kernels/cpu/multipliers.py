@@ -82,11 +82,15 @@ def _newton_step(model: rate_model.Model, search: Search, system: System, scale:
         sizes[i] = 1 / math.sqrt(own) if search.barriers[i] > 0 else 0.0
         column(system.gradient, 0)[i] = sizes[i] * (search.barriers[i] - search.slacks[i])
     for i in range(system.hessian.shape[0]):
+        if is_set(model.interrupted):
+            return
         for j in range(i + 1, count):
             entry = halves[i, j] + halves[j, i] + scale * search.shares[i] * search.shares[j]
             column(system.hessian, j)[i] = sizes[i] * entry * sizes[j]
         column(system.hessian, i)[i] = 1
     rate_model.factored(model, system.hessian, 1e-13, system.upper, search.inverses)
+    if is_set(model.interrupted):
+        return
     rate_model.whitened(model, system.upper, search.inverses, system.gradient, system.solved)
     matrices.solve_upper(system.upper, search.inverses, system.solved)
     deepest = 1.0

@@ -342,5 +342,7 @@ def curvature(
                         )
     whole_gram(model, large.slopes, spare)
     for i in range(count):
+        if is_set(model.interrupted):
+            return
         for j in range(i, count):
             result[i, j] += (1 + (j > i)) * column(spare, j)[i].real
