@@ -3,7 +3,8 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/pytest -q --numprocesses auto --maxprocesses 4 --dist worksteal
-NUMERICAL_TESTS := $(patsubst %,tests/test_%.py,reconfigurable degenerate_channels gradients baselines)
+NUMERICAL_TESTS := $(patsubst %,tests/%.py,solvers/test_reconfigurable solvers/test_degenerate_channels \
+	solvers/test_baselines solvers/test_subspace_ia engine/test_unrolled_gradients)
 COMMA := ,
 # These two ask torch, so they are expanded only once it is installed.
 HAS_GPU = $(shell $(BIN)/python -c "import torch; print('yes' * torch.cuda.is_available())")
@@ -30,13 +31,13 @@ kernels-%:
 # Also the exhaustive grids, whatever starts several processes, and many more random networks.
 test-all: test
 	$(PYTEST) -m slow
-	$(PYTEST) --hypothesis-profile thorough tests/test_properties.py
+	$(PYTEST) --hypothesis-profile thorough tests/solvers/test_properties.py
 
 # Needs no GPU: the kernels in Numba's simulator and through its real dispatcher, the extras beside
 # PyPI's torch, and the torch code of GPUs on the CPU.
 test-cuda: $(INSTALLED)-cuda
-	NUMBA_ENABLE_CUDASIM=1 $(PYTEST) tests/cuda/test_simulator.py
-	$(PYTEST) tests/cuda/test_dispatcher.py tests/cuda/test_extras.py
+	NUMBA_ENABLE_CUDASIM=1 $(PYTEST) tests/kernels/cuda/test_simulator.py
+	$(PYTEST) tests/kernels/cuda/test_dispatcher.py tests/kernels/cuda/test_extras.py
 	$(PYTEST) --device gpu-code -k "not fused and not never_lowers" $(NUMERICAL_TESTS)
 
 # The manual and the API reference, in build/site. Any warning fails it.

@@ -9,7 +9,7 @@ import torch
 import torchia
 from torchia.solvers.registry import build
 
-sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/cuda")]
+sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "tests/kernels/cuda")]
 import mock_driver
 
 if __name__ == "__main__":

@@ -8,8 +8,8 @@ import numba
 import numpy as np
 import torch
 
-from torchia.kernels.lanes.arrays import as_lanes, zeros_of
-from torchia.kernels.lanes.numbers import fma, lane_count
+from torchia.kernels.simd.arrays import as_lanes, zeros_of
+from torchia.kernels.simd.numbers import fma, lane_count
 
 
 class Registers(NamedTuple):

@@ -1,6 +1,6 @@
 """Differentiable precoders for K-user MIMO interference networks."""
 
-from torchia import layers
+from torchia import layers, moved  # noqa: F401
 from torchia.channels.cell_free import cell_free_channels
 from torchia.channels.cellular import cellular_channels
 from torchia.channels.d2d import d2d_channels
@@ -9,6 +9,7 @@ from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.engine.iterative import IterativeSolver
 from torchia.io import load_channels, load_precoder, load_solution, save_solution
+from torchia.kernels import registration  # noqa: F401
 from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_rates
 from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility

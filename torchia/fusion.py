@@ -1,25 +1,30 @@
 """Run a layer as one compiled operator, forward and backward, wherever that is possible.
 
-The operators are in `torchia.kernels.operators`, which is loaded by name when one is first needed.
+The compiled operators are in `torchia.kernels.layers`, which `register`s itself here.
 """
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from importlib import import_module
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchia.system import transforms
+from torchia.system import pytorch
 
 _DEVICES = {"cpu", "cuda"}
 _backend = ContextVar("backend", default="auto")
 _may_compile = ContextVar("may_compile", default=True)
 _PRECISIONS = {torch.float32, torch.float64, torch.complex64, torch.complex128}
 Reference = Callable[..., Sequence[Any]]
+_launcher_finders: list[Callable[..., Any]] = []
+
+
+def register(find_launcher: Callable[..., Any]) -> None:
+    """Offer compiled operators; `torchia.kernels.layers.plans.plan` shows the arguments."""
+    _launcher_finders.append(find_launcher)
 
 
 @contextmanager
@@ -63,12 +68,12 @@ def fused(
     Args:
         reference: the same function of `inputs` in torch, for higher derivatives.
         given: the user's precision; by default that of the first input.
-        flag, serving, sizes: see `torchia.kernels.operators.fields`.
+        flag, serving, sizes: see `torchia.kernels.layers.fields`.
     """
     first: Any = inputs[0]
     if (backend := _backend.get()) == "torch":
         return None
-    if not transforms.are_ordinary(inputs) or transforms.is_captured(first):
+    if not pytorch.are_ordinary(inputs) or pytorch.is_captured(first):
         return _declined(backend, "a fused layer serves only plain autograd")
     signatures = tuple(
         [
@@ -85,14 +90,14 @@ def fused(
     if torch.is_grad_enabled():
         for values in inputs:
             if values is not None and values.requires_grad:
-                return _apply(_Task(launcher, reference, transforms.caller()), *inputs)
+                return _apply(_Task(launcher, reference, pytorch.caller()), *inputs)
     return tuple(launcher.forward(inputs)[: launcher.layout.returned])
 
 
 def _declined(backend: str, reason: str) -> Any:
     if backend == "fused":
         raise ValueError(
-            f"{transforms.caller()} cannot use backend='fused': {reason}; use backend='auto'"
+            f"{pytorch.caller()} cannot use backend='fused': {reason}; use backend='auto'"
         )
 
 
@@ -101,9 +106,9 @@ def _plan(name: str, signatures: Any, sizes: Any, given: torch.dtype, *options: 
     shape, dtype, device = signatures[0][:3]
     if device.type not in _DEVICES or not shape.numel() or not {dtype, given} <= _PRECISIONS:
         return None
-    plans = import_module("torchia.kernels.operators.plans")
     precisions = dtype.to_complex(), given.to_complex()
-    return plans.plan(name, signatures, sizes, *precisions, *options)
+    found = (find(name, signatures, sizes, *precisions, *options) for find in _launcher_finders)
+    return next(filter(None, found), None)
 
 
 class _Task(NamedTuple):
@@ -124,17 +129,17 @@ class _Apply(torch.autograd.Function):
         return tuple(outputs[: layout.returned])
 
     @staticmethod
-    @transforms.entry_point  # a compiled function may call `backward()`
+    @pytorch.entry_point  # a compiled function may call `backward()`
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
         task, saved, needs = ctx.task, ctx.saved_tensors, ctx.needs_input_grad[1:]
         inputs, kept = saved[: len(needs)], saved[len(needs) :]
-        if torch.is_grad_enabled() or not transforms.are_ordinary(grads):
-            with transforms.on_behalf_of(task.caller):
+        if torch.is_grad_enabled() or not pytorch.are_ordinary(grads):
+            with pytorch.on_behalf_of(task.caller):
                 return None, *by_reference(task.reference, inputs, grads, needs)[1]
         return None, *task.launcher.backward(inputs, kept, grads, needs)
 
 
-_apply = super(torch.autograd.Function, _Apply).apply  # without the care for `torch.func`
+_apply = pytorch.plain_apply(_Apply)
 
 
 def by_reference(

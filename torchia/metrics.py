@@ -22,7 +22,7 @@ from torchia.problem.normalized import Problem
 from torchia.signals import Reception
 from torchia.solution import Solution
 from torchia.system.memory import require_memory
-from torchia.system.transforms import entry_point, needs_gradient, of_fixed_shape, seen
+from torchia.system.pytorch import entry_point, needs_gradient, of_fixed_shape, seen
 
 
 @entry_point

@@ -24,7 +24,7 @@ from torchia.linalg import (
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology, first
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 def direct_links(channels: Tensor) -> Tensor:
@@ -57,7 +57,7 @@ def within_budget(beamformers: Tensor, topology: Topology, budgets: Tensor | Non
         scale = safe_sqrt(torch.where(is_over, budgets / torch.where(is_over, spent, 1), 1))
         return (beamformers * scale.to(spent.dtype)[..., None, None],)
 
-    found = fused("project", projected, beamformers, budgets, serving=topology.compact().serving)
+    found = fused("projection", projected, beamformers, budgets, serving=topology.compact().serving)
     return (found or projected(beamformers, budgets))[0]
 
 
@@ -189,7 +189,9 @@ class Reception:
             users, _, m, n = links.shape[-4:]
             m, n = (n, m) if is_reverse else (m, n)
             serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
-            found = fused("hear", scored, *inputs, flag=is_reverse, serving=serving, m=m, n=n, L=L)
+            found = fused(
+                "reception", scored, *inputs, flag=is_reverse, serving=serving, m=m, n=n, L=L
+            )
         if found is None:
             return hear(*inputs)
         heard = cls(found[0], found[1])
@@ -262,7 +264,9 @@ class Reception:
         ) -> tuple[Tensor]:
             return (Reception(signal, interference).mmse_filters(loading),)
 
-        found = fused("filters", filters, self.signal, self.interference, loading, None, None, None)
+        found = fused(
+            "mmse_filters", filters, self.signal, self.interference, loading, None, None, None
+        )
         return found[0] if found else unit_columns(self.estimators(loading))
 
     @entry_point

@@ -8,7 +8,7 @@ import torch
 from torchia.channels.drop import Drop, distances, in_square, placed, small_scale
 from torchia.linalg.basic import eigh
 from torchia.problem.arguments import flag, real_number, whole_number
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 @entry_point

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchia.channels.drop import Drop, distances, placed, redrawn, small_scale, uniform
 from torchia.problem.arguments import flag, real_number, whole_number
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 _SIXTH = cmath.exp(1j * math.pi / 3)  # of a turn
 

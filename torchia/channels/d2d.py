@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchia.channels.drop import Drop, distances, in_square, placed, redrawn, small_scale, uniform
 from torchia.problem.arguments import real_number, whole_number
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 _LIGHT = 299_792_458.0  # m/s
 _CLOSEST = 1.0  # m; the loss does not hold for less

@@ -21,7 +21,7 @@ from torchia.problem.joint import checked_mask, is_mask
 from torchia.problem.serving import own_links
 from torchia.problem.topology import checked_serving
 from torchia.system.memory import require_memory
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 @entry_point

@@ -13,7 +13,7 @@ from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
 from torchia.problem.outcome import Outcome, joined_histories
 from torchia.solution import Solution, warning_when_read, with_fields
-from torchia.system import transforms
+from torchia.system import pytorch
 
 
 def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Solution:
@@ -49,8 +49,8 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
 def spread(solution: Solution, joint: Joint) -> Solution:
     """From the antennas of each user's pool of transmitters to those of all."""
     pooled = Solution(**vars(solution))
-    if not transforms.is_differentiated(pooled.beamformers):
-        joint = transforms.detached(joint)
+    if not pytorch.is_differentiated(pooled.beamformers):
+        joint = pytorch.detached(joint)
     columns = joint.scattered(pooled.precoders)
     phases = phase_fixes(columns)
     fields = {
@@ -80,14 +80,14 @@ def interleaved(parts: Sequence[Solution], rows: Sequence[Tensor], batch: torch.
 def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> Solution:
     """Mark fields that are constants: reading one warns, and `torch.func` refuses its gradient."""
     value = solution.sum_rate if solution.objective is None else solution.objective
-    if not transforms.needs_gradient(value):
+    if not pytorch.needs_gradient(value):
         return solution
     lacking = {
-        name: f"{transforms.caller()} has no gradient of {name}"
+        name: f"{pytorch.caller()} has no gradient of {name}"
         for name in names
         if getattr(solution, name) is not None
     }
-    if transforms.is_functional():
+    if pytorch.is_functional():
         armed = {
             name: getattr(solution, name) + tripwire(f"{text}; detach it, or {instead}", value)
             for name, text in lacking.items()

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import torch
 
 from torchia import fusion
+from torchia.algorithms.base import Algorithm
 from torchia.engine import device_check, span, user_code
-from torchia.engine.algorithm import Algorithm
 from torchia.engine.call import Solver, inputs_of
-from torchia.engine.gradient_guard import SAFE_ITERATIONS, guarded_run
+from torchia.engine.gradients.guard import SAFE_ITERATIONS, guarded_run
 from torchia.engine.loop import Step, iterate
 from torchia.engine.start import Start, svd_start
 from torchia.kernels import dispatch
@@ -18,7 +18,7 @@ from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Reception, Transmission
-from torchia.system import transforms
+from torchia.system import pytorch
 
 
 class Choice(NamedTuple):
@@ -35,7 +35,7 @@ class Choice(NamedTuple):
         return self.dimensions + sum(network.topology.full_streams)
 
     def problem(self, network: Network, rows: slice) -> Problem:
-        is_plain = self.is_fused and not transforms.is_differentiated(*network.tensors)
+        is_plain = self.is_fused and not pytorch.is_differentiated(*network.tensors)
         problem = network.normalized(rows, for_kernel=is_plain)
         return span.reduced(problem) if self.dimensions < problem.links.shape[-1] else problem
 
@@ -56,7 +56,7 @@ def choose(
         return Choice(False, nt)
     step, inputs = user_code.kernel_of(algorithm), inputs_of(solver, network, start)
     # Only the algorithms that have a kernel are known to stay in the span.
-    if step is not None and not (network.budgets or transforms.is_differentiated(*inputs)):
+    if step is not None and not (network.budgets or pytorch.is_differentiated(*inputs)):
         nt = span.dimensions(network)
     if solver.backend == "torch":
         return Choice(False, nt)
@@ -64,9 +64,9 @@ def choose(
         obstacle: str | None = (
             "there is no kernel for this solver, its overridden methods or its replaced layers"
         )
-    elif transforms.is_recording() or transforms.is_mapped(*inputs):
+    elif pytorch.is_recording() or pytorch.is_mapped(*inputs):
         obstacle = "a kernel cannot be traced, exported or run under vmap"
-    elif transforms.has_tangent(*inputs):
+    elif pytorch.has_tangent(*inputs):
         obstacle = "a kernel has no forward mode"
     elif unrolled:
         obstacle = "an input requires a gradient, and backward_steps is not set"
@@ -105,7 +105,7 @@ def run(
         if not isinstance(start, Transmission) and dispatch.is_ascent(step, problem.budgets):
             with fusion.using("torch"):  # one start is not worth compiling for
                 start = svd_start(problem, start)
-        return transforms.constant(dispatch.iterate, step, problem, start, stopping, progress)
+        return pytorch.constant(dispatch.iterate, step, problem, start, stopping, progress)
     with trusted_layers(problem):
         state = start if isinstance(start, Transmission) else svd_start(problem, start)
         return run_layers(algorithm, problem, state, stopping, progress)
@@ -140,8 +140,8 @@ def run_layers(
 
     step = user_code.leaving_links_alone(counted_on) if is_checked else counted_on
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
-    may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
-    if may_overflow or transforms.is_differentiated(problem.links, problem.weights, *state[:2]):
+    may_overflow = is_long and pytorch.needs_gradient(*algorithm.parameters())
+    if may_overflow or pytorch.is_differentiated(problem.links, problem.weights, *state[:2]):
         outcome = guarded_run(loop, step, problem, state, may_overflow)
     else:
         outcome = loop(step, problem, state)

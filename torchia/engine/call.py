@@ -4,7 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia import fusion
-from torchia.engine.algorithm import Algorithm
+from torchia.algorithms.base import Algorithm
 from torchia.engine.assembly import interleaved, spread
 from torchia.engine.start import (
     Init,
@@ -19,7 +19,7 @@ from torchia.problem.joint import is_mask
 from torchia.problem.network import Network
 from torchia.problem.outcome import Progress, no_progress
 from torchia.solution import Solution
-from torchia.system import transforms
+from torchia.system import pytorch
 
 
 class Solver(nn.Module):
@@ -58,7 +58,7 @@ class Solver(nn.Module):
         """The solution of a checked call. No `start` means the SVD."""
         raise NotImplementedError
 
-    @transforms.entry_point
+    @pytorch.entry_point
     def forward(
         self,
         H: ArrayLike,
@@ -113,13 +113,13 @@ class Solver(nn.Module):
         if start is not None and is_warm and not (self.adds_streams or has_user_code(self)):
             warn_of_users_left_off(start, network)
         self.check(network, start)
-        if self.tolerance and transforms.is_recording():
-            transforms.refuse(
+        if self.tolerance and pytorch.is_recording():
+            pytorch.refuse(
                 "cannot be traced or exported while the data decide when it stops; "
                 "set tolerance=0 and a small max_iterations"
             )
-        if self.tolerance and transforms.is_mapped(*inputs_of(self, network, start)):
-            transforms.refuse(
+        if self.tolerance and pytorch.is_mapped(*inputs_of(self, network, start)):
+            pytorch.refuse(
                 "cannot run under vmap while the data decide when it stops; "
                 "give H a batch axis instead, or set tolerance=0"
             )
@@ -160,11 +160,4 @@ class Solver(nn.Module):
 def inputs_of(solver: nn.Module, network: Network, start: Start | None) -> list[Tensor | None]:
     """Every tensor that a call depends on."""
     given = () if start is None else start[:2]
-    inputs, modules, seen = [*network.tensors, *given], [solver], {solver}
-    for module in modules:  # one walk, which is much quicker than `parameters()` and `buffers()`
-        inputs += (*module._parameters.values(), *module._buffers.values())
-        for child in module._modules.values():
-            if child is not None and child not in seen:
-                modules.append(child)
-                seen.add(child)
-    return inputs
+    return [*network.tensors, *given, *pytorch.tensors_of(solver)]

@@ -13,7 +13,7 @@ from torchia.kernels.dispatch import THREAD_OPERATIONS, needs_double
 from torchia.kernels.step import FusedStep, operations
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Stopping, no_progress
-from torchia.system.transforms import constant
+from torchia.system.pytorch import constant
 
 CHECKED_DEVICES = {"cuda"}
 # A kernel is compiled once a process has asked for this many iterations of 3-user 4x4 networks, or

@@ -4,17 +4,17 @@ from collections.abc import Iterator
 
 import torch
 
+from torchia.algorithms.base import Algorithm
 from torchia.engine import backend
-from torchia.engine.algorithm import Algorithm
 from torchia.engine.assembly import assemble, without_gradient
 from torchia.engine.call import Solver, inputs_of
+from torchia.engine.gradients.truncated import truncated_run
 from torchia.engine.start import Start
-from torchia.engine.truncation import truncated_run
 from torchia.problem.arguments import whole_number
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.solution import Solution
-from torchia.system import transforms
+from torchia.system import pytorch
 
 
 class IterativeSolver(Solver, Algorithm):
@@ -56,9 +56,9 @@ class IterativeSolver(Solver, Algorithm):
         progress: Progress,
     ) -> Solution:
         inputs = inputs_of(self, network, start)
-        is_differentiated = transforms.is_differentiated(*inputs)
+        is_differentiated = pytorch.is_differentiated(*inputs)
         # Forward mode keeps nothing in memory, so it has no need to cut a run short.
-        is_truncated = is_differentiated and not transforms.has_tangent(*inputs)
+        is_truncated = is_differentiated and not pytorch.has_tangent(*inputs)
         truncated = self.backward_steps if is_truncated else None
         unrolled = is_differentiated and not truncated
         solution = assemble(

@@ -10,11 +10,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchia import fusion
+from torchia.algorithms.base import Algorithm
 from torchia.engine import backend
-from torchia.engine.algorithm import Algorithm
 from torchia.engine.assembly import assemble, without_gradient
 from torchia.engine.call import Solver
-from torchia.engine.envelope import held_rates, warn_unless_stationary
+from torchia.engine.gradients.envelope import held_rates, warn_unless_stationary
 from torchia.engine.start import Start
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.network import Network
@@ -22,7 +22,7 @@ from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.system import transforms
+from torchia.system import pytorch
 
 SEARCH = 60  # iterations that every start gets
 _SOLVED_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "sum_rate", "history")
@@ -115,13 +115,13 @@ class Search(Solver):
         generator: torch.Generator | None,
         progress: Progress,
     ) -> Solution:
-        if transforms.has_tangent(*network.tensors):
-            transforms.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
+        if pytorch.has_tangent(*network.tensors):
+            pytorch.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
         fixed = network.detached()
         with torch.no_grad():
-            search = (fixed, transforms.detached(start), generator, progress)
+            search = (fixed, pytorch.detached(start), generator, progress)
             solution = self.scored(fixed, assemble(fixed, self._chunks(*search)))
-        if not transforms.is_differentiated(*network.tensors):
+        if not pytorch.is_differentiated(*network.tensors):
             return solution
         guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
         wide = dataclasses.replace(network, channels=network.channels.to(torch.complex128))

@@ -26,7 +26,7 @@ from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.system.transforms import caller, of_fixed_shape, seen
+from torchia.system.pytorch import caller, of_fixed_shape, seen
 
 Init = str | ArrayLike | Solution
 # The power of a revived stream, over its power in the SVD start: enough to grow back within a few

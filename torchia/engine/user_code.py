@@ -7,14 +7,14 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from torchia.engine.algorithm import Algorithm
+from torchia.algorithms.base import Algorithm
 from torchia.engine.loop import Residual, Step
 from torchia.kernels.step import FusedStep
 from torchia.problem.link_budget import overspending, require_loads
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission, scale_columns
-from torchia.system import transforms
+from torchia.system import pytorch
 
 # The methods whose work a kernel does, so that it would ignore an override.
 _DONE_BY_KERNELS = ("begin", "step", "update", "split", "objective", "residual", "finish")
@@ -64,7 +64,7 @@ def leaving_links_alone(step: Step) -> Step:
         problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         watches: list[Callable[[], bool]] = [
-            transforms.watch(x) for x in (problem.links, problem.weights) if isinstance(x, Tensor)
+            pytorch.watch(x) for x in (problem.links, problem.weights) if isinstance(x, Tensor)
         ]
         state = step(problem, state, reception, iteration)
         if any(has_changed() for has_changed in watches):

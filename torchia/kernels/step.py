@@ -18,7 +18,7 @@ GIVEN_UP = -1  # the iterations of a network that turned out to need double prec
 
 
 class FusedStep(NamedTuple):
-    """A step of `torchia.kernels.steps` by name, and the options that it takes.
+    """A step of `torchia.kernels.solvers` by name, and the options that it takes.
 
     `regroup` lets the run pause to sort channels by their stream counts. It suits a step that drops
     streams early and remembers nothing but the precoders and powers. `settings` gives each

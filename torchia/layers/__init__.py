@@ -5,7 +5,6 @@ Layers see the normalised network `H_kl sqrt(P_l) / sigma_k`: every budget and n
 
 from torchia.layers.budget_projection import BudgetProjection
 from torchia.layers.budgeted_transmitter import BudgetedTransmitter
-from torchia.layers.learned import LearnedLoading, LearnedRelaxation, LearnedTemperature
 from torchia.layers.mmse_estimator import MMSEEstimator
 from torchia.layers.mmse_receiver import MMSEReceiver
 from torchia.layers.mse_weights import MSEWeights
@@ -13,6 +12,7 @@ from torchia.layers.prewhitened_svd import PrewhitenedSVD
 from torchia.layers.reverse_link_mmse import ReverseLinkMMSE
 from torchia.layers.softplus_waterfilling import SoftplusWaterfilling
 from torchia.layers.waterfilling import Allocation, Waterfilling
+from torchia.learning.settings import LearnedLoading, LearnedRelaxation, LearnedTemperature
 from torchia.linalg import Modes
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission

@@ -15,7 +15,7 @@ from torchia.problem.arguments import (
 from torchia.problem.joint import checked_mask, is_mask
 from torchia.problem.topology import Topology, checked_serving
 from torchia.signals import within_budget
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class BudgetProjection(nn.Module):

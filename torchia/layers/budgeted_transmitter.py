@@ -6,8 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
-from torchia.layers.multipliers import Goal, differentiable
-from torchia.layers.rate_model import RateModel
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
@@ -16,7 +14,9 @@ from torchia.problem.budgets import Budgets
 from torchia.problem.normalized import Problem
 from torchia.problem.utilities import SUM
 from torchia.signals import Reception, reverse_links, within_budget
-from torchia.system.transforms import entry_point
+from torchia.surrogate.multipliers import Goal, differentiable
+from torchia.surrogate.rate_model import RateModel
+from torchia.system.pytorch import entry_point
 
 
 class BudgetedTransmitter(nn.Module):
@@ -62,7 +62,8 @@ class BudgetedTransmitter(nn.Module):
         if problem.budgets is not None:
             return transmit(*inputs)[0]
         return (
-            fused("transmit", transmit, *inputs, serving=topology.serving) or transmit(*inputs)
+            fused("transmit_filters", transmit, *inputs, serving=topology.serving)
+            or transmit(*inputs)
         )[0]
 
 

@@ -32,6 +32,6 @@ def extrapolated(
         return Transmission.of_beamformers(within_budget(ahead, topology))[:3]
 
     inputs = (*beamformers, amounts, boost)
-    found = fused("advance", advance, *inputs, serving=topology.serving)
+    found = fused("extrapolation", advance, *inputs, serving=topology.serving)
     precoders, powers, gates = found or advance(*inputs)
     return Transmission(precoders, powers, gates, (beamformers[0], beamformers[2]))

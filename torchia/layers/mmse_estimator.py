@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchia.fusion import fused
 from torchia.signals import Reception
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class MMSEEstimator(nn.Module):
@@ -14,7 +14,9 @@ class MMSEEstimator(nn.Module):
     @entry_point
     def forward(self, reception: Reception, noise: Tensor | None = None) -> Tensor:
         """Return `U` `[..., K, Nr, d]` in complex128, as if the noise were `noise` `[..., K]`."""
-        found = fused("estimate", _estimators, reception.signal, reception.interference, noise)
+        found = fused(
+            "mmse_estimator", _estimators, reception.signal, reception.interference, noise
+        )
         return found[0] if found else reception.estimators(noise).to(torch.complex128)
 
 

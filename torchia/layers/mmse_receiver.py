@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torchia.signals import Reception
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class MMSEReceiver(nn.Module):

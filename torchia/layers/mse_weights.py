@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from torchia.fusion import fused
 from torchia.linalg import gram
 from torchia.signals import Reception
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class MSEWeights(nn.Module):
@@ -19,7 +19,7 @@ class MSEWeights(nn.Module):
         def reference(signal: Tensor, interference: Tensor, noise: Tensor | None) -> tuple[Tensor]:
             return (_weights(Reception(signal, interference), noise),)
 
-        found = fused("weigh", reference, reception.signal, reception.interference, noise)
+        found = fused("mse_weights", reference, reception.signal, reception.interference, noise)
         return found[0] if found else _weights(reception, noise)
 
 

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 from torchia.linalg import Modes, link_modes_within
 from torchia.problem.arguments import flag
 from torchia.signals import Reception, direct_links
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class PrewhitenedSVD(nn.Module):

@@ -9,7 +9,7 @@ from torchia.fusion import fused
 from torchia.linalg import orthonormal_columns, unit_columns
 from torchia.problem.arguments import flag
 from torchia.signals import Reception, Transmission
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 
 class ReverseLinkMMSE(nn.Module):
@@ -51,7 +51,8 @@ class ReverseLinkMMSE(nn.Module):
         inputs = (echo.signal, echo.interference, loading, *relaxing, previous.gates)
         directions = functools.partial(_directions, self.orthonormalize)
         return (
-            fused("filters", directions, *inputs, flag=self.orthonormalize) or directions(*inputs)
+            fused("mmse_filters", directions, *inputs, flag=self.orthonormalize)
+            or directions(*inputs)
         )[0]
 
     def extra_repr(self) -> str:

@@ -4,14 +4,13 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torchia.layers.real_module import RealModule
 from torchia.layers.waterfilling import Allocation, allocated, relative_floors, water_level
 from torchia.linalg import shares
 from torchia.linalg.derivatives import Root, Tensors
+from torchia.linalg.precision import MIN_TEMPERATURE
 from torchia.problem.arguments import real_number
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import RealModule, entry_point
 
-MIN_TEMPERATURE = 1e-30
 _NEWTON_STEPS = 5
 _NEGLIGIBLE = 1e-14  # a share of the budget that counts as none
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
-from torchia.system.transforms import entry_point, is_differentiated
+from torchia.system.pytorch import entry_point, is_differentiated
 
 
 class Allocation(NamedTuple):

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchia.linalg import elementwise
 from torchia.linalg.precision import DEPENDENCE
-from torchia.system.transforms import is_captured
+from torchia.system.pytorch import is_captured
 
 LAPACK_DEVICES = {"cpu"}
 _MOST_UNROLLED = 4  # rows; the operations of `elementwise.eigh` grow as `n log n`

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.system import transforms
+from torchia.system import pytorch
 
 Tensors = Sequence[Tensor]
 
@@ -36,16 +36,16 @@ class Rule:
         return type(self).__name__
 
     def __call__(self, *inputs: Tensor) -> Tensors:
-        if not transforms.is_differentiated(*inputs):
+        if not pytorch.is_differentiated(*inputs):
             return self.value(*inputs)
         if torch.compiler.is_exporting():  # it keeps only operations, so they carry the derivative
             fixed = [x.detach() for x in inputs]
             outputs = self.value(*fixed)
             zeros = [x - y if _is_continuous(x) else x for x, y in zip(inputs, fixed, strict=True)]
             return [x + y for x, y in zip(outputs, self.push(fixed, outputs, zeros), strict=True)]
-        if len(transforms.forward_levels()) > 1:  # PyTorch would take the outer tangent for zero
-            transforms.refuse("cannot take forward mode twice; use torch.func.hessian or jacrev")
-        self.caller = transforms.caller()  # for a refusal in the backward pass
+        if len(pytorch.forward_levels()) > 1:  # PyTorch would take the outer tangent for zero
+            pytorch.refuse("cannot take forward mode twice; use torch.func.hessian or jacrev")
+        self.caller = pytorch.caller()  # for a refusal in the backward pass
         return _Apply.apply(self, *inputs)
 
 
@@ -69,7 +69,7 @@ class _Apply(torch.autograd.Function):
         ctx.save_for_forward(*saved)
 
     @staticmethod
-    @transforms.entry_point  # a compiled function may call `backward()`
+    @pytorch.entry_point  # a compiled function may call `backward()`
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         return None, *ctx.rule.pull(saved[: ctx.count], saved[ctx.count :], grads)
@@ -128,7 +128,7 @@ class Tripwire(Rule):
         return None, None
 
     def _trip(self, armed: Tensor) -> None:
-        if transforms.has_values(armed) and transforms.seen(armed).any():
+        if pytorch.has_values(armed) and pytorch.seen(armed).any():
             raise NotImplementedError(self.message)
 
 

@@ -19,7 +19,7 @@ from torchia.linalg.basic import (
 )
 from torchia.linalg.derivatives import Rule, Tensors, tripwire
 from torchia.linalg.precision import DYNAMIC_RANGE, TIE
-from torchia.system.transforms import is_differentiated
+from torchia.system.pytorch import is_differentiated
 
 
 class Modes(NamedTuple):

@@ -18,6 +18,8 @@ TIE = {dtype: torch.finfo(dtype).eps ** (2 / 3) for dtype in DYNAMIC_RANGE}
 
 # A link this far below the noise counts as absent. Its squares and reciprocals would not fit.
 FAINTEST = {torch.complex64: 1e-30, torch.complex128: 1e-60}
+# The lowest temperature of a soft waterfilling: dividing by it must not overflow.
+MIN_TEMPERATURE = 1e-30
 
 
 def link_gains(channels: Tensor) -> Tensor:

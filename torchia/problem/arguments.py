@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchia.system.transforms import has_values, is_differentiated, is_mapped, seen
+from torchia.system.pytorch import has_values, is_differentiated, is_mapped, seen
 
 ArrayLike = Tensor | np.ndarray | float | Sequence[Any]
 

@@ -12,7 +12,7 @@ from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
 from torchia.problem.serving import own_links
 from torchia.problem.topology import Topology
-from torchia.system.transforms import seen
+from torchia.system.pytorch import seen
 
 _SLACK = 1e-4  # of a budget, for rounding in single precision
 _PLAUSIBLE_SNR_DB = (-40, 90)

@@ -34,7 +34,7 @@ from torchia.problem.joint import (
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.topology import Topology, checked_serving, first
 from torchia.system.memory import require_memory
-from torchia.system.transforms import detached, is_recording, of_fixed_shape, seen
+from torchia.system.pytorch import detached, is_recording, of_fixed_shape, seen
 
 _MOST_ENTRIES = 2**25  # of a chunk, unless it is a single network
 _UPLINK_ADVICE = (

@@ -8,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
+from torchia.algorithms.ascent import Ascent, fair_value, served_weights
+from torchia.algorithms.power_balancing import balanced
+from torchia.algorithms.saddle_point import saddle_point
 from torchia.engine import span
 from torchia.engine.search import SEARCH, Candidate, Candidates, Restart, Search
 from torchia.engine.start import Start, revived, svd_start
-from torchia.layers.multipliers import require_free_search
 from torchia.linalg import abs2
 from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed
@@ -21,12 +23,10 @@ from torchia.problem.outcome import Outcome
 from torchia.problem.utilities import FINEST, MAX_MIN, PROPORTIONAL
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.solvers import guesses
-from torchia.solvers.ascent import Ascent, fair_value, served_weights
-from torchia.solvers.power_balancing import balanced
 from torchia.solvers.rivals import end_of, rival_starts
-from torchia.solvers.saddle_point import saddle_point
-from torchia.system import transforms
+from torchia.starts import guesses
+from torchia.surrogate.multipliers import require_free_search
+from torchia.system import pytorch
 
 _SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
 _ALIGNMENTS = 32
@@ -154,7 +154,7 @@ class MaxMinPrecoder(_FairPrecoder):
 
     def restarts(self, problem: Problem, final: Outcome) -> Iterator[Restart]:
         is_meant_to_converge = self.tolerance or self.max_iterations > SEARCH
-        if not (is_meant_to_converge and transforms.has_values(final.rates)):
+        if not (is_meant_to_converge and pytorch.has_values(final.rates)):
             return
         # A climb ends within about `FINEST` of the optimum, except where it crawls.
         tried = _may_crawl(problem, final) | (self.tolerance < FINEST)

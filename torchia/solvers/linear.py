@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchia.algorithms.nulling import nulling_directions, regularized_inverse
 from torchia.engine.iterative import IterativeSolver
 from torchia.engine.start import Start
-from torchia.layers.nulling import nulling_directions, regularized_inverse
 from torchia.layers.waterfilling import weighted_waterfilling
 from torchia.linalg import link_modes_within, orthonormal_columns, settle_ties, shares, unit_columns
 from torchia.linalg.precision import link_gains
@@ -15,7 +15,7 @@ from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission
-from torchia.system.transforms import seen
+from torchia.system.pytorch import seen
 
 
 class _LinearPrecoder(IterativeSolver):

@@ -93,7 +93,7 @@ class ReconfigurablePrecoder(IterativeSolver):
             (None, None) if modes.ties is None or sensitivity is None else (modes.ties, sensitivity)
         )
         inputs = (modes.vectors, allocation.powers, *ties)
-        (precoders,) = fused("settle", _settled, *inputs) or _settled(*inputs)
+        (precoders,) = fused("ties", _settled, *inputs) or _settled(*inputs)
         return Transmission(precoders, allocation.powers, allocation.gates)
 
     @classmethod

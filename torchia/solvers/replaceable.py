@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import nn
 
-from torchia.system.transforms import is_hooked
+from torchia.system.pytorch import is_hooked
 
 
 def layer_or(name: str, replacement: nn.Module | None, default: nn.Module) -> nn.Module:

@@ -11,7 +11,6 @@ from torchia.engine.search import SEARCH
 from torchia.engine.start import Start
 from torchia.problem.network import Network
 from torchia.problem.outcome import no_progress
-from torchia.solvers.aligned_starts import most_streams
 from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
@@ -19,7 +18,8 @@ from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.sum_rate import SumRatePrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
-from torchia.system import transforms
+from torchia.starts.aligned import most_streams
+from torchia.system import pytorch
 
 
 def rival_starts(network: Network, backend: str) -> list[Start]:
@@ -46,7 +46,7 @@ def _with_shipped(kind: Any, network: Network, backend: str) -> list[Solver]:
         with torch.random.fork_rng([]), torch.device("cpu"):  # building it draws first weights
             return kind.unfolded(pretrained=True, backend="torch").to(network.device)
 
-    return [kind(backend=backend), transforms.constant(shipped)]
+    return [kind(backend=backend), pytorch.constant(shipped)]
 
 
 def end_of(solver: Solver, network: Network) -> Start:

@@ -25,7 +25,7 @@ from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission, direct_links
-from torchia.system.transforms import detached, has_tangent, needs_gradient, seen
+from torchia.system.pytorch import detached, has_tangent, needs_gradient, seen
 
 MAX_ANTENNAS = 12  # 924 subsets
 

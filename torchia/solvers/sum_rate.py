@@ -8,10 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.engine.algorithm import Algorithm
+from torchia.algorithms.ascent import Ascent, served_weights
+from torchia.algorithms.base import Algorithm
+from torchia.algorithms.momentum import AcceleratedWMMSE
+from torchia.algorithms.saddle_point import saddle_point
 from torchia.engine.search import SEARCH, Candidate, Candidates, Restart, Search, climb
 from torchia.engine.start import Start, revived
-from torchia.layers.multipliers import require_free_search
 from torchia.linalg import unit_columns
 from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed, random_device, whole_number
@@ -22,11 +24,9 @@ from torchia.problem.topology import first
 from torchia.problem.utilities import SUM
 from torchia.signals import Transmission
 from torchia.solution import Solution
-from torchia.solvers import guesses, single_user
-from torchia.solvers.accelerated import AcceleratedWMMSE
-from torchia.solvers.ascent import Ascent, served_weights
-from torchia.solvers.saddle_point import saddle_point
-from torchia.system import transforms
+from torchia.starts import guesses, single_user
+from torchia.surrogate.multipliers import require_free_search
+from torchia.system import pytorch
 from torchia.system.memory import require_memory
 
 _THOROUGH_STARTS = 4
@@ -98,9 +98,9 @@ class SumRatePrecoder(Search):
 
     def _is_thorough(self, problem: Problem) -> bool:
         """Whether it has effort to spare, and may look at the channels to choose how."""
-        is_hidden = transforms.is_recording() or transforms.is_mapped(problem.links)
+        is_hidden = pytorch.is_recording() or pytorch.is_mapped(problem.links)
         has_effort = self.starts >= _THOROUGH_STARTS and self.max_iterations > SEARCH
-        return has_effort and transforms.has_values(problem.links) and not is_hidden
+        return has_effort and pytorch.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
         if network.budgets is not None:
@@ -132,10 +132,10 @@ class SumRatePrecoder(Search):
         self, network: Network, start: Start | None, generator: torch.Generator | None
     ) -> Candidates:
         draws = functools.cache(
-            lambda: transforms.constant(_random_draws, network, self.starts, generator)
+            lambda: pytorch.constant(_random_draws, network, self.starts, generator)
         )
 
-        seed = functools.cache(lambda: transforms.constant(drawn_seed, generator))
+        seed = functools.cache(lambda: pytorch.constant(drawn_seed, generator))
 
         def of(is_fused: bool, problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams

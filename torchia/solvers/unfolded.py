@@ -10,16 +10,17 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from torchia.engine.algorithm import Algorithm
+from torchia.algorithms.base import Algorithm
 from torchia.engine.iterative import IterativeSolver
-from torchia.layers.designs import Redesignable, design_of, warning_of_lost_parameters
-from torchia.layers.neighbourhood import Neighbourhood, neighbourhood_of, within
+from torchia.learning.designs import Redesignable, design_of, warning_of_lost_parameters
+from torchia.learning.neighbourhood import Neighbourhood, neighbourhood_of, within
 from torchia.problem.arguments import flag, one_of, require_finite, whole_number
 from torchia.problem.link_budget import require_within_budget
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
+from torchia.system.pytorch import AdaptsToWeights
 
 DEFAULT_WEIGHTS = "general"
 _WEIGHTS = Path(__file__).parents[1] / "weights"
@@ -27,7 +28,7 @@ _NAMED_WEIGHTS = {"general": "general", "rayleigh": "basic"}  # and their design
 _MOST_LAYERS = 10_000  # building more would take minutes
 
 
-class UnfoldedPrecoder(IterativeSolver):
+class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
     """A fixed number of steps with trainable parameters, called like a solver.
 
     It starts as a solver does, and its `history` holds the sum rate after each layer.
@@ -102,7 +103,8 @@ class UnfoldedPrecoder(IterativeSolver):
             if isinstance(module, Redesignable):
                 module.redesign(design == "general")
         for stage in self.stages[1:]:
-            stage._modules.pop("survey", None)  # only the first one begins
+            if hasattr(stage, "survey"):  # only the first layer needs it
+                del stage.survey
         self.recipe = {name: x for name, x in self.recipe.items() if name != "design"}
         self.recipe |= {"design": design} if design == "general" else {}
         return self
@@ -113,12 +115,11 @@ class UnfoldedPrecoder(IterativeSolver):
             copy.deepcopy(self)._redesigned(design).load_state_dict(state_dict)
         return super().load_state_dict(state_dict, strict, assign)
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *rest: Any) -> None:
+    def adapt_to(self, weights: dict[str, Any], prefix: str) -> None:
         # `unfolded()` has to take the weights of `unfolded(pretrained=True)`, and the reverse.
-        if self._differs_from(design := design_of(state_dict, prefix)):
-            with warning_of_lost_parameters(self, state_dict, prefix):
+        if self._differs_from(design := design_of(weights, prefix)):
+            with warning_of_lost_parameters(self, weights, prefix):
                 self._redesigned(design)
-        super()._load_from_state_dict(state_dict, prefix, *rest)
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
         stage = self.stages[0]

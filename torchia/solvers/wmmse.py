@@ -16,9 +16,9 @@ from torchia.layers import (
     MMSEEstimator,
     MSEWeights,
 )
-from torchia.layers.designs import Redesignable
 from torchia.layers.extrapolation import extrapolated
-from torchia.layers.message_passing import Graph, MessagePassing, Survey
+from torchia.learning.designs import Redesignable
+from torchia.learning.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2, phase_fixes, singular_modes
 from torchia.problem.arguments import is_validated
 from torchia.problem.link_budget import require_loads, require_within_budget
@@ -27,7 +27,7 @@ from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission, scale_columns
 from torchia.solvers.replaceable import are_stock, layer_or
 from torchia.solvers.unfolded import UnfoldedPrecoder
-from torchia.system.transforms import seen
+from torchia.system.pytorch import seen
 
 _STOCK = {"receiver": MMSEEstimator, "weighting": MSEWeights, "transmitter": BudgetedTransmitter}
 _BASIC = {"continuation", "loading", "extrapolation", "memory", "relaxation", "sharpening"}
@@ -69,8 +69,9 @@ class WMMSEPrecoder(IterativeSolver):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        for name, kind in _STOCK.items():  # a pickle of version 0.1 has no layers
-            self._modules.setdefault(name, kind())
+        for name, kind in _STOCK.items():  # the oldest pickles have no layers
+            if not hasattr(self, name):
+                self.add_module(name, kind())
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         return _within_budgets(problem, state)
@@ -175,10 +176,11 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
         self._add(is_general=False)
 
     def redesign(self, is_general: bool) -> None:
-        before = nn.ModuleList(part for name, part in self.named_children() if name in _LEARNED)
-        self._modules = {name: x for name, x in self._modules.items() if name not in _LEARNED}
+        before = {name: part for name, part in self.named_children() if name in _LEARNED}
+        like = next(nn.ModuleDict(before).parameters())
+        for name in _LEARNED.intersection(dir(self)):
+            delattr(self, name)
         self._add(is_general)
-        like = next(before.parameters())
         for name, part in self.named_children():
             if name in _LEARNED:
                 part.to(like).requires_grad_(like.requires_grad).train(self.training)
@@ -196,7 +198,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         state = super().begin(problem, state)
-        graph = self.survey(problem, state) if "survey" in self._modules else ()
+        graph = self.survey(problem, state) if hasattr(self, "survey") else ()
         return state._replace(memory=(*[state.beamformers] * 2, *graph))
 
     def step(
@@ -204,8 +206,8 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     ) -> Transmission:
         current = state.beamformers
         previous, earlier, *graph = state.memory or (current, current)
-        if "messages" in self._modules:
-            if not graph or not _BASIC.isdisjoint(self._modules):
+        if hasattr(self, "messages"):
+            if not graph or any(name in _BASIC for name, _ in self.named_children()):
                 raise ValueError(
                     "a layer of the general design must follow its network's first one, and has "
                     f"none of {sorted(_BASIC)}; use design='basic' or pretrained='rayleigh'"

@@ -12,7 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchia.layers.message_passing import Graph, MessagePassing, Settings
+from torchia.learning.message_passing import Graph, MessagePassing, Settings
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchia.layers.learned import Conditioner
+from torchia.learning.settings import Conditioner
 
 _NOISE = 0.1
 

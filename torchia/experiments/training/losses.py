@@ -5,13 +5,13 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchia.algorithms.ascent import fair_value
 from torchia.experiments.training.mixture import Batch
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
 from torchia.problem.serving import own_links
 from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
-from torchia.solvers.ascent import fair_value
 from torchia.solvers.registry import imported
 
 Loss = Callable[[Tensor, Batch], Tensor]

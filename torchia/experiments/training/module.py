@@ -19,9 +19,9 @@ from torchia.experiments.training.exploration import explored
 from torchia.experiments.training.losses import LOSSES, loss_of
 from torchia.experiments.training.mixture import Batch
 from torchia.io.checkpoints import checkpoint_header, recipe_of, require_replaced_layers
-from torchia.layers.learned import Learned
-from torchia.layers.message_passing import MessagePassing
-from torchia.layers.trust import Cautious
+from torchia.learning.message_passing import MessagePassing
+from torchia.learning.settings import Learned
+from torchia.learning.training_range import Cautious
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.normalized import weighted_sum
@@ -29,7 +29,7 @@ from torchia.solution import Solution
 from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import NAMES, build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
-from torchia.system.transforms import entry_point
+from torchia.system.pytorch import entry_point
 
 _WARM_UP = 0.05  # of the run
 

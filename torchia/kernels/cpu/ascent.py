@@ -1,4 +1,4 @@
-"""`torchia.solvers.ascent` for one network at a time, and WMMSE where there are many budgets."""
+"""`torchia.algorithms.ascent` for one network at a time, and WMMSE where there are many budgets."""
 
 import math
 from typing import Any, NamedTuple
@@ -9,8 +9,8 @@ import torch
 from torchia.kernels.cpu import hearing, multipliers, rate_model
 from torchia.kernels.cpu.driver import Job, phase_fix
 from torchia.kernels.cpu.rate_model import size2
-from torchia.kernels.lanes.arrays import as_lanes, is_set, thread_view, zeros_of
-from torchia.kernels.lanes.numbers import kernel_function, kernel_routine, lane_count
+from torchia.kernels.simd.arrays import as_lanes, is_set, thread_view, zeros_of
+from torchia.kernels.simd.numbers import kernel_function, kernel_routine, lane_count
 from torchia.kernels.step import WMMSE
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.utilities import (

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchia.kernels.lanes import linalg, matrices
-from torchia.kernels.lanes.numbers import Array, epsilon, fma, kernel_function
+from torchia.kernels.simd import linalg, matrices
+from torchia.kernels.simd.numbers import Array, epsilon, fma, kernel_function
 
 _MAX_NEWTON_STEPS = 40
 _MOST_CANCELLATION = 256  # in single precision; rates then stay within 1e-3 of double's

@@ -12,18 +12,18 @@ import torch
 
 from torchia.kernels.cpu import budgeted
 from torchia.kernels.cpu.driver import Job, unload_user
-from torchia.kernels.lanes import linalg, matrices
-from torchia.kernels.lanes.arrays import (
+from torchia.kernels.simd import linalg, matrices
+from torchia.kernels.simd.arrays import (
     as_lanes,
     lane_width,
     one_lane,
     transposed,
     zeros_of,
 )
-from torchia.kernels.lanes.numbers import Array, kernel_function, lane_count, where
+from torchia.kernels.simd.numbers import Array, kernel_function, lane_count, where
+from torchia.kernels.solvers import accelerated, common, wmmse
+from torchia.kernels.solvers.workspace import Sizes, Workspace, new_workspace
 from torchia.kernels.step import MOMENTUM
-from torchia.kernels.steps import accelerated, common, wmmse
-from torchia.kernels.steps.workspace import Sizes, Workspace, new_workspace
 
 _ROTATION_PERIOD = 6  # iterations; rotating a user's streams only shows which of them have died
 

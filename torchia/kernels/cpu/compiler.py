@@ -11,7 +11,7 @@ from numba.core.compiler import CompileResult
 from numba.core.registry import cpu_target
 
 from torchia.kernels.cache import kernel_path, stored
-from torchia.kernels.lanes.numbers import TARGET, named
+from torchia.kernels.simd.numbers import TARGET, named
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
 _kernels: dict[tuple[str, np.dtype | None], CompileResult] = {}

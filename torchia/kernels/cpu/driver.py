@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.kernels.lanes.arrays import as_lanes, atomic_add, is_set, one_lane
-from torchia.kernels.lanes.numbers import Array, kernel_function
-from torchia.kernels.steps import common
-from torchia.kernels.steps.workspace import Workspace
+from torchia.kernels.simd.arrays import as_lanes, atomic_add, is_set, one_lane
+from torchia.kernels.simd.numbers import Array, kernel_function
+from torchia.kernels.solvers import common
+from torchia.kernels.solvers.workspace import Workspace
 
 TAKEN, FINISHED = range(2)  # the counters that a job's threads share
 IDLE = -1

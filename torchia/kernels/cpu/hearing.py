@@ -12,9 +12,9 @@ from numba.extending import register_jitable
 
 from torchia.kernels.cpu.driver import Job
 from torchia.kernels.cpu.rate_model import DYNAMIC_RANGE
-from torchia.kernels.lanes import linalg
-from torchia.kernels.lanes.arrays import adjoint, is_set
-from torchia.kernels.lanes.numbers import OPTIONS, Array, kernel_routine
+from torchia.kernels.simd import linalg
+from torchia.kernels.simd.arrays import adjoint, is_set
+from torchia.kernels.simd.numbers import OPTIONS, Array, kernel_routine
 
 
 class Hearing(NamedTuple):

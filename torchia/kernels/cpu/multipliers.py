@@ -1,4 +1,4 @@
-"""`torchia.layers.multipliers` for one network."""
+"""`torchia.surrogate.multipliers` for one network."""
 
 import math
 from collections.abc import Callable
@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchia.kernels.cpu import rate_model
-from torchia.kernels.lanes import matrices
-from torchia.kernels.lanes.arrays import is_set
-from torchia.kernels.lanes.matrices import column
-from torchia.kernels.lanes.numbers import Array, kernel_function, kernel_routine
+from torchia.kernels.simd import matrices
+from torchia.kernels.simd.arrays import is_set
+from torchia.kernels.simd.matrices import column
+from torchia.kernels.simd.numbers import Array, kernel_function, kernel_routine
 from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 
 

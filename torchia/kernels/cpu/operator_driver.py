@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba.core import types
 
-from torchia.kernels.lanes import tiles
-from torchia.kernels.lanes.arrays import LaneArray, atomic_add, reader, words_at
-from torchia.kernels.lanes.numbers import Lanes, kernel_routine
-from torchia.kernels.lanes.tiles import WIDTH
-from torchia.kernels.operators.fields import Call, Field, fields_of
+from torchia.kernels.layers.fields import Call, Field, fields_of
+from torchia.kernels.simd import tiles
+from torchia.kernels.simd.arrays import LaneArray, atomic_add, reader, words_at
+from torchia.kernels.simd.numbers import Lanes, kernel_routine
+from torchia.kernels.simd.tiles import WIDTH
 
 # The header. `TAKEN` and `SEATED` count the items and the threads so far; `CALL` is an address.
 TAKEN, SEATED, TOTAL, PORTION, CALL, TRANSFERS, HEADER = range(7)
@@ -100,7 +100,7 @@ def _record_type(kind: Any, fields: list[Any]) -> Any:
 
 
 def driver(operator: Any) -> Callable[[int], None]:
-    """The function that each thread runs, for a module of `torchia.kernels.operators`."""
+    """The function that each thread runs, for a module of `torchia.kernels.layers`."""
     forward, backward = operator.forward, operator.backward
     x, y, work = (
         _record_type(kind, [*map(_array_type, fields_of(kind))])

@@ -16,10 +16,10 @@ from torch import Tensor
 from torchia.kernels.cpu import operator_driver as loop
 from torchia.kernels.cpu import team
 from torchia.kernels.cpu.compiler import compiled_for_c
-from torchia.kernels.lanes.arrays import zeros_of
-from torchia.kernels.lanes.tiles import WIDTH
-from torchia.kernels.operators.fields import Field
-from torchia.kernels.operators.layout import Layout, Signature
+from torchia.kernels.layers.fields import Field
+from torchia.kernels.layers.layout import Layout, Signature
+from torchia.kernels.simd.arrays import zeros_of
+from torchia.kernels.simd.tiles import WIDTH
 
 # Numbers in all items' arrays that make a thread worth its while: one of PyTorch's, or another.
 _WORTH_A_THREAD = {True: 2**12, False: 2**17}

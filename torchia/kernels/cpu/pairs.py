@@ -12,7 +12,7 @@ import torch
 from numba.extending import register_jitable
 
 from torchia.kernels.cpu.driver import Job
-from torchia.kernels.lanes.numbers import OPTIONS, kernel_function
+from torchia.kernels.simd.numbers import OPTIONS, kernel_function
 from torchia.kernels.step import HOLD
 from torchia.linalg.precision import DYNAMIC_RANGE
 

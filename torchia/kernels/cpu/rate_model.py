@@ -1,4 +1,4 @@
-"""`torchia.layers.rate_model` for one network, with the rows of its least squares along the lanes.
+"""`torchia.surrogate.rate_model` for one network, with its least squares' rows along the lanes.
 
 Those are the streams, user by user, and from `Model.first_antenna` on a transmitter's antennas. A
 `slot` is a stream too, but counted transmitter by transmitter. Padding is zero throughout.
@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from torchia.kernels.cpu.driver import Job
-from torchia.kernels.lanes import linalg, matrices
-from torchia.kernels.lanes.arrays import every_lane, is_set
-from torchia.kernels.lanes.matrices import column
-from torchia.kernels.lanes.numbers import Array, fma, kernel_function, kernel_routine
+from torchia.kernels.simd import linalg, matrices
+from torchia.kernels.simd.arrays import every_lane, is_set
+from torchia.kernels.simd.matrices import column
+from torchia.kernels.simd.numbers import Array, fma, kernel_function, kernel_routine
 from torchia.linalg import precision
 
 DYNAMIC_RANGE = precision.DYNAMIC_RANGE[torch.complex128]

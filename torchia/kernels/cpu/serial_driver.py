@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from torchia.kernels.cpu.driver import FINISHED, IDLE, TAKEN, Job
-from torchia.kernels.lanes.arrays import atomic_add, is_set
-from torchia.kernels.lanes.numbers import kernel_function
+from torchia.kernels.simd.arrays import atomic_add, is_set
+from torchia.kernels.simd.numbers import kernel_function
 from torchia.kernels.step import GIVEN_UP, MOMENTUM
 
 
@@ -53,7 +53,7 @@ def driver(program: Any) -> Callable[..., None]:
 
 @kernel_function
 def _momentum(settings: np.ndarray, sum_rate: float) -> float:
-    """As in `torchia.solvers.accelerated`."""
+    """As in `torchia.algorithms.momentum`."""
     run = 0.0 if sum_rate < settings[3] else settings[2]
     settings[2], settings[3] = run + 1, sum_rate
     return run / (run + 3)

@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import torch
+from torchia.system.pytorch import LIBRARY_PATH
 
 Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 _SOFT_PAUSE = 1
@@ -46,7 +46,7 @@ def _openmp(process: int) -> Any:
     """
     try:
         flags = int(Path("/proc/self/stat").read_text().rpartition(")")[2].split()[6])
-        library = ctypes.CDLL(torch._C.__file__)
+        library = ctypes.CDLL(LIBRARY_PATH)
         parallel = library.GOMP_parallel
     except (OSError, AttributeError, ValueError, IndexError):
         return None

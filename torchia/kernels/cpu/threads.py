@@ -18,10 +18,10 @@ import torch
 from torchia.kernels.cpu import serial_driver, team
 from torchia.kernels.cpu.compiler import compiled
 from torchia.kernels.cpu.driver import FINISHED, IDLE, Job, Seats, driver
-from torchia.kernels.lanes.arrays import zeros_of
-from torchia.kernels.lanes.numbers import lane_count
+from torchia.kernels.simd.arrays import zeros_of
+from torchia.kernels.simd.numbers import lane_count
+from torchia.kernels.solvers.workspace import allocate, step_module
 from torchia.kernels.step import ASCENT, LANES, FusedStep
-from torchia.kernels.steps.workspace import allocate, step_module
 from torchia.problem.outcome import Progress
 
 _BRIEF = 2**21  # operations of a job that is over sooner than a thread would start

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 from numba import config, cuda
 
-from torchia.kernels.lanes.arrays import register_with_cuda, thread_view
-from torchia.kernels.lanes.numbers import Array, plain
-from torchia.kernels.steps import common
-from torchia.kernels.steps.workspace import Workspace, step_module
+from torchia.kernels.simd.arrays import register_with_cuda, thread_view
+from torchia.kernels.simd.numbers import Array, plain
+from torchia.kernels.solvers import common
+from torchia.kernels.solvers.workspace import Workspace, step_module
 
 RUNNING, CONVERGED, EXHAUSTED = range(3)
 

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from torchia.kernels.cuda.compiler import compiled
 from torchia.kernels.cuda.driver import CONVERGED, RUNNING, Status, driver
+from torchia.kernels.solvers.workspace import Workspace, allocate
 from torchia.kernels.step import FusedStep
-from torchia.kernels.steps.workspace import Workspace, allocate
 from torchia.linalg import phase_fixes, unit_columns
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchia import fusion
 from torchia.kernels.cache import cuda_kernel_path
-from torchia.kernels.operators.fields import Field
+from torchia.kernels.layers.fields import Field
 
 WORTH_COMPILING = 200  # calls of a layer: twenty passes through an unfolded network
 _THREAD_ENTRIES = 2**13  # beyond so many in one thread's arrays, `auto` prefers matrix libraries

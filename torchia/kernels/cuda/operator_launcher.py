@@ -10,9 +10,9 @@ from torch import Tensor
 from torchia.kernels.cuda import launcher as solver_launcher
 from torchia.kernels.cuda import operator_check
 from torchia.kernels.cuda.compiler import compiled
-from torchia.kernels.lanes.arrays import register_with_cuda, thread_view
-from torchia.kernels.operators.fields import Call, Field
-from torchia.kernels.operators.layout import Layout, Signature
+from torchia.kernels.layers.fields import Call, Field
+from torchia.kernels.layers.layout import Layout, Signature
+from torchia.kernels.simd.arrays import register_with_cuda, thread_view
 
 _DTYPES = {complex: torch.complex128, float: torch.float64, int: torch.int64}
 

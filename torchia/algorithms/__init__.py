@@ -1,0 +1,1 @@
+"""The iterations themselves, as plain objects that know nothing of calls, batches or units."""

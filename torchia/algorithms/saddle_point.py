@@ -1,0 +1,58 @@
+"""The multipliers and beamformers at which the envelope theorem gives an ascent's gradient.
+
+A climb takes only steps that gain. At a high SNR, the interference that is left can be far from its
+optimum when no step does, and it sets the gradient. So here steps are taken unless they lose.
+"""
+
+import torch
+from torch import Tensor
+
+from torchia.algorithms.ascent import Ascent, served_weights
+from torchia.linalg import abs2
+from torchia.problem.normalized import Problem
+from torchia.problem.utilities import LEAST_CAUTION, STAGES
+from torchia.surrogate.multipliers import exact, refined
+from torchia.surrogate.rate_model import RateModel
+from torchia.system import pytorch
+
+_MOST_STEPS = 100
+_NEWTON_STEPS = 4  # for the multipliers in each, which the step before has nearly found
+_SETTLED = 1e-5  # the relative change of the gradient in a step, below which they end
+_HARMLESS_LOSS = 1e-5  # of the objective, as a share
+
+
+def saddle_point(ascent: Ascent, problem: Problem, beamformers: Tensor) -> tuple[Tensor, Tensor]:
+    """The users' multipliers `[B, K]`, and beamformers near these that are stationary for them."""
+    weights, users = served_weights(problem), beamformers.shape[1]
+    caution = beamformers.real.new_full((1,), LEAST_CAUTION)
+    floor = ascent.merit(problem, beamformers, weights) - _HARMLESS_LOSS
+    model, goal, guess, rotation = ascent.model(problem, beamformers, weights, caution)
+    (y, sent), is_open = exact(model, goal, guess), torch.ones_like(floor, dtype=torch.bool)
+    slopes = _leakage_slopes(problem, model, y[:, :users], beamformers)
+    for _ in range(_MOST_STEPS):
+        sent, a = sent @ rotation.mH, y[:, :users]
+        is_open = is_open & (ascent.merit(problem, sent, weights) > floor)
+        beamformers = sent.where(is_open[..., None, None], beamformers)
+        model, goal, _, rotation = ascent.model(problem, beamformers, weights, caution)
+        before, slopes = slopes, _leakage_slopes(problem, model, a, beamformers)
+        change, size = (slopes - before).abs().sum(-1, True), slopes.sum(-1, True) + a.sum(-1, True)
+        is_open = is_open & (change > _SETTLED * size)
+        if not pytorch.has_values(is_open) or not is_open.any():
+            break
+        found, sent = refined(model, goal, y, STAGES[-1], _NEWTON_STEPS)
+        y = found.where(is_open, y)
+    return y[:, :users], beamformers
+
+
+def _leakage_slopes(problem: Problem, model: RateModel, a: Tensor, beamformers: Tensor) -> Tensor:
+    """About how much `sum_k a_k r_k` changes per relative change of each cross link, `[B, K K]`.
+
+    That is `a_k |R_k^H H_kj W_j| |R_k^H H_kj| |W_j|`, for the model's filters `R`.
+    """
+    topology, (users, d) = problem.topology, model.holds.shape[1:]
+    passed = torch.einsum("blst,blute->bluse", model.echoes, topology.grouped(beamformers, 1))
+    leakage = abs2(topology.ungrouped(passed, 1)).unflatten(2, (users, d)).sum((-2, -1)).mT
+    filters = abs2(model.echoes).unflatten(2, (users, d)).sum((-2, -1)).mT
+    sizes = topology.per_user(filters, 2) * abs2(beamformers).sum((-2, -1)).unsqueeze(1)
+    is_cross = 1 - torch.eye(users, device=a.device)
+    return (a.unsqueeze(-1) * (leakage * sizes).sqrt() * is_cross).flatten(1)

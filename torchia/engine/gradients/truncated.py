@@ -1,0 +1,115 @@
+"""`backward_steps`: run without a graph, and repeat each network's last iterations with one."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchia.algorithms.base import Algorithm
+from torchia.engine import backend
+from torchia.engine.start import svd_start
+from torchia.engine.user_code import is_from_torchia
+from torchia.linalg.derivatives import FirstOrderOnly
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
+from torchia.signals import Reception, Transmission
+from torchia.system import pytorch
+
+
+class _Pause(NamedTuple):
+    """The `state` of some `rows` of the batch, or of all, after `completed` iterations."""
+
+    completed: int
+    rows: Tensor | None
+    state: Transmission
+
+
+def truncated_run(
+    algorithm: Algorithm,
+    fused: bool,
+    problem: Problem,
+    start: Transmission | tuple[int, ...],
+    stopping: Stopping,
+    progress: Progress,
+    steps: int,
+) -> Outcome:
+    """`backend.run`, with a gradient through only the last `steps` iterations."""
+    fixed_problem, fixed_start = pytorch.detached((problem, start))
+    with torch.no_grad():
+        final = backend.run(algorithm, fused, fixed_problem, fixed_start, stopping, progress)
+    repeated: Tensor | int = final.iterations.clamp_max(steps) if stopping.tolerance else steps
+    skipped = (final.iterations if stopping.tolerance else stopping.limits) - repeated
+    with backend.trusted_layers(problem):
+        state = start if isinstance(start, Transmission) else svd_start(problem, start)
+        if fused:  # a kernel's state is only its precoders and powers
+            with torch.no_grad():
+                early = Stopping(skipped, 0, False)
+                earlier = backend.run(
+                    algorithm, True, fixed_problem, fixed_start, early, no_progress
+                )
+            # Short runs reach back to the start, which has a gradient.
+            state = state.where(earlier.iterations == 0, Transmission.of(*earlier[:2]))
+            pauses = [_Pause(0, None, state)]
+        else:
+            pauses = _pauses(algorithm, fixed_problem, state, skipped)
+        again = _resumed(algorithm, problem, pauses, repeated)
+    guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
+    return final._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
+
+
+def _pauses(
+    algorithm: Algorithm, problem: Problem, start: Transmission, skipped: Tensor | int
+) -> list[_Pause]:
+    """Each network's whole state, with gates and memory, after its `skipped` iterations."""
+    if isinstance(skipped, Tensor) and not len(skipped):
+        skipped = 0
+    with torch.no_grad():
+        pauses = [*_iterated(algorithm, problem, pytorch.detached(start), skipped)]
+    short = [  # these reach back to the start, which has a gradient
+        pause._replace(state=start if pause.rows is None else start.take(pause.rows))
+        for pause in pauses
+        if not pause.completed
+    ]
+    rest = pauses[len(short) :]
+    if len(rest) > 1 and is_from_torchia(algorithm.step):  # ours ignore the iteration's number
+        rest = [_Pause(1, _joined([x.rows for x in rest]), _joined([x.state for x in rest]))]
+    return short + rest
+
+
+def _iterated(
+    algorithm: Algorithm, problem: Problem, state: Transmission, counts: Tensor | int
+) -> Iterator[_Pause]:
+    state, completed = algorithm.begin(problem, state), 0
+    rows = torch.arange(len(problem.links), device=problem.links.device)
+    for count in [counts] if isinstance(counts, int) else counts.unique().tolist():
+        for iteration in range(completed, count):
+            state = algorithm.step(problem, state, Reception.on(problem, state), iteration)
+        if isinstance(counts, int):
+            yield _Pause(count, None, state)
+            return
+        is_due, completed = counts[rows] == count, count
+        yield _Pause(count, rows[is_due], state.take(is_due))
+        problem, state, rows = problem.take(~is_due), state.take(~is_due), rows[~is_due]
+
+
+def _resumed(
+    algorithm: Algorithm, problem: Problem, pauses: list[_Pause], counts: Tensor | int
+) -> Outcome:
+    parts = []
+    for completed, rows, state in pauses:
+        limits = counts if rows is None or isinstance(counts, int) else counts[rows]
+        part, stopping = problem if rows is None else problem.take(rows), Stopping(limits, 0, False)
+        parts.append(backend.run_layers(algorithm, part, state, stopping, no_progress, completed))
+    if pauses[0].rows is None:
+        return parts[0]
+    return _joined(parts).take(_joined([pause.rows for pause in pauses]).argsort())
+
+
+def _joined(records: list[Any]) -> Any:
+    """Concatenate the batches of tensors, or of nested tuples of them."""
+    first = records[0]
+    if not isinstance(first, tuple):
+        return first if first is None else torch.cat(records)
+    fields = [_joined([*column]) for column in zip(*records, strict=True)]
+    return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)

@@ -1,0 +1,162 @@
+"""What the operators are made of. Results come first, and `_back` marks a backward pass."""
+
+from torchia.kernels.simd import linalg
+from torchia.kernels.simd.arrays import adjoint
+from torchia.kernels.simd.numbers import (
+    Array,
+    Number,
+    fma,
+    kernel_function,
+    kernel_routine,
+    sqrt,
+    where,
+)
+
+TINY = 1e-200  # the squared size of a column that counts as zero
+
+
+@kernel_routine
+def _multiply(C: Array, A: Array, B: Array, scale: float, adds: bool) -> None:
+    for i in range(0, A.shape[0], 2):
+        h = min(i + 1, A.shape[0] - 1)
+        for j in range(0, B.shape[1], 2):
+            g = min(j + 1, B.shape[1] - 1)
+            a, b, c, d = A[i, 0] * B[0, j], A[i, 0] * B[0, g], A[h, 0] * B[0, j], A[h, 0] * B[0, g]
+            if g == j:
+                for k in range(1, A.shape[1]):
+                    a, c = fma(A[i, k], B[k, j], a), fma(A[h, k], B[k, j], c)
+                b, d = a, c
+            else:
+                for k in range(1, A.shape[1]):
+                    a, b = fma(A[i, k], B[k, j], a), fma(A[i, k], B[k, g], b)
+                    c, d = fma(A[h, k], B[k, j], c), fma(A[h, k], B[k, g], d)
+            if adds:
+                a, b = fma(scale, a, C[i, j]), fma(scale, b, C[i, g])
+                c, d = fma(scale, c, C[h, j]), fma(scale, d, C[h, g])
+            C[i, j], C[i, g], C[h, j], C[h, g] = a, b, c, d
+
+
+@kernel_function
+def product(C: Array, A: Array, B: Array) -> None:
+    """`C = A B`."""
+    _multiply(C, A, B, 1.0, False)
+
+
+@kernel_function
+def add_product(C: Array, scale: float, A: Array, B: Array) -> None:
+    """`C += scale A B`."""
+    _multiply(C, A, B, scale, True)
+
+
+@kernel_function
+def add(Y: Array, scale: Number, X: Array) -> None:
+    """`Y += scale X`."""
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            Y[i, j] = fma(scale, X[i, j], Y[i, j])
+
+
+@kernel_function
+def clear(X: Array) -> None:
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            X[i, j] = 0
+
+
+@kernel_function
+def symmetrize(A: Array, scale: float) -> None:
+    """`A = scale (A + A^H)`."""
+    for i in range(A.shape[0]):
+        for j in range(i + 1):
+            entry = (A[i, j] + A[j, i].conjugate()) * scale
+            A[i, j], A[j, i] = entry, entry.conjugate()
+
+
+@kernel_function
+def trace(A: Array) -> Number:
+    total = A[0, 0].real
+    for i in range(1, A.shape[0]):
+        total += A[i, i].real
+    return total
+
+
+@kernel_function
+def real_inner(X: Array, Y: Array) -> Number:
+    """`Re trace(X^H Y)`."""
+    total = linalg.inner(X[0], Y[0]).real
+    for i in range(1, X.shape[0]):
+        total += linalg.inner(X[i], Y[i]).real
+    return total
+
+
+@kernel_routine
+def factor(L: Array, A: Array, loading: Number) -> None:
+    """`L L^H = A + loading I`; what is above the diagonal of `L` means nothing."""
+    linalg.cholesky(A, loading, L)
+
+
+@kernel_routine
+def whiten(X: Array, L: Array) -> None:
+    """`X = L^-1 X`."""
+    linalg.solve_lower(L, X)
+
+
+@kernel_routine
+def unwhiten(X: Array, L: Array) -> None:
+    """`X = L^-H X`."""
+    linalg.solve_adjoint(L, adjoint(X), X)
+
+
+@kernel_function
+def solve(X: Array, L: Array, B: Array) -> None:
+    """`X = (L L^H)^-1 B`."""
+    linalg.assign(X, 1.0, B)
+    whiten(X, L)
+    unwhiten(X, L)
+
+
+@kernel_function
+def whitened_gram_back(dE: Array, dQ: Array, solved: Array, dG: Array) -> None:
+    """Of `G = E^H Q^-1 E`, given `solved = Q^-1 E`."""
+    symmetrize(dG, 1.0)
+    product(dE, solved, dG)
+    product(dQ, dE, adjoint(solved))
+    symmetrize(dQ, -0.25)
+
+
+@kernel_function
+def unit(x: Array, floor: float) -> Number:
+    """Scale `x` to unit norm, or to zero if its energy is not above `floor`. Return the factor."""
+    energy = linalg.energy(x)
+    scale = where(energy > floor, 1 / sqrt(energy), 0)
+    for i in range(x.shape[0]):
+        x[i] *= scale
+    return scale
+
+
+@kernel_function
+def unit_back(dx: Array, u: Array, scale: Number) -> None:
+    """In place, given what `unit` made and returned."""
+    along = -linalg.inner(u, dx).real
+    for i in range(u.shape[0]):
+        dx[i] = fma(along, u[i], dx[i]) * scale
+
+
+@kernel_routine
+def unit_columns(X: Array, scales: Array) -> None:
+    for j in range(X.shape[1]):
+        scales[j] = unit(X[:, j], TINY)
+
+
+@kernel_routine
+def unit_columns_back(dX: Array, U: Array, scales: Array) -> None:
+    for j in range(U.shape[1]):
+        unit_back(dX[:, j], U[:, j], scales[j])
+
+
+@kernel_function
+def scale_columns(Y: Array, X: Array, scales: Array) -> None:
+    """`Y = X diag(scales)`."""
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            Y[i, j] = X[i, j] * scales[j]

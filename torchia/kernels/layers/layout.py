@@ -1,0 +1,71 @@
+"""An operator at one size: the shapes of its arrays, and the settings of its calls."""
+
+import math
+from collections.abc import Mapping, Sequence
+from importlib import import_module
+
+import torch
+
+from torchia.kernels.layers.fields import Call, Field, fields_of
+from torchia.linalg.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
+
+# Beyond these, lanes leave the cache, and PyTorch's matrix libraries do as well.
+_MOST_ENTRIES, _MOST_ANTENNAS = 2**19, 64
+# An input's shape, dtype, device and strides, and whether a conjugate or a sign is still to apply.
+Signature = tuple[torch.Size, torch.dtype, torch.device, tuple[int, ...], bool] | None
+
+
+class Layout:
+    """`shapes` are the inputs' without batch axes; `sizes` adds the letters that they leave open.
+
+    Results come in the precision of `dtype`, and rounding is that of the data as it was `given`.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        shapes: Sequence[tuple[int, ...] | None],
+        sizes: Mapping[str, int],
+        dtype: torch.dtype,
+        given: torch.dtype,
+        flag: bool,
+        serving: tuple[int, ...],
+    ) -> None:
+        self.name, self.module = name, import_module(f"torchia.kernels.layers.{name}")
+        self.inputs, self.outputs = fields_of(self.module.Inputs), fields_of(self.module.Outputs)
+        self.sizes, self.given, self.flag, self.serving = dict(sizes), given, flag, serving
+        self.dtype = dtype
+        present = [
+            (x, shape) for x, shape in zip(self.inputs, shapes, strict=True) if shape is not None
+        ]
+        for field, shape in present:
+            for letter, size in zip(field.axes.split(), shape, strict=True):
+                self.sizes.setdefault(letter, size)
+        self.scratch = fields_of(self.module.Scratch)
+        arrays = [*self.inputs, *self.outputs, *self.scratch]
+        self.entries = sum(math.prod(self.shape(field)) for field in arrays)
+        self.is_in_range = (
+            all(self.shape(field) == shape for field, shape in present)
+            and len(serving) in (0, self.sizes.get("K"))
+            and min(self.sizes.values()) > 0
+            and self.entries <= _MOST_ENTRIES
+            and all(self.sizes.get(letter, 0) <= _MOST_ANTENNAS for letter in "rtd")
+        )
+        self.results = [(self.shape(field), self._dtype(field)) for field in self.outputs]
+        self.returned = sum(not field.is_kept for field in self.outputs)
+        self.constants = [i for i, field in enumerate(self.outputs) if field.is_constant]
+        self.shared = [i for i, field in enumerate(self.inputs) if field.is_shared]
+        self.has = self.module.Inputs(*(shape is not None for shape in shapes))
+
+    def shape(self, field: Field) -> tuple[int, ...]:
+        return field.shape(self.sizes)
+
+    def _dtype(self, field: Field) -> torch.dtype:
+        dtype = torch.complex128 if field.is_double else self.dtype
+        return dtype if field.kind is complex else dtype.to_real()
+
+    def call(self, needs: tuple[bool, ...] | None = None) -> Call:
+        """Of the forward pass, or of a backward pass that `needs` those gradients."""
+        wanted, given = self.module.Inputs(*needs or self.has), self.given
+        limits = DYNAMIC_RANGE[given], DEPENDENCE[given], TIE[given], torch.finfo(given).eps
+        return Call(needs is not None, self.flag, self.has, wanted, *limits)

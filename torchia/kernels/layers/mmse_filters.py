@@ -1,0 +1,87 @@
+"""`MMSEReceiver`, and `ReverseLinkMMSE` from its echo on. The flag orthonormalises."""
+
+from typing import NamedTuple
+
+from torchia.kernels.layers import algebra
+from torchia.kernels.layers.algebra import add_product, product
+from torchia.kernels.layers.fields import Call, field
+from torchia.kernels.layers.mmse_estimator import estimate, estimate_back
+from torchia.kernels.simd import linalg
+from torchia.kernels.simd.arrays import adjoint
+from torchia.kernels.simd.numbers import Array, kernel_function
+
+
+class Inputs(NamedTuple):
+    signal: Array = field(complex, "r d")
+    interference: Array = field(complex, "r r", is_definite=True)
+    loading: Array = field(float, absent=1.0)
+    relaxation: Array = field(float)
+    previous: Array = field(complex, "r d")
+    gates: Array = field(float, "d", absent=1.0)
+
+
+class Outputs(NamedTuple):
+    filters: Array = field(complex, "r d")
+
+
+class Scratch(NamedTuple):
+    total: Array = field(complex, "r r")
+    factor: Array = field(complex, "r r")
+    estimators: Array = field(complex, "r d")
+    plain: Array = field(complex, "r d")  # the filters after each stage
+    relaxed: Array = field(complex, "r d")
+    basis: Array = field(complex, "r d")
+    scales: Array = field(float, "3 d")  # what each stage scaled its columns by
+    change: Array = field(complex, "r d")
+    overlaps: Array = field(complex, "2 d d")
+
+
+@kernel_function
+def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
+    estimate(work.estimators, x, work)
+    linalg.assign(work.plain, 1.0, work.estimators)
+    algebra.unit_columns(work.plain, work.scales[0])
+    linalg.assign(work.relaxed, 1.0, work.plain)
+    if call.has.relaxation:
+        product(work.overlaps[0], adjoint(x.previous), work.plain)
+        linalg.assign(work.change, 1.0, work.plain)
+        add_product(work.change, -1.0, x.previous, work.overlaps[0])
+        algebra.add(work.relaxed, x.relaxation[0], work.change)
+        algebra.unit_columns(work.relaxed, work.scales[1])
+    B = work.basis
+    linalg.assign(B, 1.0, work.relaxed)
+    for j in range(1, B.shape[1] if call.flag else 0):
+        for _ in range(2):  # the second pass removes what rounding left behind
+            for i in range(j):
+                linalg.add_scaled(B[:, j], -linalg.inner(B[:, i], B[:, j]), B[:, i])
+        work.scales[2, j] = algebra.unit(B[:, j], call.dependence)
+    algebra.scale_columns(y.filters, B, x.gates)
+
+
+@kernel_function
+def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
+    B, G = work.basis, dy.filters
+    for j in range(B.shape[1]):
+        dx.gates[j] = linalg.inner(B[:, j], G[:, j]).real
+    algebra.scale_columns(G, G, x.gates)
+    for j in range(B.shape[1] - 1 if call.flag else 0, 0, -1):
+        column, by_column, along = work.relaxed[:, j], G[:, j], work.overlaps[1, 0]
+        algebra.unit_back(by_column, B[:, j], work.scales[2, j])
+        for i in range(j):
+            along[i] = linalg.inner(B[:, i], by_column)
+            linalg.add_scaled(G[:, i], -linalg.inner(column, B[:, i]), by_column)
+            linalg.add_scaled(G[:, i], -along[i].conjugate(), column)
+        for i in range(j):
+            linalg.add_scaled(by_column, -along[i], B[:, i])
+    if call.has.relaxation:
+        algebra.unit_columns_back(G, work.relaxed, work.scales[1])
+        dx.relaxation[0] = algebra.real_inner(work.change, G)
+        by_change = work.change
+        linalg.assign(by_change, -x.relaxation[0], G)  # with the sign of the projection
+        product(work.overlaps[1], adjoint(x.previous), by_change)
+        product(dx.previous, by_change, adjoint(work.overlaps[0]))
+        add_product(dx.previous, 1.0, work.plain, adjoint(work.overlaps[1]))
+        algebra.add(G, -1.0, by_change)
+        add_product(G, 1.0, x.previous, work.overlaps[1])
+    algebra.unit_columns_back(G, work.plain, work.scales[0])
+    estimate_back(dx, G, work.estimators, x, work)

@@ -1,0 +1,115 @@
+"""Between a tensor, which has an item's numbers side by side, and lanes, which have the items."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+from torchia.kernels.simd.numbers import INT32, VECTOR_BYTES, kernel_routine, named
+
+WIDTH = VECTOR_BYTES // 8
+_LANES = ir.VectorType(ir.DoubleType(), WIDTH)
+
+
+@intrinsic
+def addresses(typing_context: Any) -> Any:
+    """Room on the stack for the address of each lane's item."""
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_value_type(types.intp), WIDTH)
+
+    return types.CPointer(types.intp)(), lower
+
+
+@intrinsic
+def prefetch(typing_context: Any, address: Any) -> Any:
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        pointer = builder.inttoptr(values[0], cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])  # data, to be read from L2
+        return context.get_dummy_value()
+
+    return types.none(types.intp), lower
+
+
+def _pointer(builder: Any, address: Any, element: Any, offset: Any, target: Any) -> Any:
+    start = builder.gep(builder.inttoptr(address, element.as_pointer()), [offset])
+    return builder.bitcast(start, target.as_pointer())
+
+
+def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
+    half = WIDTH // 2
+    masks = [
+        ir.VectorType(INT32, WIDTH)([start + i // 2 + i % 2 * WIDTH for i in range(WIDTH)])
+        for start in (0, half)
+    ]
+    for _ in range(WIDTH.bit_length() - 1):
+        pairs = zip(rows[:half], rows[half:], strict=True)
+        rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+    return rows
+
+
+def _mover(is_load: bool, is_double: bool, count: int) -> Any:
+    """Moves `count` numbers of each lane's item, from its number `first` on."""
+    element = ir.DoubleType() if is_double else ir.FloatType()
+    stored, wide = (ir.VectorType(kind, count) for kind in (element, ir.DoubleType()))
+
+    def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        lanes, items, first = values
+        in_tensor = [
+            _pointer(builder, builder.load(cgutils.gep(builder, items, i)), element, first, stored)
+            for i in range(WIDTH)
+        ]
+        start = _pointer(builder, lanes, _LANES, first, _LANES)
+        in_lanes = [cgutils.gep(builder, start, i) for i in range(count)]
+        if is_load:
+            rows = [builder.fpext(builder.load(pointer, align=4), wide) for pointer in in_tensor]
+            columns = _transposed(builder, rows) if count > 1 else [_joined(builder, rows)]
+            for column, pointer in zip(columns, in_lanes, strict=True):
+                builder.store(column, pointer)
+        else:
+            columns = [builder.load(pointer) for pointer in in_lanes]
+            rows = _transposed(builder, columns) if count > 1 else _parted(builder, *columns)
+            for row, pointer in zip(rows, in_tensor, strict=True):
+                builder.store(builder.fptrunc(row, stored), pointer, align=4)
+        return context.get_dummy_value()
+
+    @intrinsic
+    def move(typing_context: Any, lanes: Any, items: Any, first: Any) -> Any:
+        return types.none(types.intp, items, types.intp), lower
+
+    return move
+
+
+def _joined(builder: Any, singles: list[Any]) -> Any:
+    vector = _LANES(ir.Undefined)
+    for i, single in enumerate(singles):
+        vector = builder.insert_element(vector, builder.extract_element(single, INT32(0)), INT32(i))
+    return vector
+
+
+def _parted(builder: Any, vector: Any) -> list[Any]:
+    return [
+        builder.shuffle_vector(vector, vector, ir.VectorType(INT32, 1)([i])) for i in range(WIDTH)
+    ]
+
+
+def _moving(is_load: bool, is_double: bool) -> Any:
+    tile, single = _mover(is_load, is_double, WIDTH), _mover(is_load, is_double, 1)
+
+    def move(lanes: int, items: Any, count: int) -> None:
+        """`count` real numbers, between the address of the lanes and that of each lane's item."""
+        if count < WIDTH:
+            for first in range(count):
+                single(lanes, items, first)
+            return
+        for first in range(0, count, WIDTH):
+            tile(lanes, items, min(first, count - WIDTH))
+
+    return kernel_routine(named(move, f"{is_load}.{is_double}"))
+
+
+load_floats, load_doubles = _moving(True, False), _moving(True, True)
+store_floats, store_doubles = _moving(False, False), _moving(False, True)

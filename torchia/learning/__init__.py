@@ -1,0 +1,1 @@
+"""The trainable parts of unfolded networks."""

@@ -1,0 +1,155 @@
+"""The trainable parts of an unfolded network.
+
+They look only at powers over the noise, user by user. So they know no units, no number of users and
+no antenna counts, and one model serves a range of SNR and interference.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.nn.functional import linear, pad
+
+from torchia.fusion import fused
+from torchia.learning.designs import Redesignable
+from torchia.learning.neighbourhood import NEIGHBOURHOOD_FEATURES, situated
+from torchia.learning.training_range import Cautious, trust
+from torchia.linalg.precision import MIN_TEMPERATURE
+from torchia.problem.arguments import real_number
+from torchia.signals import Reception
+from torchia.system.pytorch import entry_point, is_hooked
+
+_HIDDEN = 16
+
+
+class Conditioner(Cautious, Redesignable):
+    """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
+
+    `abrupt` marks a number that decides which streams are dropped, for training to treat apart.
+    In the general design, any number fades to 0 outside its `trusted_range`. An abrupt one also
+    takes the features of the user's `Neighbourhood`, and moves its setting only as far as the user
+    has contact with others: alone, it has no reason to drop a stream.
+    """
+
+    def __init__(self, features: int, abrupt: bool = False) -> None:
+        super().__init__()
+        self.abrupt = abrupt
+        # A fixed draw: building a network neither needs nor disturbs the global random state.
+        generator = torch.Generator().manual_seed(0)
+        draw = torch.randn(_HIDDEN, features + 1, generator=generator, device="cpu")
+        draw = draw.to(torch.get_default_device())
+        self.hidden_weight = nn.Parameter(draw[:, 1:] / features**0.5)
+        self.hidden_bias = nn.Parameter(draw[:, 0] / 2)
+        self.output_weight = nn.Parameter(torch.zeros(_HIDDEN + features))
+        self.output_bias = nn.Parameter(torch.zeros(()))
+        self.take_notes(None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if not hasattr(self, "trusted_range"):  # the oldest pickles have none
+            self.take_notes(None)
+
+    def redesign(self, is_general: bool) -> None:
+        """Further features make no difference until they are trained."""
+        more = NEIGHBOURHOOD_FEATURES * ((is_general and self.abrupt) - _is_situated(self))
+        for weight in (self.hidden_weight, self.output_weight):  # in place, for any optimizer
+            weight.data, weight.grad = pad(weight.data, (0, more)), None
+        self.take_notes(self.hidden_weight if is_general else None)
+
+    def forward(self, features: Tensor) -> Tensor:
+        """From `[..., features]` to `[...]`, in float64, which autocast leaves alone."""
+        return _evaluated(self, features, None, None)
+
+
+def _is_situated(module: nn.Module) -> bool:
+    return isinstance(module, Conditioner) and module.abrupt and module.trusted_range is not None
+
+
+def _evaluated(conditioner: Conditioner, features: Tensor, *powers: Tensor | None) -> Tensor:
+    """Its output; or given a `Reception`'s `powers`, the loading that this stands for."""
+    weights = (conditioner.hidden_weight, conditioner.hidden_bias, conditioner.output_weight)
+    inputs = (features, *weights, conditioner.output_bias, conditioner.trusted_range, *powers)
+    return (fused("perceptron", _perceptron, *inputs) or _perceptron(*inputs))[0]
+
+
+def _perceptron(*inputs: Any) -> tuple[Tensor]:
+    features, hidden_weight, hidden_bias, output_weight, output_bias = (
+        x.double() for x in inputs[:5]
+    )
+    hidden = linear(features, hidden_weight, hidden_bias).tanh()
+    # Adam moves every weight equally fast, and together they would swamp the bias.
+    output = torch.cat([hidden, features], -1) @ output_weight / 4 + output_bias
+    output = output if inputs[5] is None else output * trust(features, inputs[5])
+    return (output if inputs[6] is None else _loading(output, *inputs[6:]),)
+
+
+def _loading(output: Tensor, signal: Tensor, interference: Tensor) -> Tensor:
+    loading = (output.tanh() * (signal / 4).log1p()).exp()
+    # Never so small beside what is heard that rounding could make the covariance indefinite.
+    return torch.maximum(loading, 1e-14 * (signal + interference))
+
+
+class Learned(nn.Module):
+    """A module that computes one setting of a layer. Training logs its mean output."""
+
+
+class LearnedLoading(Learned):
+    """A diagonal loading `[..., K]` in place of the noise variance. It starts at 1: no change.
+
+    It is `(1 + signal / 4)^x` with `|x| < 1`, so it can lower the SNR to about 0 dB and no further.
+    Beyond that, waterfilling would leave one stream, and no gradient to bring the others back.
+
+    Args:
+        abrupt: whether it decides which streams are dropped, as it does in `PrewhitenedSVD`.
+    """
+
+    def __init__(self, abrupt: bool = False) -> None:
+        super().__init__()
+        self.exponent = Conditioner(6, abrupt)
+
+    @entry_point
+    def forward(self, reception: Reception) -> Tensor:
+        exponent, features, (signal, interference) = (
+            self.exponent,
+            reception.features,
+            reception.powers,
+        )
+        if _is_situated(exponent):
+            features, contact = situated(features)
+            signal = signal * contact / (signal / 4 + contact + 1e-9)
+        if type(exponent) is Conditioner and not is_hooked(exponent):  # then it is one operation
+            return _evaluated(exponent, features, signal, interference)
+        return _loading(exponent(features), signal, interference)
+
+
+class LearnedRelaxation(Learned):
+    """How far `[..., K]` to step beyond an update, in units of that update. It starts at 0."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.amount = Conditioner(6)
+
+    @entry_point
+    def forward(self, reception: Reception) -> Tensor:
+        return 3 * self.amount(reception.features)
+
+
+class LearnedTemperature(Learned):
+    """A temperature `[...]` for `SoftplusWaterfilling`, from the gains. It starts at `initial`."""
+
+    def __init__(self, initial: float = 0.02) -> None:
+        super().__init__()
+        self.initial = real_number("temperature", initial, MIN_TEMPERATURE)
+        self.log_factor = Conditioner(2, abrupt=True)
+
+    @entry_point
+    def forward(self, gains: Tensor) -> Tensor:
+        features = torch.stack([gains.sum(-1).log1p() / 4, gains.log1p().sum(-1) / 10], -1) - 1
+        reach: Tensor | float = 3
+        if _is_situated(self.log_factor):
+            features, contact = situated(features)
+            reach = 3 * contact / (contact + 4)
+        return self.initial * (reach * self.log_factor(features).tanh()).exp()
+
+    def extra_repr(self) -> str:
+        return f"initial={self.initial}"

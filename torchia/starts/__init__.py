@@ -1,0 +1,1 @@
+"""Starting points for the solvers that try several."""

@@ -1,0 +1,1 @@
+"""A concave surrogate of the rates, and the Lagrange multipliers that maximise it."""
