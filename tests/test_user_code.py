@@ -348,3 +348,76 @@ def test_a_loss_that_a_checkpoint_cannot_hold_is_asked_for():
     fitted(UnfoldingModule("wmmse", 1, loss="own_precoders.second_user")).save_checkpoint("a.ckpt")
     with pytest.warns(UserWarning, match="trained with the loss own_precoders.second_user"):
         UnfoldingModule.load_from_checkpoint("a.ckpt")
+
+
+class WithDefaults(WMMSEPrecoder):
+    def __init__(self):
+        super().__init__(200, 1e-6)
+
+    def helper(self):
+        return self.tolerance
+
+
+class WithArguments(WMMSEPrecoder):
+    def __init__(self, iterations):
+        super().__init__(iterations)
+
+
+class Renamed(ReconfigurablePrecoder):
+    pass
+
+
+@pytest.mark.parametrize("kind", [WithDefaults, WithArguments, Renamed])
+def test_a_subclass_that_overrides_nothing_unfolds_and_loads_as_its_base(kind):
+    network = kind.unfolded(2)
+    assert_same_solution(network(H, 10.0), kind.__base__.unfolded(2)(H, 10.0), 0)
+    fitted(UnfoldingModule(precoder=network)).save_checkpoint("own.ckpt")
+    assert_same_solution(torchia.load_precoder("own.ckpt")(H, 10.0), network(H, 10.0), 0)
+
+
+def test_weights_that_go_into_another_replaced_layer_give_a_warning():
+    class Other(Unweighted):
+        pass
+
+    fitted(UnfoldingModule(precoder=unweighted())).save_checkpoint("own.ckpt")
+    with pytest.warns(UserWarning, match="trained with Unweighted .* has Other"):
+        torchia.load_precoder("own.ckpt", WMMSEPrecoder.unfolded(2, weighting=Other()))
+
+
+def test_resuming_with_another_loss_or_other_weights_gives_a_warning():
+    fitted(UnfoldingModule(layers=1, loss="max_min", weights=[1, 2, 3])).save_checkpoint("a.ckpt")
+    with pytest.warns(UserWarning, match="was trained with") as caught:
+        UnfoldingModule(layers=1).on_load_checkpoint(torch.load("a.ckpt"))
+    assert len(caught) == 2
+
+
+def test_a_class_gets_a_number_if_it_needs_one_at_any_snr():
+    solvers = {"mine": "test_user_code.ForLargeNumbers"}
+    run = sweep({"channels": {"file": "h.npy"}, "grid": {"snr_db": [20, 0]}, "solvers": solvers})
+    found = load_results(run, "mine", snr_db=20)["sum_rate"]
+    assert_close(found, torchia.sum_rate(H, matched(H), 0.01), 1e-4)
+
+
+class ForLargeNumbers(torch.nn.Module):
+    def forward(self, H, power):
+        return matched(H) * (10 if isinstance(power, float) and power > 50 else 1)
+
+
+def test_an_objective_of_changed_channels_is_not_reported_and_an_unused_init_is_refused():
+    def amplifying(H, power):
+        return torchia.WMMSEPrecoder(2, history=True)(H.mul_(30), power)
+
+    solver = torchia.solvers.own_module.as_solver(amplifying)
+    assert solver(H).history is None
+    with pytest.raises(ValueError, match="takes no argument init"):
+        solver(H, init=matched(H))
+
+
+@pytest.mark.parametrize("method", ["begin", "step"])
+def test_channels_that_are_changed_behind_autograd_s_back_are_noticed(method):
+    def changing(self, problem, *rest):
+        problem.links.data *= 3
+        return getattr(WMMSEPrecoder, method)(self, problem, *rest)
+
+    with pytest.raises(ValueError, match="changed them in place"):
+        type("Changing", (WMMSEPrecoder,), {method: changing})(2)(H)

@@ -85,3 +85,14 @@ def test_an_init_that_does_not_limit_the_streams_says_what_does(name, columns):
         warnings.simplefilter("error")
         for limited in (WMMSEPrecoder(10), torchia.SumRatePrecoder(1, 10)):
             assert (limited(H, init=init, **call).streams == 1).all()
+
+
+class Renamed(WMMSEPrecoder):
+    pass
+
+
+def test_precoders_as_a_start_and_a_plain_subclass_get_that_warning_too():
+    earlier = WMMSEPrecoder(30)(**DROP)
+    for solver, init in ((WMMSEPrecoder(1), earlier.precoders), (Renamed(1), earlier)):
+        with pytest.warns(UserWarning, match="no stream"):
+            solver(**DROP, init=init)

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 
@@ -127,24 +127,26 @@ def run_layers(
 ) -> Outcome:
     """The torch path, from a `state` that so many `completed` iterations have led to."""
     is_checked = user_code.has_user_code(algorithm)
+    watching: Any = user_code.leaving_links_alone if is_checked else contextlib.nullcontext
 
     def counted_on(
         problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        return algorithm.step(problem, state, reception, completed + iteration)
+        with watching(problem):
+            return algorithm.step(problem, state, reception, completed + iteration)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
-        state = state if completed else algorithm.begin(problem, state)
         residual = user_code.residual_of(algorithm)
+        with watching(problem):
+            state = state if completed else algorithm.begin(problem, state)
         return iterate(step, algorithm.objective, problem, state, stopping, progress, residual)
 
-    step = user_code.leaving_links_alone(counted_on) if is_checked else counted_on
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     may_overflow = is_long and transforms.needs_gradient(*algorithm.parameters())
     if may_overflow or transforms.is_differentiated(problem.links, problem.weights, *state[:2]):
-        outcome = guarded_run(loop, step, problem, state, may_overflow)
+        outcome = guarded_run(loop, counted_on, problem, state, may_overflow)
     else:
-        outcome = loop(step, problem, state)
+        outcome = loop(counted_on, problem, state)
     outcome = algorithm.finish(problem, outcome)
     if is_checked:
         user_code.check_budgets(problem, outcome)

@@ -13,7 +13,7 @@ from torchia.engine.start import (
     warn_of_added_streams,
     warn_of_users_left_off,
 )
-from torchia.engine.user_code import has_user_code
+from torchia.engine.user_code import has_user_methods
 from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
 from torchia.problem.joint import is_mask
 from torchia.problem.network import Network
@@ -109,8 +109,8 @@ class Solver(nn.Module):
         start = checked_start(init, network, generator, self.fills_budgets)
         if revive is not None and flag("revive", revive) and start is not None:
             start = start._replace(revives=True)
-        is_warm = revive is None and isinstance(init, Solution)
-        if start is not None and is_warm and not (self.adds_streams or has_user_code(self)):
+        is_warm = revive is None and not isinstance(init, str)
+        if start is not None and is_warm and not (self.adds_streams or has_user_methods(self)):
             warn_of_users_left_off(start, network)
         self.check(network, start)
         if self.tolerance and transforms.is_recording():

@@ -1,19 +1,23 @@
 """Find a user's code in a solver, and check what it does to the channels and the budgets."""
 
 import functools
+import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeGuard
 
+import torch
 from torch import Tensor, nn
 
 from torchia.engine.algorithm import Algorithm
-from torchia.engine.loop import Residual, Step
+from torchia.engine.loop import Residual
 from torchia.kernels.step import FusedStep
+from torchia.problem.arguments import is_validated
 from torchia.problem.link_budget import overspending, require_loads
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.signals import Reception, Transmission, scale_columns
+from torchia.signals import scale_columns
 from torchia.system import transforms
 
 # The methods whose work a kernel does, so that it would ignore an override.
@@ -23,6 +27,23 @@ _DONE_BY_KERNELS = ("begin", "step", "update", "split", "objective", "residual",
 def is_from_torchia(definition: Any) -> bool:
     """For a class or a function."""
     return str(getattr(definition, "__module__", "")).startswith("torchia.")
+
+
+def behaves_like(kind: type) -> type:
+    """The class of torchia's that `kind` inherits every method from, or else `kind` itself."""
+    base = next(filter(is_from_torchia, kind.__mro__), kind)
+    methods = (name for name, _ in inspect.getmembers(base, inspect.isfunction))
+    is_same = all(x.startswith("__") or getattr(kind, x) is getattr(base, x) for x in methods)
+    return base if is_same else kind
+
+
+def has_user_methods(solver: nn.Module) -> bool:
+    """Like `has_user_code`, but a subclass that overrides nothing does not count."""
+    return any(
+        not is_from_torchia(behaves_like(type(part))) or "step" in vars(part)
+        for part in solver.modules()
+        if type(part) is not nn.ModuleList
+    )
 
 
 def has_user_code(solver: nn.Module) -> bool:
@@ -57,24 +78,22 @@ def _overrides(kind: Any, hook: str, methods: tuple[str, ...]) -> bool:
     return any(getattr(kind, name, None) is not getattr(owner, name, None) for name in methods)
 
 
-def leaving_links_alone(step: Step) -> Step:
-    """`step`, with an error if it writes into the channels that its result is scored on."""
+@contextmanager
+def leaving_links_alone(problem: Problem) -> Iterator[None]:
+    """Raise if the block writes into the channels that its result is scored on."""
+    given = (problem.links, problem.weights)
+    watched = [x.detach() for x in given if _can_be_compared(x)]
+    before = [x.clone() for x in watched]
+    yield
+    if not all(map(torch.equal, watched, before)):
+        raise ValueError(
+            "a step or layer must leave the channels and weights as they are, but changed them "
+            "in place; write H = 3 * H for H *= 3"
+        )
 
-    def checked(
-        problem: Problem, state: Transmission, reception: Reception, iteration: int
-    ) -> Transmission:
-        watches: list[Callable[[], bool]] = [
-            transforms.watch(x) for x in (problem.links, problem.weights) if isinstance(x, Tensor)
-        ]
-        state = step(problem, state, reception, iteration)
-        if any(has_changed() for has_changed in watches):
-            raise ValueError(
-                "a step or layer must leave the channels and weights as they are, but changed them "
-                "in place; write H = 3 * H for H *= 3"
-            )
-        return state
 
-    return checked
+def _can_be_compared(values: Tensor | None) -> TypeGuard[Tensor]:
+    return values is not None and is_validated(values) and not transforms.is_functional()
 
 
 def check_budgets(problem: Problem, outcome: Outcome) -> None:

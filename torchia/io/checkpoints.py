@@ -1,12 +1,14 @@
 """Trained networks: Lightning checkpoints with a `torchia` entry that says how to rebuild them."""
 
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
+from torchia.engine.user_code import behaves_like
 from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
@@ -46,7 +48,7 @@ def replaced_layers(precoder: nn.Module) -> dict[str, str]:
 
     def described(network: nn.Module) -> dict[str, tuple[type, str]]:
         modules = network.named_modules(remove_duplicate=False)
-        return {name: (type(x), x.extra_repr()) for name, x in modules if name}
+        return {name: (behaves_like(type(x)), x.extra_repr()) for name, x in modules if name}
 
     own, stock = described(precoder), described(unfolded(**recipe))
     changed = [name for name in own | stock if own.get(name) != stock.get(name)]
@@ -61,6 +63,12 @@ def require_replaced_layers(header: dict[str, Any], precoder: nn.Module, source:
             f"{source} was trained with {stored[missing[0]]} as {missing[0]}, and a checkpoint "
             "never imports code; build the network as it was trained, and use "
             "load_precoder(path, into=network), or name a function that builds it with --solver"
+        )
+    if others := [name for name in stored if stored[name] != present[name]]:
+        warnings.warn(
+            f"{source} was trained with {stored[others[0]]} as {others[0]}, but this network has "
+            f"{present[others[0]]} there",
+            stacklevel=4,
         )
 
 

@@ -141,5 +141,6 @@ def _tries(
             live = live[torch.stack(orders)]
     starts = starts * live.to(links.device).unsqueeze(-2)
     for part in starts.split(max(_MOST_ENTRIES // max(links.numel(), 1), 1), -4):
-        found = solver(links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1), init=part)
+        copies = links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1)
+        found = solver(copies, init=part, revive=False)
         yield found.rates, found.precoders

@@ -20,7 +20,7 @@ from torchia.problem.network import Network
 from torchia.problem.normalized import weighted_sum
 from torchia.problem.outcome import Progress
 from torchia.problem.topology import first
-from torchia.solution import Solution
+from torchia.solution import Solution, with_fields
 
 _KEYWORDS = ("serving", "weights", "per_antenna", "init")
 
@@ -75,6 +75,8 @@ class OwnModule(nn.Module):
             "generator": generator,
             "progress": progress,
         }
+        if given["init"] is not None and "init" not in self.keywords:
+            raise ValueError("init must be 'svd' for a precoder that takes no argument init")
         options = {name: given[name] for name in self.keywords if given[name] is not None}
         links = network if network.joint is None else Network.unpooled(H, serving)
         began = self.clock()
@@ -90,9 +92,17 @@ class OwnModule(nn.Module):
             channels = network.channels.to(dtype, copy=True)
             copies = {name: _copied(value) for name, value in options.items()}
             if self.takes_float_power or isinstance(self.module, Solver):
-                return self.module(network.as_given(channels), _copied(power), **copies)
-            budgets = as_tensor("power", power).to(network.device, dtype.to_real())
-            return self.module(channels, budgets.expand(*network.batch_shape, 1).clone(), **copies)
+                found = self.module(network.as_given(channels), _copied(power), **copies)
+            else:
+                budgets = as_tensor("power", power).to(network.device, dtype.to_real())
+                budgets = budgets.expand(*network.batch_shape, 1).clone()
+                found = self.module(channels, budgets, **copies)
+            if isinstance(found, Solution) and not torch.equal(
+                channels, network.channels.to(dtype)
+            ):
+                # These two cannot be measured again, and may be those of the changed channels.
+                return with_fields(found, {"history": None, "objective": None})
+            return found
 
         try:
             return call(network.dtype)

@@ -51,8 +51,8 @@ class SumRatePrecoder(Search):
         starts: how many. Those after the third are random, from the call's `generator` or else
             from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
             tries alignment, zero-forcing or switching links, with an effort in proportion, and
-            finishes with costlier steps where WMMSE crawls. It then never ends below the best
-            user served alone.
+            finishes with costlier steps where WMMSE crawls. With more than 60 iterations it
+            then never ends below the best user served alone.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
 

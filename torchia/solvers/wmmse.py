@@ -2,12 +2,14 @@
 
 import copy
 import functools
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchia.engine.iterative import IterativeSolver
+from torchia.engine.user_code import behaves_like
 from torchia.kernels.step import WMMSE, FusedStep
 from torchia.layers import (
     BudgetedTransmitter,
@@ -171,7 +173,8 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     """One layer of `WMMSEPrecoder.unfolded`. Its `memory` is `extrapolated`'s, then any `Graph`."""
 
     def __init__(self, **layers: Any) -> None:
-        super().__init__(max_iterations=1, tolerance=0, **layers)
+        super().__init__(**layers)  # which may be a user's, with other arguments than WMMSE's
+        self.max_iterations, self.tolerance = 1, 0.0
         self._add(is_general=False)
 
     def redesign(self, is_general: bool) -> None:
@@ -226,6 +229,8 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
     """The class of a layer of `solver.unfolded()`, with the methods that `solver` overrides."""
     if solver is WMMSEPrecoder:
         return LearnedWMMSE
+    if behaves_like(solver) is WMMSEPrecoder and not _needs_no_arguments(solver):
+        return LearnedWMMSE
     if solver.step is not WMMSEPrecoder.step:
         raise ValueError(
             f"{solver.__name__}.unfolded() needs WMMSE's step, but that class overrides it; "
@@ -233,6 +238,14 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
         )
     base: type = solver
     return _combined_class(base)
+
+
+def _needs_no_arguments(kind: type) -> bool:
+    try:
+        inspect.signature(kind).bind()
+    except TypeError:
+        return False
+    return True
 
 
 @functools.cache

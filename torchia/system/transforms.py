@@ -106,15 +106,6 @@ def is_hooked(module: nn.Module) -> bool:
     return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
 
 
-def watch(values: Tensor) -> Callable[[], bool]:
-    """A function that says whether `values` have been written to since this call."""
-    if not values.is_inference():
-        version = values._version
-        return lambda: values._version != version
-    before = values.clone()  # such tensors do not count their changes
-    return lambda: has_values(values) and not torch.equal(values, before)
-
-
 def is_captured(values: Tensor) -> bool:
     """Whether operations on them go into a CUDA graph."""
     return values.is_cuda and torch.cuda.is_current_stream_capturing()

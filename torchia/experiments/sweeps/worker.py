@@ -42,9 +42,10 @@ class Worker:
             for index, (label, solver) in enumerate(zip(config.solvers, self.solvers, strict=True)):
                 self.blocks[size, index] = self._block(solver, *sample)
                 if isinstance(solver, OwnModule) and not solver.takes_float_power:
-                    solver.takes_float_power = self._needs_float_power(
-                        solver, Piece(point, index, 0, 1)
-                    )
+                    by_snr = {x["snr_db"]: i for i, x in enumerate(self.points) if _size(x) == size}
+                    trials = (Piece(i, index, 0, 1) for i in by_snr.values())
+                    is_needed = any(self._needs_float_power(solver, piece) for piece in trials)
+                    solver.takes_float_power = is_needed
                 try:
                     self._solve(Piece(point, index, 0, 1))
                 except ValueError as error:
@@ -57,6 +58,8 @@ class Worker:
         Classes for released sweeps may need that. The trial's `B` is the size of no other axis, so
         that a tensor cannot broadcast by chance.
         """
+        if isinstance(solver.module, Solver):  # which always gets a number
+            return False
         truth, estimate, power, call = self._inputs(piece)
         sizes = {*estimate.shape, estimate.shape[2] * estimate.shape[-1]}
         count = min({*range(2, 9)} - sizes)

@@ -255,6 +255,14 @@ class UnfoldingModule(LightningModule):
                 f"training would go on with {self._loss_name}; pass that loss again as loss=",
                 stacklevel=2,
             )
+        for name in ("loss", "weights"):
+            given = self.hparams.get(name)
+            if (before := checkpoint.get("hyper_parameters", {}).get(name, given)) != given:
+                warnings.warn(
+                    f"the checkpoint was trained with {name}={before!r}, but this run goes on with "
+                    f"{given!r}; to keep it, pass it again (--model.{name})",
+                    stacklevel=2,
+                )
 
 
 def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
