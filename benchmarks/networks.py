@@ -16,8 +16,8 @@ from fma_peak import peak_flops
 from timing import best_times, machine
 
 import torchia
-from torchia.kernels import dispatch
-from torchia.kernels.step import CELLS, LANES
+from torchia.kernels import support
+from torchia.kernels.support import CELLS, LANES
 
 ITERATIONS = 50
 # Transmitters, users of each, Nr, Nt and batch. One user of one antenna stands for a pair.
@@ -131,7 +131,7 @@ def forms() -> None:
     for row in FORMS:
         times = []
         for form in (LANES, CELLS):
-            with mock.patch.object(dispatch, "form", return_value=form):
+            with mock.patch.object(support, "kernel_for", return_value=form):
                 times += best_times({"ours": solving(row)[0]}, 2).values()
         print(f"| {name_of(*row)} | {times[0] * 1e3:.0f} | {times[1] * 1e3:.0f} |", flush=True)
 

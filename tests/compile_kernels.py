@@ -11,7 +11,7 @@ if __name__ == "__main__":
     device = "cuda" if torch.cuda.is_available() else "cpu"
     H = torchia.ricean_channels(1, dtype=getattr(torch, sys.argv[1]), device=device)
     for kind in SOLVERS.values():
-        if kind().algorithm().fused_step():
+        if kind().explain(H).kernel:
             kind(max_iterations=1, backend="fused")(H)
     # The fused layers have one precision, so the two runs share them out.
     kind = torchia.WMMSEPrecoder if H.dtype == torch.complex64 else torchia.ReconfigurablePrecoder

@@ -11,7 +11,7 @@ import torch
 
 import torchia
 from torchia import fusion
-from torchia.kernels import dispatch
+from torchia.kernels.support import LAUNCHERS
 from torchia.solvers.registry import PRETRAINED, build
 
 DATA = Path(__file__).parent / "data"
@@ -93,7 +93,7 @@ def use_cuda_launchers(monkeypatch):
     """For CPU tensors, with nothing remembered from before or after."""
     from torchia.kernels.cuda import operator_check
 
-    monkeypatch.setitem(dispatch.LAUNCHERS, "cpu", dispatch.LAUNCHERS["cuda"])
+    monkeypatch.setitem(LAUNCHERS, "cpu", LAUNCHERS["cuda"])
     monkeypatch.setattr(fusion, "_plan", functools.lru_cache(fusion._plan.__wrapped__))
     for name, fresh in {"_failures": {}, "_asked": Counter(), "_warned": set()}.items():
         monkeypatch.setattr(operator_check, name, fresh)

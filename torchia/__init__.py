@@ -14,18 +14,20 @@ from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_ra
 from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
-from torchia.solvers.fair import MaxMinPrecoder, ProportionalFairPrecoder
 from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
-from torchia.solvers.linear import MaximumRatioPrecoder, ZeroForcingPrecoder
+from torchia.solvers.max_min import MaxMinPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
+from torchia.solvers.maximum_ratio import MaximumRatioPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
+from torchia.solvers.proportional_fair import ProportionalFairPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.subspace_ia import SubspaceIAPrecoder
 from torchia.solvers.sum_rate import SumRatePrecoder
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.solvers.waterfilling import WaterfillingPrecoder
 from torchia.solvers.wmmse import WMMSEPrecoder
+from torchia.solvers.zero_forcing import ZeroForcingPrecoder
 from torchia.version import __version__
 
 __all__ = [

@@ -13,7 +13,9 @@ NEW_HOMES = {
     "experiments.data": ["experiments.training.data"],
     "layers.learned": ["learning.settings"],
     "layers.message_passing": ["learning.message_passing"],
+    "solvers.fair": ["solvers.max_min", "solvers.proportional_fair"],
     "solvers.iterative": ["engine.iterative"],
+    "solvers.linear": ["solvers.maximum_ratio", "solvers.zero_forcing"],
 }
 
 

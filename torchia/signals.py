@@ -1,4 +1,4 @@
-"""What is sent and what is heard on the normalised network (unit budgets, unit noise)."""
+"""What is sent and what is received on the normalised network (unit budgets, unit noise)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -22,19 +22,10 @@ from torchia.linalg import (
     whiten,
 )
 from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.links import EXACT, ExactLinks, reverse_links
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology, first
 from torchia.system.pytorch import entry_point
-
-
-def direct_links(channels: Tensor) -> Tensor:
-    """`H_kk` `[..., K, Nr, Nt]` of `[..., K, K, Nr, Nt]`."""
-    return channels.diagonal(dim1=-4, dim2=-3).movedim(-1, -3)
-
-
-def reverse_links(channels: Tensor) -> Tensor:
-    """The reciprocal network, whose link from `l` to `k` is `H_lk^H`."""
-    return channels.transpose(-4, -3).mH
 
 
 def scale_columns(vectors: Tensor, powers: Tensor) -> Tensor:
@@ -126,7 +117,7 @@ class Transmission(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reception:
-    """What the receivers hear of beamformers `W`.
+    """What arrives at the receivers when the transmitters use beamformers `W`.
 
     Attributes:
         signal: `[..., K, Nr, d]`, `S_k = H_kk W_k`.
@@ -141,51 +132,55 @@ class Reception:
     @entry_point
     def of(cls, channels: Tensor, beamformers: Tensor) -> "Reception":
         """Send `beamformers` `[..., K, Nt, d]` through `channels` `[..., K, K, Nr, Nt]`."""
-        heard = cls._heard(channels, beamformers, None)
-        return cls(heard.signal, heard.interference)
+        received = cls._received(channels, beamformers, None)
+        return cls(received.signal, received.interference)
 
     @classmethod
     @entry_point
     def on(cls, problem: Problem, sent: Tensor | Transmission) -> "Reception":
-        """Of beamformers or a state, like `of`, but faster and without copies of shared links.
+        """Like `of`, for beamformers or a state; faster, and without copies of shared links.
 
         Its `rates`, `powers` and `features` may come in the same operation. Their gradient then
         goes straight to what was sent, and not through `signal` and `interference`.
         """
         vectors, powers = sent[:2] if isinstance(sent, Transmission) else (sent, None)
         cells = None if problem.topology.is_paired else problem.topology
-        return cls._heard(problem.links, vectors, powers, cells)
+        return cls._received(problem.links, vectors, powers, cells, problem.link_model)
 
     @classmethod
     @entry_point
     def of_reverse(cls, channels: Tensor, filters: Tensor, gates: Tensor) -> "Reception":
-        """What is heard back when receivers share unit power among `filters`, by their `gates`."""
-        return cls._heard(channels, filters, gates, is_reverse=True)
+        """On the reverse link, where each receiver sends unit power along its live `filters`."""
+        return cls._received(channels, filters, gates, is_reverse=True)
 
     @classmethod
-    def _heard(
+    def _received(
         cls,
         links: Tensor,
         vectors: Tensor,
         powers: Tensor | None,
         cells: Topology | None = None,
+        link_model: ExactLinks = EXACT,
         is_reverse: bool = False,
     ) -> "Reception":
-        def hear(links: Tensor, sent: Tensor, powers: Any) -> Reception:
+        def receive(links: Tensor, sent: Tensor, powers: Any) -> Reception:
             if is_reverse:
                 links, powers = reverse_links(links), shares(powers)
             sent = sent if powers is None else scale_columns(sent, powers)
-            if cells is None:
-                return cls(*_sorted_out(torch.einsum("...klrt,...ltd->...kldr", links, sent)))
-            arrivals = torch.einsum("bklrt,blutd->bkludr", links, cells.grouped(sent, 1))
-            return cls(*_sorted_out(cells.ungrouped(arrivals, 2)))
+            return cls(*link_model.received(links, cells, sent))
 
         def scored(*inputs: Any) -> tuple[Tensor, ...]:
-            heard = hear(*inputs)
-            return heard.signal, heard.interference, heard.rates(), *heard.powers, heard.features
+            received = receive(*inputs)
+            return (
+                received.signal,
+                received.interference,
+                received.rates(),
+                *received.powers,
+                received.features,
+            )
 
         found, inputs = None, (links, vectors, powers)
-        if links.ndim > 3 and links.dtype == vectors.dtype:
+        if type(link_model) is ExactLinks and links.ndim > 3 and links.dtype == vectors.dtype:
             users, _, m, n = links.shape[-4:]
             m, n = (n, m) if is_reverse else (m, n)
             serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
@@ -193,11 +188,11 @@ class Reception:
                 "reception", scored, *inputs, flag=is_reverse, serving=serving, m=m, n=n, L=L
             )
         if found is None:
-            return hear(*inputs)
-        heard = cls(found[0], found[1])
+            return receive(*inputs)
+        received = cls(found[0], found[1])
         known = ("_rates", "_signal_power", "_interference_power", "_features")
-        vars(heard).update(zip(known, found[2:], strict=True))
-        return heard
+        vars(received).update(zip(known, found[2:], strict=True))
+        return received
 
     def take(self, rows: Tensor) -> "Reception":
         """Some rows of the batch, with whatever has been computed for them."""
@@ -206,7 +201,7 @@ class Reception:
         return part
 
     @cached_property
-    def _unwanted_factor(self) -> Tensor:
+    def _interference_factor(self) -> Tensor:
         return loaded_factor(self.interference)
 
     @cached_property
@@ -221,7 +216,7 @@ class Reception:
 
     @cached_property
     def _rates(self) -> Tensor:
-        rates = log2_det(self._total_factor) - log2_det(self._unwanted_factor)
+        rates = log2_det(self._total_factor) - log2_det(self._interference_factor)
         return rates.clamp_min(0).to(self.signal.dtype.to_real())
 
     @cached_property
@@ -279,7 +274,7 @@ class Reception:
     def whiten(self, matrices: Tensor, loading: Tensor | None = None) -> Tensor:
         """`Q_k^-1/2 X_k` up to a rotation, as if the noise were `loading` `[..., K]`."""
         if loading is None:
-            return whiten(self._unwanted_factor, matrices)
+            return whiten(self._interference_factor, matrices)
         return whiten(loaded_factor(self.interference, loading), matrices)
 
     @entry_point
@@ -292,10 +287,3 @@ class Reception:
         ceiling = torch.where(total > 0, 2 * total, 1)
         vectors = hermitian_modes((ceiling * exists).diag_embed() - covariance, dtype, ceiling)[1]
         return (vectors[..., : self.signal.shape[-1]] * exists.unsqueeze(-1)).to(dtype)
-
-
-def _sorted_out(arrivals: Tensor) -> tuple[Tensor, Tensor]:
-    """The signal and the interference in `[..., K, K, d, Nr]`."""
-    others = arrivals.to(torch.complex128, copy=True, memory_format=torch.contiguous_format)
-    direct_links(others).zero_()
-    return direct_links(arrivals).mT, gram(others.flatten(-3, -2).mT)

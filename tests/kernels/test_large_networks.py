@@ -188,7 +188,9 @@ def test_ctrl_c_stops_them(name):
     ],
 )
 def test_each_size_has_its_kernel(size, form):
-    assert dispatch.form(WMMSEPrecoder().fused_step(), torch.device("cpu"), *size) == form
+    users, cells, nr, nt = size
+    H = torch.ones(1, dtype=torch.complex64).expand(users, cells, nr, nt)
+    assert WMMSEPrecoder().explain(H, serving=[k % cells for k in range(users)]).kernel == form
 
 
 @pytest.mark.own_device

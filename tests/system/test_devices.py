@@ -24,7 +24,7 @@ from torchia import layers, linalg
 from torchia.cli import main
 from torchia.engine import device_check, loop
 from torchia.experiments import ChannelDataModule, launched_fabric, load_results, sweep
-from torchia.kernels import dispatch
+from torchia.kernels.support import LAUNCHERS
 from torchia.linalg import elementwise, multiplier
 from torchia.solvers.registry import NAMES, PRETRAINED, SOLVERS, build
 
@@ -286,7 +286,7 @@ def test_a_faulty_kernel_warns_once_or_raises(fault, reason, untried_device, mon
 
     monkeypatch.setattr(untried_device, "launch", faulty)
     if fault == "missing":
-        monkeypatch.setitem(sys.modules, dispatch.LAUNCHERS["cpu"], None)
+        monkeypatch.setitem(sys.modules, LAUNCHERS["cpu"], None)
     H, solver = channels(), torchia.ReconfigurablePrecoder
     with pytest.warns(UserWarning, match=reason):
         found = solver(3)(H)

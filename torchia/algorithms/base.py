@@ -1,6 +1,6 @@
 """What an algorithm has to say about itself, for either back end to run it."""
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchia.kernels.step import FusedStep
 from torchia.linalg import phase_fixes
@@ -10,15 +10,16 @@ from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
 
 
-class Algorithm(nn.Module):
-    """Only `step` is required."""
+class Algorithm:
+    """An iteration on normalised networks. Only `step` is required."""
 
     needs_double = False  # whether it iterates in double precision, whatever it is given
+    is_made_of_layers = False  # whether `backend` means its layers, as it has no kernel as a whole
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        """One iteration; `reception` is what is heard of `state`."""
+        """One iteration; `reception` is what the receivers get when `state` is sent."""
         raise NotImplementedError
 
     def objective(self, problem: Problem, rates: Tensor) -> Tensor:
@@ -38,11 +39,11 @@ class Algorithm(nn.Module):
         return topology.full_streams
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
-        """A first touch on the torch path, to set up what `step` remembers."""
+        """Before the first step on the torch path: set up `state.memory`."""
         return state
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
-        """A last touch on the torch path: give the streams the phases that the kernel does."""
+        """After the last step on the torch path: fix each stream's phase, as the kernels do."""
         phases = phase_fixes(outcome.precoders)
         return outcome._replace(
             precoders=outcome.precoders * phases, receivers=outcome.receivers * phases

@@ -18,7 +18,10 @@ def regularized_inverse(rows: Tensor, loading: Tensor) -> Tensor:
 
 
 def nulling_directions(rows: Tensor) -> Tensor:
-    """Likewise: within the span of all rows, those that no other user hears. They may be zero."""
+    """Block diagonalisation, with the shapes of `regularized_inverse`.
+
+    Each user gets the directions within the span of all rows that reach no other user, or zeros.
+    """
     given, (users, nr, _) = rows.dtype, rows.shape[-3:]
     columns = unit_columns(rows.flatten(-3, -2).to(torch.complex128).mT).conj().resolve_conj()
     basis = orthonormal_columns(columns, given)

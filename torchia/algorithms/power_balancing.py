@@ -1,7 +1,7 @@
 """Max-min power control for fixed beam directions, by Newton's method in the log powers.
 
 Where interference is far above the noise, raising several users' powers together hardly changes
-any rate. A climb then crawls, and stops short of the optimum. This goes there at once.
+any rate. The ascent then takes tiny steps, and stops short of the optimum. This goes there at once.
 """
 
 import torch
@@ -38,7 +38,7 @@ def balanced(
         if not is_open.any():
             break
         scaled = beamformers * (change.where(is_open.unsqueeze(-1), 0) / 2).exp()[..., None, None]
-        fullest = problem.all_budgets.loads(scaled, problem.topology).amax(-1)
+        fullest = problem.loads(scaled).amax(-1)
         beamformers = scaled * fullest.rsqrt()[:, None, None, None]
     return reached > first + tolerance, best
 
@@ -60,7 +60,7 @@ def _newton_step(
     sides = torch.stack([counts.double(), (levels - level).where(counts, 0)], -1)
     solved = torch.linalg.solve_ex(jacobian, sides).result  # `x = t solved[0] - solved[1]`
 
-    budgets = problem.all_budgets
+    budgets = problem.antenna_budgets
     members = problem.topology.per_user(budgets.members, 1)
     spent = budgets.parts * torch.einsum("bkt,bktg->bgk", abs2(beamformers).sum(-1), members)
     loads = spent.sum(-1)
@@ -79,14 +79,14 @@ def _rates_and_slopes(problem: Problem, beamformers: Tensor) -> tuple[Tensor, Te
     user itself, and `-|M_k^1/2 U_k^H H_kj W_j|^2` for another user `j`.
     """
     with fusion.using("torch"):
-        heard = Reception.on(problem, beamformers)
-    factor = loaded_factor(heard.interference)
-    root = loaded_factor(gram(whiten(factor, heard.signal).mH))  # of `M`
-    filters = whiten(root, solve(factor, heard.signal).mH)  # `M^1/2 U^H`
+        reception = Reception.on(problem, beamformers)
+    factor = loaded_factor(reception.interference)
+    root = loaded_factor(gram(whiten(factor, reception.signal).mH))  # of `M`
+    filters = whiten(root, solve(factor, reception.signal).mH)  # `M^1/2 U^H`
     filtered = torch.einsum("bkdr,bklrt->bkldt", filters, problem.links)
     passed = torch.einsum("bkldt,blute->bklude", filtered, problem.topology.grouped(beamformers, 1))
     slopes = -problem.topology.ungrouped(abs2(passed).sum((-2, -1)), 2)
     slopes.diagonal(dim1=1, dim2=2).copy_(
-        abs2(whiten(root, whiten(factor, heard.signal).mH)).sum((-2, -1))
+        abs2(whiten(root, whiten(factor, reception.signal).mH)).sum((-2, -1))
     )
     return 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1), slopes

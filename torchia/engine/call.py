@@ -1,11 +1,13 @@
 """What every solver is called with, and the options that all of them have."""
 
+import dataclasses
+
 import torch
 from torch import Tensor, nn
 
 from torchia import fusion
-from torchia.algorithms.base import Algorithm
 from torchia.engine.assembly import interleaved, spread
+from torchia.engine.plan import Plan, with_actual_precision
 from torchia.engine.start import (
     Init,
     Start,
@@ -13,9 +15,16 @@ from torchia.engine.start import (
     warn_of_added_streams,
     warn_of_users_left_off,
 )
-from torchia.engine.user_code import has_user_code
-from torchia.problem.arguments import ArrayLike, flag, one_of, real_number, whole_number
-from torchia.problem.joint import is_mask
+from torchia.engine.user_code import has_user_methods
+from torchia.problem.arguments import (
+    ArrayLike,
+    flag,
+    one_of,
+    random_device,
+    real_number,
+    whole_number,
+)
+from torchia.problem.joint import MaskGroup, is_mask
 from torchia.problem.network import Network
 from torchia.problem.outcome import Progress, no_progress
 from torchia.solution import Solution
@@ -29,9 +38,7 @@ class Solver(nn.Module):
     takes_budgets = False  # whether it handles a serving mask and `per_antenna`
     fills_budgets = True  # whether every transmitter always spends its whole budget
     adds_streams = False  # whether it may end with streams that `init` does not have
-    is_made_of_layers = (
-        False  # whether `backend` means its layers, since it has no kernel as a whole
-    )
+    depends_on_clusters = True  # whether it matters which users of a mask share a `Clusters` entry
     seed: int | None = None  # of its draws if the call has no generator; by default torch's own
 
     def __init__(self, max_iterations: int, tolerance: float, history: bool, backend: str) -> None:
@@ -41,8 +48,10 @@ class Solver(nn.Module):
         self.history = flag("history", history)
         self.backend = one_of("backend", backend, ("auto", "torch", "fused"))
 
-    def algorithm(self) -> Algorithm:
-        """What it iterates, by which its back end is chosen."""
+    def plan(
+        self, network: Network, start: Start | None, count: int = 0, is_dry_run: bool = False
+    ) -> Plan:
+        """How it would run a checked call; `make_plan` explains the last two arguments."""
         raise NotImplementedError
 
     def check(self, network: Network, start: Start | None) -> None:
@@ -91,26 +100,12 @@ class Solver(nn.Module):
             revive: switch the streams that `init` has dropped back on, at a low power. By default
                 they stay off, with a warning if that leaves a user without any.
         """
-        if not self.takes_budgets and (flag("per_antenna", per_antenna) or is_mask(serving)):
-            raise ValueError(
-                f"{type(self).__name__} needs one transmitter per user and one budget per "
-                f"transmitter, got {'per_antenna=True' if per_antenna else 'a serving mask'}; "
-                "WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take that"
-            )
-        for name, value in (("serving", serving), ("weights", weights)):
-            if value is not None and not self.takes_serving:
-                raise ValueError(
-                    f"{type(self).__name__} is defined only for the plain sum rate of "
-                    f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
-                )
-        if generator is None and self.seed is not None:
-            generator = torch.Generator().manual_seed(self.seed)
-        network = Network.of(H, power, noise, serving, weights, per_antenna)
-        start = checked_start(init, network, generator, self.fills_budgets)
-        if revive is not None and flag("revive", revive) and start is not None:
-            start = start._replace(revives=True)
-        is_warm = revive is None and isinstance(init, Solution)
-        if start is not None and is_warm and not (self.adds_streams or has_user_code(self)):
+        generator = self._generator(generator)
+        network, start = self._checked(
+            H, power, noise, init, generator, serving, weights, per_antenna, revive
+        )
+        is_warm = revive is None and not isinstance(init, str)
+        if start is not None and is_warm and not (self.adds_streams or has_user_methods(self)):
             warn_of_users_left_off(start, network)
         self.check(network, start)
         if self.tolerance and pytorch.is_recording():
@@ -123,12 +118,90 @@ class Solver(nn.Module):
                 "cannot run under vmap while the data decide when it stops; "
                 "give H a batch axis instead, or set tolerance=0"
             )
-        is_for_layers = self.is_made_of_layers or self.backend == "torch"
+        is_for_layers = getattr(self, "is_made_of_layers", False) or self.backend == "torch"
         with fusion.using(self.backend if is_for_layers else "auto"):
             solution = self._solve_groups(network, start, generator, progress or no_progress)
         if start is not None and self.adds_streams and not start.revives:
             warn_of_added_streams(init, start, solution)
         return solution
+
+    @pytorch.entry_point
+    def explain(
+        self,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        init: Init = "svd",
+        generator: torch.Generator | None = None,
+        *,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        per_antenna: bool = False,
+        progress: Progress | None = None,
+        revive: bool | None = None,
+    ) -> Plan:
+        """How a call with these arguments would run: its back end, kernel and precision, and why.
+
+        It raises what that call would for bad arguments. It solves, compiles and draws nothing.
+
+        Example:
+            >>> from torchia import WMMSEPrecoder
+            >>> plan = WMMSEPrecoder().explain(torch.ones(8, 8, 1, 1))
+            >>> plan.backend, plan.kernel, plan.precision
+            ('fused', 'pairs', torch.complex64)
+        """
+        random_device(generator)  # only to check it, since its state must not move
+        network, start = self._checked(
+            H, power, noise, init, torch.Generator(), serving, weights, per_antenna, revive
+        )
+        self.check(network, start)
+        notes: tuple[str, ...] = ()
+        if groups := self._groups(network):
+            largest = max(groups, key=lambda group: len(group.rows))
+            notes = (f"the masks split the batch into {len(groups)} parts; this is the largest",)
+            network = network.of_group(largest)
+        plan = with_actual_precision(self.plan(network, start, is_dry_run=True), network)
+        return dataclasses.replace(plan, notes=plan.notes + notes)
+
+    def _generator(self, given: torch.Generator | None) -> torch.Generator | None:
+        if given is None and self.seed is not None:
+            return torch.Generator().manual_seed(self.seed)
+        return given
+
+    def _checked(
+        self,
+        H: ArrayLike,
+        power: ArrayLike,
+        noise: ArrayLike,
+        init: Init,
+        generator: torch.Generator | None,
+        serving: ArrayLike | None,
+        weights: ArrayLike | None,
+        per_antenna: bool,
+        revive: bool | None,
+    ) -> tuple[Network, Start | None]:
+        if not self.takes_budgets and (flag("per_antenna", per_antenna) or is_mask(serving)):
+            raise ValueError(
+                f"{type(self).__name__} needs one transmitter per user and one budget per "
+                f"transmitter, got {'per_antenna=True' if per_antenna else 'a serving mask'}; "
+                "WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take that"
+            )
+        for name, value in (("serving", serving), ("weights", weights)):
+            if value is not None and not self.takes_serving:
+                raise ValueError(
+                    f"{type(self).__name__} is defined only for the plain sum rate of "
+                    f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
+                )
+        network = Network.of(H, power, noise, serving, weights, per_antenna)
+        start = checked_start(init, network, generator, self.fills_budgets)
+        if revive is not None and flag("revive", revive) and start is not None:
+            start = start._replace(revives=True)
+        return network, start
+
+    def _groups(self, network: Network) -> tuple[MaskGroup, ...]:
+        """The parts of the batch that this solver has to take one by one, if any."""
+        widths = {group.width for group in network.groups}
+        return network.groups if self.depends_on_clusters or len(widths) > 1 else ()
 
     def _solve_groups(
         self,
@@ -138,7 +211,7 @@ class Solver(nn.Module):
         progress: Progress,
     ) -> Solution:
         """`solve`, for each `MaskGroup` apart if there are several, on the caller's antennas."""
-        if not network.groups:
+        if not self._groups(network):
             solution = self.solve(network, start, generator, progress)
             return solution if network.joint is None else spread(solution, network.joint)
         parts, draws = [], None if generator is None else generator.get_state()

@@ -9,13 +9,16 @@ import torch
 from torchia import fusion
 from torchia.channels.ricean import ricean_channels
 from torchia.kernels.cache import cuda_kernel_path
-from torchia.kernels.dispatch import THREAD_OPERATIONS, needs_double
+from torchia.kernels.dispatch import needs_double
 from torchia.kernels.step import FusedStep, operations
+from torchia.kernels.support import LANES
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Stopping, no_progress
 from torchia.system.pytorch import constant
 
 CHECKED_DEVICES = {"cuda"}
+# Beyond so much work in one CUDA thread, `auto` leaves a network to the GPU's matrix libraries.
+THREAD_OPERATIONS = 2**19
 # A kernel is compiled once a process has asked for this many iterations of 3-user 4x4 networks, or
 # as much other work. A tiny batch counts as `_LEAST_BATCH`, since its launches cost the same.
 WORTH_COMPILING, _LEAST_BATCH = 10**6, 256
@@ -37,29 +40,33 @@ def obstacle(
     count: int,
     iterations: int,
     is_optional: bool,
+    is_dry_run: bool = False,
 ) -> str | None:
     """Why that much work on networks like these is not for the kernel on their device, if so.
 
-    `run` is `backend.run` for the algorithm of `step`.
+    `run` is `backend.run` for the algorithm of `step`. A dry run neither counts as work nor
+    compiles, and takes a kernel that has yet to be tried as sound.
     """
     device = network.device
     if device.type not in CHECKED_DEVICES:
         return None
     size = operations(network.users, *network.channels.shape[-2:])
     if is_optional and size > THREAD_OPERATIONS:
-        return "one thread for each suits only small networks"
+        return "a CUDA thread for each network suits only small ones"
     needed = [(step.name, device, dtype) for dtype in _precisions(network)]
     is_ready = all(x in _failures or cuda_kernel_path(*x).exists() for x in needed)
     if is_optional and not is_ready:
         batch = max(count * size // operations(3, 4, 4), _LEAST_BATCH)
-        _asked[step.name] += batch * iterations
-        if _asked[step.name] < WORTH_COMPILING or not fusion.may_compile():
+        asked = _asked[step.name] + batch * iterations
+        if not is_dry_run:
+            _asked[step.name] = asked
+        if asked < WORTH_COMPILING or not fusion.may_compile():
             return "so little work is done sooner than a kernel compiles"
     for kernel in needed:
-        if kernel not in _failures:
+        if kernel not in _failures and not is_dry_run:
             _failures[kernel] = constant(_try, run, *kernel[1:])
-        if reason := _failures[kernel]:
-            if is_optional and (device, reason) not in _warned:
+        if reason := _failures.get(kernel):
+            if is_optional and not is_dry_run and (device, reason) not in _warned:
                 _warned.add((device, reason))
                 warnings.warn(f"using the slower torch path on {device}: {reason}", stacklevel=2)
             return reason
@@ -69,7 +76,7 @@ def obstacle(
 @torch.no_grad()
 def _precisions(network: Network) -> list[torch.dtype]:
     is_mixed = network.dtype == torch.complex64 and any(
-        needs_double(network.normalized(rows)).any() for rows in network.chunks()
+        needs_double(network.normalized(rows), LANES).any() for rows in network.chunks()
     )
     return [torch.complex64, torch.complex128] if is_mixed else [network.dtype]
 

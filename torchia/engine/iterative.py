@@ -1,20 +1,23 @@
-"""A solver that is one algorithm, repeated: its chunks, and how its gradient is taken."""
+"""A solver that repeats one algorithm's step from one start."""
 
 from collections.abc import Iterator
 
 import torch
 
 from torchia.algorithms.base import Algorithm
-from torchia.engine import backend
-from torchia.engine.assembly import assemble, without_gradient
+from torchia.engine.assembly import assemble
 from torchia.engine.call import Solver, inputs_of
-from torchia.engine.gradients.truncated import truncated_run
+from torchia.engine.gradients.modes import NO_GRADIENT, Unrolled
+from torchia.engine.gradients.truncated import Truncated
+from torchia.engine.plan import Plan, checked_chunks, chunk_problem, make_plan
 from torchia.engine.start import Start
 from torchia.problem.arguments import whole_number
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.solution import Solution
 from torchia.system import pytorch
+
+_CACHED_ENTRIES = 2**19  # of a chunk on the CPU's torch path, which then stays within the cache
 
 
 class IterativeSolver(Solver, Algorithm):
@@ -45,8 +48,17 @@ class IterativeSolver(Solver, Algorithm):
             backward_steps = whole_number("backward_steps", backward_steps, 1)
         self.backward_steps = backward_steps
 
-    def algorithm(self) -> Algorithm:
-        return self
+    def plan(
+        self, network: Network, start: Start | None, count: int = 0, is_dry_run: bool = False
+    ) -> Plan:
+        inputs, gradient = inputs_of(self, network, start), NO_GRADIENT
+        if pytorch.is_differentiated(*inputs):
+            # Forward mode keeps nothing in memory, so it has no need to cut a run short.
+            steps = None if pytorch.has_tangent(*inputs) else self.backward_steps
+            gradient = Truncated(min(steps, self.max_iterations)) if steps else Unrolled()
+        return make_plan(
+            self, network, self.backend, gradient, inputs, self.max_iterations, count, is_dry_run
+        )
 
     def solve(
         self,
@@ -55,46 +67,27 @@ class IterativeSolver(Solver, Algorithm):
         generator: torch.Generator | None,
         progress: Progress,
     ) -> Solution:
-        inputs = inputs_of(self, network, start)
-        is_differentiated = pytorch.is_differentiated(*inputs)
-        # Forward mode keeps nothing in memory, so it has no need to cut a run short.
-        is_truncated = is_differentiated and not pytorch.has_tangent(*inputs)
-        truncated = self.backward_steps if is_truncated else None
-        unrolled = is_differentiated and not truncated
-        solution = assemble(
-            network, _solved_chunks(self, network, start, truncated, unrolled, progress)
-        )
-        if truncated:
-            return without_gradient(solution, ["history"], "leave backward_steps unset")
-        return solution
+        stopping = Stopping(self.max_iterations, self.tolerance, self.history)
+        return run_plan(self.plan(network, start), self, network, start, stopping, progress)
 
 
-def _solved_chunks(
-    solver: IterativeSolver,
+def run_plan(
+    plan: Plan,
+    algorithm: Algorithm,
     network: Network,
     start: Start | None,
-    truncated: int | None,
-    unrolled: bool,
+    stopping: Stopping,
     progress: Progress,
-) -> Iterator[tuple[slice, Outcome]]:
-    choice = backend.choose(solver, network, start, unrolled)
-    fused, nt = choice.is_fused, choice.size(solver, network)
-    streams = solver.stream_limits(network.topology)
-    stopping = Stopping(solver.max_iterations, solver.tolerance, solver.history)
-    if unrolled:  # the graph keeps everything, so chunks would save nothing
-        chunks = [slice(0, network.batch_shape.numel())]
-    elif not fused and network.device.type == "cpu":  # stay within the cache
-        chunks = network.chunks(2**19, nt)
-    else:
-        chunks = network.chunks(nt=nt)
-    kept = min(
-        truncated or (1 if solver.tolerance else solver.max_iterations), solver.max_iterations
-    )
-    network.require_memory(chunks, nt, fused, kept if truncated or unrolled else 0, max(streams))
-    for rows in chunks:
-        problem = choice.problem(network, rows)
-        begin = streams if start is None else start.transmission(network, rows, streams)
-        if truncated:
-            yield rows, truncated_run(solver, fused, problem, begin, stopping, progress, kept)
-        else:
-            yield rows, backend.run(solver, fused, problem, begin, stopping, progress)
+) -> Solution:
+    """Iterate `algorithm` on a whole batch, chunk by chunk."""
+    streams, gradient = algorithm.stream_limits(network.topology), plan.gradient
+    entries = _CACHED_ENTRIES if not plan.is_fused and network.device.type == "cpu" else None
+    kept = gradient.kept_iterations(stopping)
+
+    def outcomes() -> Iterator[tuple[slice, Outcome]]:
+        for rows in checked_chunks(plan, algorithm, network, entries, kept, max(streams)):
+            problem = chunk_problem(plan, network, rows)
+            begin = streams if start is None else start.transmission(network, rows, streams)
+            yield rows, gradient.run(algorithm, plan.is_fused, problem, begin, stopping, progress)
+
+    return gradient.attach(assemble(network, outcomes()))

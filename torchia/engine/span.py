@@ -10,6 +10,7 @@ from torch import Tensor
 from torchia.linalg import phase_fixes
 from torchia.linalg.basic import qr
 from torchia.linalg.precision import FAINTEST, link_gains
+from torchia.problem.links import ExactLinks
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
@@ -20,6 +21,8 @@ from torchia.signals import Transmission
 def dimensions(network: Network) -> int:
     """How many transmit dimensions are enough."""
     nr, nt = map(int, network.channels.shape[-2:])
+    if not network.budgets.is_per_transmitter or type(network.link_model) is not ExactLinks:
+        return nt
     return network.users * nr if min(network.topology.tx_antennas) > network.users * nr else nt
 
 
@@ -44,7 +47,7 @@ def reduced(problem: Problem) -> Problem:
 
 
 def projected(problem: Problem, state: Transmission) -> Transmission:
-    """What a start spends outside the span reaches nobody, so the iterates stay the same."""
+    """A start within the span. What it spends outside reaches nobody, so no iterate changes."""
     return Transmission.of_beamformers(within(problem, state.beamformers))
 
 
@@ -61,6 +64,7 @@ def lifted(problem: Problem, state: Transmission) -> Transmission:
 
 
 def restored(problem: Problem, outcome: Outcome) -> Outcome:
+    """An outcome in the coordinates of `problem`'s links, on the antennas themselves."""
     assert problem.basis is not None
     precoders = _times(problem, problem.basis, outcome.precoders)
     exists = first(problem.topology.tx_antennas, precoders.shape[-2], precoders.device)

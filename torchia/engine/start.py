@@ -68,11 +68,11 @@ class Start(NamedTuple):
         if self.fills_budgets:
             powers = network.topology.shares(powers)
         else:
-            if split := network.budgets_of(rows):
-                sent = precoders * safe_sqrt(powers).unsqueeze(-2)
-                loads = split.loads(sent, network.topology.compact())
-            else:
+            if network.budgets.is_per_transmitter:
                 loads = network.topology.per_transmitter(powers.sum(-1))
+            else:
+                sent = precoders * safe_sqrt(powers).unsqueeze(-2)
+                loads = network.budgets_of(rows).loads(sent, network.topology.compact())
             fullest = loads.amax(-1)[:, None, None]
             powers = powers / torch.where(fullest > 0, fullest, 1)
         return Transmission.of(precoders, powers.to(network.dtype.to_real()))
@@ -84,7 +84,7 @@ class Start(NamedTuple):
 
 
 def revived(state: Transmission, full: Transmission, share: float) -> Transmission:
-    """Replace each stream that has under that `share` of its power in `full` by `full`'s at it."""
+    """Give each stream at least that `share` of its power in `full`, with `full`'s direction."""
     missing = (0, full.powers.shape[-1] - state.powers.shape[-1])
     precoders, powers, least = (
         pad(state.precoders, missing),
@@ -133,9 +133,9 @@ def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     width = max(streams)
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
     state = Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
-    if problem.budgets is None:
+    if problem.budgets.is_per_transmitter:
         return state
-    loads = problem.budgets.by_antenna(state.beamformers, problem.topology)
+    loads = problem.antenna_budgets.antenna_loads(state.beamformers, problem.topology)
     columns = state.precoders * loads.clamp_min(1).rsqrt().unsqueeze(-1).to(gains.dtype)
     return Transmission.of(unit_columns(columns), state.powers * abs2(columns).sum(-2))
 

@@ -1,19 +1,22 @@
 """Find a user's code in a solver, and check what it does to the channels and the budgets."""
 
 import functools
+import inspect
 import warnings
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any, TypeGuard
 
+import torch
 from torch import Tensor, nn
 
 from torchia.algorithms.base import Algorithm
-from torchia.engine.loop import Residual, Step
+from torchia.engine.loop import Residual
 from torchia.kernels.step import FusedStep
-from torchia.problem.link_budget import overspending, require_loads
+from torchia.problem.arguments import is_validated
+from torchia.problem.budget_checks import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.signals import Reception, Transmission, scale_columns
 from torchia.system import pytorch
 
 # The methods whose work a kernel does, so that it would ignore an override.
@@ -25,15 +28,34 @@ def is_from_torchia(definition: Any) -> bool:
     return str(getattr(definition, "__module__", "")).startswith("torchia.")
 
 
-def has_user_code(solver: nn.Module) -> bool:
+def behaves_like(kind: type) -> type:
+    """The class of torchia's that `kind` inherits every method from, or else `kind` itself."""
+    base = next(filter(is_from_torchia, kind.__mro__), kind)
+    methods = (name for name, _ in inspect.getmembers(base, inspect.isfunction))
+    is_same = all(x.startswith("__") or getattr(kind, x) is getattr(base, x) for x in methods)
+    return base if is_same else kind
+
+
+def has_user_methods(solver: nn.Module) -> bool:
+    """Like `has_user_code`, but a subclass that overrides nothing does not count."""
+    return any(
+        not is_from_torchia(behaves_like(type(part))) or "step" in vars(part)
+        for part in solver.modules()
+        if type(part) is not nn.ModuleList
+    )
+
+
+def has_user_code(solver: nn.Module | Algorithm) -> bool:
     """Whether it or any module within it is of a user's class."""
+    if not isinstance(solver, nn.Module):
+        return False
     return any(
         not (is_from_torchia(type(part)) or type(part) is nn.ModuleList) or "step" in vars(part)
         for part in solver.modules()
     )
 
 
-def kernel_of(algorithm: Algorithm) -> FusedStep | None:
+def fused_step_of(algorithm: Algorithm) -> FusedStep | None:
     """Its `fused_step()`, unless it overrides a method that the kernel would replace."""
     is_stock = _are_inherited_with(algorithm, "fused_step", _DONE_BY_KERNELS)
     return algorithm.fused_step() if is_stock else None
@@ -57,30 +79,27 @@ def _overrides(kind: Any, hook: str, methods: tuple[str, ...]) -> bool:
     return any(getattr(kind, name, None) is not getattr(owner, name, None) for name in methods)
 
 
-def leaving_links_alone(step: Step) -> Step:
-    """`step`, with an error if it writes into the channels that its result is scored on."""
+@contextmanager
+def leaving_links_alone(problem: Problem) -> Iterator[None]:
+    """Raise if the block writes into the channels that its result is scored on."""
+    given = (problem.links, problem.weights)
+    watched = [x.detach() for x in given if _can_be_compared(x)]
+    before = [x.clone() for x in watched]
+    yield
+    if not all(map(torch.equal, watched, before)):
+        raise ValueError(
+            "a step or layer must leave the channels and weights as they are, but changed them "
+            "in place; write H = 3 * H for H *= 3"
+        )
 
-    def checked(
-        problem: Problem, state: Transmission, reception: Reception, iteration: int
-    ) -> Transmission:
-        watches: list[Callable[[], bool]] = [
-            pytorch.watch(x) for x in (problem.links, problem.weights) if isinstance(x, Tensor)
-        ]
-        state = step(problem, state, reception, iteration)
-        if any(has_changed() for has_changed in watches):
-            raise ValueError(
-                "a step or layer must leave the channels and weights as they are, but changed them "
-                "in place; write H = 3 * H for H *= 3"
-            )
-        return state
 
-    return checked
+def _can_be_compared(values: Tensor | None) -> TypeGuard[Tensor]:
+    return values is not None and is_validated(values) and not pytorch.is_functional()
 
 
 def check_budgets(problem: Problem, outcome: Outcome) -> None:
-    if problem.budgets is not None:
-        sent = scale_columns(outcome.precoders.detach(), outcome.powers.detach())
-        require_loads(problem.budgets.loads(sent, problem.topology), "problem.project")
-    # Only a warning, since steps and layers written for version 0.1 have to keep running.
-    elif complaint := overspending(outcome.spent, 1.0, problem.topology):
+    if complaint := overspending(problem, outcome.constant_beamformers):
+        if not problem.budgets.is_per_transmitter:
+            raise ValueError(complaint)
+        # Only a warning, since released programs that overspend have to keep running.
         warnings.warn(complaint, stacklevel=2)

@@ -1,45 +1,52 @@
-"""How a solver names its kernel. This needs no Numba."""
+"""How an algorithm names its compiled step. This needs no Numba."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchia.problem.normalized import Problem
+from torchia.problem.objectives import Objective, WeightedSumRate
 
-# The forms of kernel: a network per lane or CUDA thread, or the module of that name in `cpu`.
-LANES, CELLS, PAIRS, ASCENT = "lanes", "cells", "pairs", "ascent"
-# What a step does in the latter. With one antenna a node, some steps only keep the full power.
-HOLD, WMMSE, MOMENTUM = range(3)
-ALIGN = -1  # a step that only lanes have
-# Of a Gauss-Newton step: a factor on the mean squared leak, and a floor.
-ALIGNMENT_DAMPING, LEAST_DAMPING = 1.0, 1e-6
+# The places in each network's `settings`: a `RampedAlgorithm`'s back-off, which kernels apply as
+# the amplitude of the noise, and its factor; and what Nesterov's momentum keeps track of.
+BACKOFF, BACKOFF_FACTOR, STREAK, LAST_OBJECTIVE = range(4)
+# A Gauss-Newton step is damped by this factor times the mean squared leakage, plus this floor.
+ALIGNMENT_DAMPING, LEAST_ALIGNMENT_DAMPING = 1.0, 1e-6
 GIVEN_UP = -1  # the iterations of a network that turned out to need double precision
 
 
 class FusedStep(NamedTuple):
-    """A step of `torchia.kernels.solvers` by name, and the options that it takes.
+    """What an algorithm asks of a kernel. `torchia.kernels.support` says which kernels can do it.
 
-    `regroup` lets the run pause to sort channels by their stream counts. It suits a step that drops
-    streams early and remembers nothing but the precoders and powers. `settings` gives each
-    channel's first `Workspace.settings` `[B, 4]`.
+    Attributes:
+        name: the step's, such as "wmmse".
+        options: those that this step takes.
+        regroup: let the run pause to sort networks by their stream counts. That suits a step that
+            drops streams early and remembers nothing but the precoders and powers.
+        backoff: see `RampedAlgorithm.backoff`.
+        objective: the class of what it maximises.
     """
 
     name: str
-    options: tuple[bool, ...]
+    options: tuple[bool, ...] = ()
     regroup: bool = False
-    settings: Callable[[Problem], Tensor] | None = None
-    update: int = HOLD
+    backoff: Callable[[Problem], tuple[Tensor, Tensor]] | None = None
+    objective: type[Objective] = WeightedSumRate
 
     def per_channel(self, problem: Problem) -> tuple[Tensor, Tensor]:
-        """The weights `[B, K]` and the settings `[B, 4]` that a kernel starts with."""
+        """The users' weights `[B, K]` and the settings `[B, 4]` that a kernel starts with."""
         ones = problem.links.real.new_ones
         weights = ones(problem.links.shape[:2]) if problem.weights is None else problem.weights
-        return weights, self.settings(problem) if self.settings else ones(len(weights), 4)
+        if self.backoff is None:
+            return weights, ones(len(weights), 4)
+        backoff, factor = self.backoff(problem)
+        return weights, torch.stack([backoff, factor, 0 * backoff, 0 * backoff], -1)
 
     def operations(self, users: int, nr: int, nt: int, streams: int) -> int:
         """`operations`, with the Cholesky factorisation of an alignment step's equations."""
-        equations = users * (users - 1) * streams**2 if self.update == ALIGN else 0
+        equations = users * (users - 1) * streams**2 if self.name == "alignment" else 0
         return operations(users, nr, nt) + equations**3 // 6
 
 

@@ -10,10 +10,11 @@ from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
 from torchia.linalg.precision import DYNAMIC_RANGE
-from torchia.problem.budgets import Budgets
+from torchia.problem.links import ExactLinks, reverse_links
 from torchia.problem.normalized import Problem
-from torchia.problem.utilities import SUM
-from torchia.signals import Reception, reverse_links, within_budget
+from torchia.problem.objectives import WeightedSumRate
+from torchia.signals import Reception, within_budget
+from torchia.surrogate.limits import TINY_SCALE
 from torchia.surrogate.multipliers import Goal, differentiable
 from torchia.surrogate.rate_model import RateModel
 from torchia.system.pytorch import entry_point
@@ -39,32 +40,27 @@ class BudgetedTransmitter(nn.Module):
             problem: the networks.
             receivers: `U` `[B, K, Nr, d]`.
             weights: `M` `[B, K, d, d]`, Hermitian and positive definite.
-            damping: `rho` `[B, K]` and the current beamformers. A user's own term holds its
-                beamformers near where they are; `rho` scales that hold, and moves no fixed point.
+            damping: `rho` `[B, K]` and the current beamformers. `rho` scales the curvature of the
+                objective in a user's own signal, around those beamformers. Below 1 it lengthens
+                the step, and it moves no fixed point.
         """
-        topology = problem.topology
 
-        def transmit(links: Tensor, U: Tensor, M: Tensor, w: Any, *held: Any) -> tuple[Tensor]:
+        def transmit(
+            links: Tensor, U: Tensor, M: Tensor, user_weights: Any, rho: Any, current: Any
+        ) -> tuple[Tensor]:
             root = loaded_factor(M.to(torch.complex128), 0.0)
-            root = root if w is None else root * safe_sqrt(w)[..., None, None]
+            if user_weights is not None:
+                root = root * safe_sqrt(user_weights)[..., None, None]
             filters, networks = U.to(root.dtype) @ root, problem._replace(links=links)
-            return (
-                budgeted_beamformers(networks, filters, root.mH, None if held[0] is None else held),
-            )
+            damped = None if rho is None else (rho, current)
+            return (budgeted_beamformers(networks, filters, root.mH, damped),)
 
-        inputs: Any = (
-            problem.links,
-            receivers,
-            weights,
-            problem.weights,
-            *(damping or (None, None)),
-        )
-        if problem.budgets is not None:
-            return transmit(*inputs)[0]
-        return (
-            fused("transmit_filters", transmit, *inputs, serving=topology.serving)
-            or transmit(*inputs)
-        )[0]
+        rho, current = damping or (None, None)
+        inputs = (problem.links, receivers, weights, problem.weights, rho, current)
+        found = None
+        if problem.budgets.is_per_transmitter and type(problem.link_model) is ExactLinks:
+            found = fused("transmit_filters", transmit, *inputs, serving=problem.serving)
+        return (found or transmit(*inputs))[0]
 
 
 def budgeted_beamformers(
@@ -83,54 +79,50 @@ def budgeted_beamformers(
     Returns:
         `W` `[B, K, Nt, d]`, in the precision of the problem.
     """
-    if problem.budgets is not None:
-        return _within_many_budgets(problem, problem.budgets, filters, targets, damping)
+    if not problem.budgets.is_per_transmitter:
+        return _within_antenna_budgets(problem, filters, targets, damping)
     dtype, topology = problem.links.dtype, problem.topology
-    links = problem.links.to(torch.complex128)
     if damping is None:  # a transmitter's users share one system
-        echoes = torch.einsum("bklrt,bkrd->bkltd", links, filters.conj()).conj()
-        covariance = gram(echoes.permute(0, 2, 3, 1, 4).flatten(-2))  # [B, L, Nt, Nt]
-        wanted = topology.grouped(topology.direct(echoes) @ targets, 1).movedim(2, -2)
+        equations = problem.link_model.normal_equations(problem.links, topology, filters, targets)
+        covariance, wanted = equations[0], topology.grouped(equations[1], 1).movedim(2, -2)
         found = _solve_within_budget(
             covariance.unsqueeze(2), wanted.flatten(-2).unsqueeze(2), dtype
         )
         beamformers = found.squeeze(2).unflatten(-1, wanted.shape[-2:]).movedim(-2, 2)
     else:
         rho, current = damping[0][..., None, None], damping[1].to(torch.complex128)
-        echo = Reception.of(reverse_links(topology.per_user(links, 2)), filters)
-        own, others = echo.signal, echo.interference
+        links = topology.per_user(problem.links.to(torch.complex128), 2)
+        reverse = Reception.of(reverse_links(links), filters)
+        own, others = reverse.signal, reverse.interference
         wanted = own @ (targets - (1 - rho) * (own.mH @ current))
         covariance = topology.grouped(others + rho * gram(own), 1)
         beamformers = _solve_within_budget(covariance, topology.grouped(wanted, 1), dtype)
     return within_budget(topology.ungrouped(beamformers, 1), topology).to(dtype)
 
 
-def _within_many_budgets(
-    problem: Problem, budgets: Budgets, filters: Tensor, targets: Tensor, damping: Any
+def _within_antenna_budgets(
+    problem: Problem, filters: Tensor, targets: Tensor, damping: Any
 ) -> Tensor:
     """There is a `mu` for each budget, and they are found together."""
-    ones = filters.real.new_ones(filters.shape[:2])
-    holds = ones if damping is None else damping[0].double()
+    ones, budgets = filters.real.new_ones(filters.shape[:2]), problem.antenna_budgets
+    rho = ones if damping is None else damping[0].double()
     if damping is not None:
-        signal = filters.mH @ (
-            problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype)
-        )
-        targets = targets - (1 - holds)[..., None, None] * signal
-    echoes, holds = RateModel.echoes_of(problem.links, filters), holds.unsqueeze(-1)
-    model = RateModel(
-        echoes, targets, holds.expand(targets.shape[:-1]), 0 * ones, problem.topology, budgets
-    )
-    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + 1e-200  # the sum of `mu` at a maximum
+        signal = problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype)
+        targets = targets - (1 - rho)[..., None, None] * (filters.mH @ signal)
+    filtered = problem.link_model.filtered(problem.links, filters)
+    curvature_scales = rho.unsqueeze(-1).expand(targets.shape[:-1])
+    model = RateModel(filtered, targets, curvature_scales, 0 * ones, problem.topology, budgets)
+    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + TINY_SCALE  # the sum of `mu` at a maximum
     guess = torch.cat([ones, (scale / budgets.number).expand(-1, budgets.number)], -1)
-    found = differentiable(model, Goal(SUM, ones, scale), guess)
-    return budgets.kept(found, problem.topology).to(problem.links.dtype)
+    found = differentiable(model, Goal(WeightedSumRate(), ones, scale), guess)
+    return problem.project(found).to(problem.links.dtype)
 
 
 def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype) -> Tensor:
     """For systems `[B, L, U, Nt, ...]`, of which those along `U` share a budget and a `mu`."""
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
     trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
-    least = trace / DYNAMIC_RANGE[given] + 1e-200
+    least = trace / DYNAMIC_RANGE[given] + TINY_SCALE
     mu = least_multiplier(covariance.detach(), wanted.detach(), least)
     binding = mu > least
     (moving,) = _Multiplier()(mu, covariance, wanted)

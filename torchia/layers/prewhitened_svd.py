@@ -4,7 +4,8 @@ from torch import Tensor, nn
 
 from torchia.linalg import Modes, link_modes_within
 from torchia.problem.arguments import flag
-from torchia.signals import Reception, direct_links
+from torchia.problem.links import direct_links
+from torchia.signals import Reception
 from torchia.system.pytorch import entry_point
 
 

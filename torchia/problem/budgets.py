@@ -1,5 +1,9 @@
-"""Budgets that cut across a transmitter: one per antenna, or per member of a joint transmission."""
+"""The power constraints of a normalised network, in two kinds with the same methods.
 
+A budget's load is the share of it that is spent. Throughout, `beamformers` are `[B, K, Nt, d]`.
+"""
+
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -9,14 +13,15 @@ from torchia.linalg import abs2
 from torchia.problem.topology import Topology
 
 
-class Budgets(NamedTuple):
-    """Which budget each antenna of a normalised network draws on.
+class AntennaBudgets(NamedTuple):
+    """Any grouping of the antennas into budgets: one each, or one per member of a cluster.
 
-    Transmitters that send jointly count as one, so two transmitters may share a budget. Power 1 is
-    what the largest of them has in all.
+    Transmitters that send jointly count as one here, so two of those may share a budget. Power 1
+    is what the largest of them has in all.
 
     Attributes:
-        owners: `[B, L, Nt]`, from 0 to below `number`.
+        owners: `[B, L, Nt]`, the budget that each antenna draws on, from 0 to below `number`.
+        number: how many budgets there are, `G`.
         parts: every budget is `1 / parts`.
     """
 
@@ -24,37 +29,79 @@ class Budgets(NamedTuple):
     number: int
     parts: int
 
-    @classmethod
-    def per_transmitter(cls, links: Tensor) -> "Budgets":
-        """The usual ones, for `links` `[B, K, L, Nr, Nt]`."""
-        batch, _, cells, _, nt = links.shape
-        index = torch.arange(cells, device=links.device).unsqueeze(-1)
-        return cls(index.expand(batch, -1, nt), cells, 1)
+    @property
+    def is_per_transmitter(self) -> bool:
+        return False
 
     @property
     def members(self) -> Tensor:
-        """`[B, L, Nt, number]`: `owners`, as zeros and ones in float64."""
+        """`[B, L, Nt, G]`: `owners`, as zeros and ones in float64."""
         numbers = torch.arange(self.number, device=self.owners.device)
         return (self.owners.unsqueeze(-1) == numbers).double()
 
+    def spelled_out(self, links: Tensor) -> "AntennaBudgets":
+        return self
+
+    def selected(self, select: Callable[[Tensor], Tensor]) -> "AntennaBudgets":
+        """For the networks that `select` takes of a batch."""
+        return self._replace(owners=select(self.owners))
+
     def loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
-        """The share `[B, number]` of each budget that `beamformers` `[B, K, Nt, d]` spend."""
+        """`[B, G]`."""
         by_antenna = topology.grouped(abs2(beamformers).sum(-1).double(), 1).sum(2)
         return self.parts * torch.einsum("blt,bltg->bg", by_antenna, self.members)
 
     def of_antennas(self, values: Tensor) -> Tensor:
-        """`[B, L, Nt]`, from `values` `[B, number]`."""
+        """Give each antenna `[B, L, Nt]` the value `[B, G]` of its budget."""
         return values.gather(1, self.owners.flatten(1)).view_as(self.owners)
 
-    def by_antenna(self, beamformers: Tensor, topology: Topology) -> Tensor:
+    def antenna_loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
         """`[B, K, Nt]`: the load of the budget that each of a user's antennas draws on."""
         return topology.per_user(self.of_antennas(self.loads(beamformers, topology)), 1)
 
-    def fullest(self, beamformers: Tensor, topology: Topology) -> Tensor:
+    def largest_loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
         """`[B, K]`: the largest load among the budgets that each user draws on."""
-        return (self.by_antenna(beamformers, topology) * (beamformers != 0).any(-1)).amax(-1)
+        return (self.antenna_loads(beamformers, topology) * (beamformers != 0).any(-1)).amax(-1)
 
-    def kept(self, beamformers: Tensor, topology: Topology) -> Tensor:
+    def project(self, beamformers: Tensor, topology: Topology) -> Tensor:
         """Scale users down until every budget holds. Scaling antennas would spoil their nulls."""
-        scales = self.fullest(beamformers, topology).clamp_min(1).rsqrt()
-        return beamformers * scales[..., None, None].to(beamformers.dtype)
+        return _scaled_down(beamformers, self.largest_loads(beamformers, topology))
+
+
+class TransmitterBudgets(NamedTuple):
+    """The usual constraint: each transmitter has power 1 for all of its users together."""
+
+    @property
+    def is_per_transmitter(self) -> bool:
+        return True
+
+    def spelled_out(self, links: Tensor) -> AntennaBudgets:
+        """The same budgets antenna by antenna, for `links` `[B, K, L, Nr, Nt]`."""
+        batch, _, cells, _, nt = links.shape
+        index = torch.arange(cells, device=links.device).unsqueeze(-1)
+        return AntennaBudgets(index.expand(batch, -1, nt), cells, 1)
+
+    def selected(self, select: Callable[[Tensor], Tensor]) -> "TransmitterBudgets":
+        return self
+
+    def loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        """`[B, L]`."""
+        return topology.grouped(_user_powers(beamformers), 1).sum(-1)
+
+    def largest_loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        return topology.per_transmitter(_user_powers(beamformers))
+
+    def project(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        return _scaled_down(beamformers, self.largest_loads(beamformers, topology))
+
+
+Budgets = TransmitterBudgets | AntennaBudgets
+PER_TRANSMITTER = TransmitterBudgets()
+
+
+def _user_powers(beamformers: Tensor) -> Tensor:
+    return abs2(beamformers).sum(-1).double().sum(-1)
+
+
+def _scaled_down(beamformers: Tensor, loads: Tensor) -> Tensor:
+    return beamformers * loads.clamp_min(1).rsqrt()[..., None, None].to(beamformers.dtype)

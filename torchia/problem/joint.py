@@ -55,8 +55,8 @@ class Clusters(NamedTuple):
     Attributes:
         serving: each user's cluster.
         sites: `[*batch, C, width]`, the transmitters of each.
-        exists: likewise, whether that place is no padding.
-        groups: if the batch has several. Then each user has a cluster of its own here.
+        exists: `[*batch, C, width]`, false where `sites` is padding.
+        groups: empty unless the batch has several. Then each user has a cluster of its own here.
     """
 
     serving: tuple[int, ...]
@@ -98,7 +98,8 @@ def _shared_clusters(marks: np.ndarray) -> np.ndarray:
     """Each user's cluster `[B, K]`, for masks `[B, K, tx]`.
 
     Users with the same transmitters share one where that saves much work. Chance matches are left
-    apart, or nearly every network of a random batch would be a group of its own.
+    apart, or nearly every network of a random batch would be a group of its own. But where no user
+    has more than one transmitter they always share, which makes it the network of a `serving` list.
     """
     count, users, _ = marks.shape
     rows = _numbered(np.packbits(marks, -1).reshape(count * users, -1))[1].reshape(count, users)
@@ -106,6 +107,7 @@ def _shared_clusters(marks: np.ndarray) -> np.ndarray:
     firsts = (rows[:, :, None] == rows[:, None, :]).argmax(-1)
     saved, is_in_order = (firsts != own).sum(-1), (np.diff(firsts) >= 0).all(-1)
     pays = (2 * saved >= users) & (is_in_order | (saved >= _MANY_CLUSTERS))
+    pays |= marks.sum(-1).max(-1) <= 1
     firsts = np.where(pays[:, None], firsts, own)
     return np.take_along_axis((firsts == own).cumsum(-1) - 1, firsts, -1)
 
@@ -122,7 +124,7 @@ class Joint(NamedTuple):
 
     Attributes:
         antennas: `[*batch, K, n]`, from 0 to below `total`.
-        scales: `[*batch, K, n]`: of the amplitudes, which makes the budgets alike. 0 for padding.
+        scales: `[*batch, K, n]`, `sqrt(budget / largest budget)` of each antenna. 0 for padding.
         marked: `[*batch, K, total]`, the antennas that may carry its streams.
         present: `[total]`, which antennas are no padding.
     """

@@ -5,18 +5,12 @@ import warnings
 from typing import Any
 
 import torch
-from torch import Tensor
 
 from torchia.linalg import abs2
-from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
 from torchia.problem.serving import own_links
-from torchia.problem.topology import Topology
-from torchia.system.pytorch import seen
 
-_SLACK = 1e-4  # of a budget, for rounding in single precision
 _PLAUSIBLE_SNR_DB = (-40, 90)
-_PROJECTION = "torchia.layers.BudgetProjection"
 
 
 def decibels(ratio: float) -> float:
@@ -36,7 +30,7 @@ def mean_gains(network: Network, serving: Any) -> tuple[float, float]:
 
 
 def warn_of_absurd_snr(network: Network, serving: Any, lowest_db: float, highest_db: float) -> None:
-    """For budgets so far above the noise. It is nearly always a mix-up of units."""
+    """For `power / noise` from `lowest_db` to `highest_db`. It is nearly always a unit mix-up."""
     gain = decibels(mean_gains(network, serving)[0])
     if highest_db + gain < _PLAUSIBLE_SNR_DB[0] or lowest_db + gain > _PLAUSIBLE_SNR_DB[1]:
         warnings.warn(
@@ -45,38 +39,3 @@ def warn_of_absurd_snr(network: Network, serving: Any, lowest_db: float, highest
             "and normalised ones an SNR in dB",
             stacklevel=2,
         )
-
-
-def require_within_budget(powers: Tensor, budgets: Tensor | float, topology: Topology) -> None:
-    if complaint := overspending(powers, budgets, topology):
-        raise ValueError(complaint)
-
-
-def require_within_budgets(network: Network, beamformers: Tensor) -> None:
-    """For `[*batch, K, Nt, d]` in the user's units, on the transmitters of `network`."""
-    sent, rows = beamformers.detach(), slice(0, network.batch_shape.numel())
-    if (budgets := network.budgets_of(rows)) is None:
-        return require_within_budget(abs2(sent).sum((-2, -1)), network.power, network.topology)
-    shares = sent / network.power.detach().clamp_min(1e-300).sqrt()[..., None, None]
-    require_loads(budgets.loads(network.take(shares, rows), network.topology.compact()))
-
-
-def require_loads(loads: Tensor, projection: str = _PROJECTION) -> None:
-    """For the shares of their budgets that beamformers spend."""
-    if complaint := _overloading(loads, projection):
-        raise ValueError(complaint)
-
-
-def overspending(powers: Tensor, budgets: Tensor | float, topology: Topology) -> str | None:
-    """Each user's `powers` `[..., K]` against the `budgets` of their transmitters, by user."""
-    return _overloading(topology.per_transmitter(powers.detach()) / budgets)
-
-
-def _overloading(loads: Tensor, projection: str = _PROJECTION) -> str | None:
-    if not is_validated(loads) or not seen(is_over := loads > 1 + _SLACK).any():
-        return None
-    worst = seen(torch.where(is_over, loads, 0)).max().item()
-    return (
-        f"beamformers must keep each budget, but a transmitter or antenna spends {worst:.4g} times "
-        f"its own; pass them through {projection}"
-    )

@@ -3,7 +3,6 @@
 import math
 from dataclasses import dataclass, replace
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,7 +10,6 @@ from torchia.linalg import safe_sqrt
 from torchia.linalg.precision import DYNAMIC_RANGE, FAINTEST, link_gains, require_resolvable
 from torchia.problem.arguments import (
     ArrayLike,
-    as_tensor,
     broadcast,
     complex_dtype,
     flag,
@@ -19,9 +17,9 @@ from torchia.problem.arguments import (
     non_negative,
     on_device,
     require_entries,
-    require_finite,
 )
-from torchia.problem.budgets import Budgets
+from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
+from torchia.problem.channel_array import checked_channels
 from torchia.problem.joint import (
     Clusters,
     Joint,
@@ -31,10 +29,11 @@ from torchia.problem.joint import (
     is_mask,
     pooled,
 )
+from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.topology import Topology, checked_serving, first
 from torchia.system.memory import require_memory
-from torchia.system.pytorch import detached, is_recording, of_fixed_shape, seen
+from torchia.system.pytorch import detached, is_recording, seen
 
 _MOST_ENTRIES = 2**25  # of a chunk, unless it is a single network
 _UPLINK_ADVICE = (
@@ -54,10 +53,12 @@ class Network:
         weights: `[*batch, K]`, float64, or `None` for the plain sum rate.
         topology: who serves whom, and the antenna counts before padding.
         tx_antennas: those counts per transmitter; `topology` has them per user.
-        budgets: if they are not one per transmitter, with owners `[*batch, L, Nt]`. Then `power`
-            is what the largest transmitter has in all.
-        joint: if the transmitters here are pools of the user's, and `channels` are a copy.
+        budgets: for `AntennaBudgets`, the owners are `[*batch, L, Nt]`, and `power` is what the
+            largest transmitter has in all.
+        joint: for a serving mask. Then each transmitter here is a cluster of the caller's, and
+            `channels` are a copy.
         groups: the parts of the batch to solve apart, if its masks differ in shape.
+        link_model: what the `channels` mean.
     """
 
     channels: Tensor
@@ -66,9 +67,10 @@ class Network:
     weights: Tensor | None
     topology: Topology
     tx_antennas: tuple[int, ...]
-    budgets: Budgets | None = None
+    budgets: Budgets = PER_TRANSMITTER
     joint: Joint | None = None
     groups: tuple[MaskGroup, ...] = ()
+    link_model: ExactLinks = EXACT
 
     @classmethod
     def of(
@@ -80,7 +82,7 @@ class Network:
         weights: ArrayLike | None = None,
         per_antenna: bool = False,
     ) -> "Network":
-        channels, rx_antennas, tx_antennas = _padded(H) if _is_nested(H) else _dense(H)
+        channels, rx_antennas, tx_antennas = checked_channels(H)
         *batch, rx, tx, _, _ = channels.shape
         if channels.device.type == "mps":
             raise ValueError("H must be on the CPU or on CUDA, got mps, which has no float64")
@@ -105,7 +107,8 @@ class Network:
         power = broadcast("power", power, (*batch, tx), "[*batch, tx]")
         noise = broadcast("noise", noise, (*batch, rx), "[*batch, rx]")
         per_antenna, nt = flag("per_antenna", per_antenna), int(channels.shape[-1])
-        budgets = joint = None
+        budgets: Budgets = PER_TRANSMITTER
+        joint = None
         groups: tuple[MaskGroup, ...] = ()
         if is_mask(serving):
             clusters, channels, power, budgets, joint = _jointly(
@@ -117,9 +120,11 @@ class Network:
             served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
             if per_antenna and nt > 1:
                 index = torch.arange(len(set(served_by)) * nt, device=channels.device)
-                budgets = Budgets(index.view(-1, nt).expand(*batch, -1, -1), len(index), nt)
+                budgets = AntennaBudgets(index.view(-1, nt).expand(*batch, -1, -1), len(index), nt)
         topology = Topology(served_by, rx_antennas, tuple(tx_antennas[l] for l in served_by))
-        power = topology.per_user(power if budgets is None else power * budgets.parts, -1)
+        power = topology.per_user(
+            power * budgets.parts if isinstance(budgets, AntennaBudgets) else power, -1
+        )
         return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint, groups)
 
     @classmethod
@@ -127,7 +132,7 @@ class Network:
         """With the `channels` and antenna counts of `H` even for a mask, which it only checks."""
         if not is_mask(serving):
             return cls.of(H, serving=serving)
-        shape = (_padded(H) if _is_nested(H) else _dense(H))[0].shape
+        shape = checked_channels(H).matrices.shape
         checked_mask(serving, shape[:-4], *shape[-4:-2])
         return cls.of(H, serving=[0] * shape[-4])
 
@@ -166,7 +171,7 @@ class Network:
 
     def of_group(self, group: MaskGroup) -> "Network":
         """What `of` gives for the networks of one of the `groups` alone."""
-        assert self.budgets is not None
+        assert isinstance(self.budgets, AntennaBudgets)
         assert self.joint is not None
         widest = max(other.width for other in self.groups)
         nt, clusters = self.tx_antennas[0] // widest * group.width, first_users(group.serving)
@@ -176,6 +181,7 @@ class Network:
             return self.rows_of(values, group)
 
         antennas, scales, marked, present = self.joint
+        owners = own(self.budgets.owners)[:, clusters, :nt]
         return Network(
             own(self.channels)[:, :, clusters, :, :nt],
             own(self.power) / self.budgets.parts * parts,
@@ -183,12 +189,13 @@ class Network:
             None if self.weights is None else own(self.weights),
             Topology(group.serving, self.topology.rx_antennas, (nt,) * self.users),
             (nt,) * len(clusters),
-            Budgets(own(self.budgets.owners)[:, clusters, :nt], self.budgets.number, parts),
+            AntennaBudgets(owners, self.budgets.number, parts) if parts > 1 else PER_TRANSMITTER,
             Joint(own(antennas)[..., :nt], own(scales)[..., :nt], own(marked), present),
+            link_model=self.link_model.selected(own),
         )
 
-    def budgets_of(self, rows: slice) -> Budgets | None:
-        return self.budgets and self.budgets._replace(owners=self.take(self.budgets.owners, rows))
+    def budgets_of(self, rows: slice) -> Budgets:
+        return self.budgets.selected(lambda x: self.take(x, rows))
 
     def antenna_mask(self) -> Tensor:
         """`[rx, tx, Nr, Nt]`: which entries of `channels` are not padding."""
@@ -276,7 +283,8 @@ class Network:
     def normalized(self, rows: slice, for_kernel: bool = False) -> Problem:
         """`H_kl sqrt(P_l) / sigma_k`: the same network with unit budgets and unit noise.
 
-        Links that are too faint become zero. A kernel minds only the direct ones.
+        Links that are too faint for the precision become zero. `for_kernel` takes a quicker check,
+        since a kernel is troubled only by faint direct links.
         """
         power, noise = self.take(self.power, rows), self.take(self.noise, rows)
         topology = self.topology.compact()
@@ -293,13 +301,24 @@ class Network:
         if self.weights is not None:  # their scale must not move the stopping test
             weights = self.take(self.weights, rows)
             weights = weights / weight_scale(weights)
-        return Problem(normalized, weights, topology, None, gain_range, self.budgets_of(rows))
+        link_model = self.link_model.selected(lambda x: self.take(x, rows))
+        return Problem(
+            normalized, weights, topology, None, gain_range, self.budgets_of(rows), link_model
+        )
 
 
 def _jointly(
-    channels: Tensor, power: Tensor, counts: tuple[int, ...], serving: ArrayLike | None, split: bool
+    channels: Tensor,
+    power: Tensor,
+    counts: tuple[int, ...],
+    serving: ArrayLike | None,
+    per_antenna: bool,
 ) -> tuple[Clusters, Tensor, Tensor, Budgets, Joint]:
-    """The clusters, and their links, the size of a budget at each, and their budgets."""
+    """Turn each cluster of a serving mask into one transmitter.
+
+    Returns:
+        The clusters, and the `channels`, `power`, `budgets` and `joint` of their `Network`.
+    """
     batch, (rx, tx, nr, nt) = channels.shape[:-4], map(int, channels.shape[-4:])
     mask, dtype = checked_mask(serving, batch, rx, tx), complex_dtype(channels.dtype)
     clusters = Clusters.of(mask, batch, channels.device)
@@ -311,22 +330,24 @@ def _jointly(
     largest = largest.where(largest > 0, 1)
     present = first(counts, nt, channels.device)
     links, antennas, joint = pooled(channels.to(dtype), power / largest, present, clusters, mask)
-    budgets = (
-        Budgets(antennas, tx * nt, width * nt) if split else Budgets(antennas // nt, tx, width)
-    )
+    budgets: Budgets = AntennaBudgets(antennas // nt, tx, width)
+    if per_antenna and nt > 1:
+        budgets = AntennaBudgets(antennas, tx * nt, width * nt)
+    elif width == 1 and not clusters.groups:  # no joint transmission at all
+        budgets = PER_TRANSMITTER
     return clusters, links, largest.expand(*batch, cells), budgets, joint
 
 
 def _within_range(links: Tensor) -> Tensor:
+    """Refuse links that are too strong for their precision, and drop those that are too faint."""
     gains = link_gains(links)
     faint, may_look = gains < FAINTEST[links.dtype], is_validated(gains) and gains.numel() > 0
     if may_look:
         require_resolvable(seen(gains).max().item(), links.dtype)
     if may_look and not (is_recording() or seen(faint).any()):
         return links
-    return (
-        links - links.detach() * faint[..., None, None]
-    )  # with the derivative that they have at 0
+    # Faint links become zero, but keep the derivative that they have there.
+    return links - links.detach() * faint[..., None, None]
 
 
 def _gain_range(problem: Problem) -> tuple[float, float]:
@@ -338,67 +359,3 @@ def _gain_range(problem: Problem) -> tuple[float, float]:
     largest = max(-low.item(), high.item())
     weakest = link_gains(problem.direct_links).min().item()
     return weakest, 2 * largest * largest * links.shape[-2:].numel()
-
-
-_Channels = tuple[Tensor, tuple[int, ...], tuple[int, ...]]
-
-
-def _dense(H: ArrayLike) -> _Channels:
-    channels = as_tensor("H", H)
-    if channels.ndim < 4 or 0 in channels.shape[-4:]:
-        raise ValueError(
-            "H must have shape [*batch, rx, tx, Nr, Nt] with at least one user and antenna, "
-            f"got {list(channels.shape)}"
-        )
-    require_finite("H", channels)
-    rx, tx, nr, nt = map(int, channels.shape[-4:])
-    return of_fixed_shape(channels), (nr,) * rx, (nt,) * tx
-
-
-def _is_nested(H: ArrayLike) -> bool:
-    """Whether `H` lists links, `H[k][l]`. Lists of numbers all the way down may be a batch."""
-    if isinstance(H, np.ndarray):
-        return H.dtype == object and H.ndim == 2
-    if not (isinstance(H, list | tuple) and H and all(isinstance(r, list | tuple) for r in H)):
-        return False
-    depth, item = 0, H
-    while isinstance(item, list | tuple) and item:
-        depth, item = depth + 1, item[0]
-    return depth in (2, 4)
-
-
-def _padded(H: ArrayLike) -> _Channels:
-    assert not isinstance(H, float)
-    links = [
-        [of_fixed_shape(as_tensor(f"H[{k}][{l}]", x)) for l, x in enumerate(row)]
-        for k, row in enumerate(H)
-    ]
-    if len({len(row) for row in links}) > 1:
-        raise ValueError(
-            "H[k] must list one link per transmitter for every receiver, "
-            f"got lengths {[len(row) for row in links]}"
-        )
-    first = links[0][0]
-    dtype = complex_dtype(first.dtype)
-    for k, row in enumerate(links):
-        for l, link in enumerate(row):
-            name = f"H[{k}][{l}]"
-            if link.ndim < 2 or 0 in link.shape[-2:]:
-                raise ValueError(f"{name} must have shape [*batch, Nr, Nt], got {list(link.shape)}")
-            expected = [*first.shape[:-2], row[0].shape[-2], links[0][l].shape[-1]]
-            if list(link.shape) != expected or link.device != first.device:
-                raise ValueError(
-                    f"{name} must have shape [*batch, Nr_{k}, Nt_{l}] = {expected} on "
-                    f"{first.device}, like the links before it, got {list(link.shape)} on "
-                    f"{link.device}"
-                )
-            require_finite(name, link)
-            dtype = torch.promote_types(dtype, complex_dtype(link.dtype))
-    rx_antennas = tuple(int(row[0].shape[-2]) for row in links)
-    tx_antennas = tuple(int(link.shape[-1]) for link in links[0])
-    shape = (len(rx_antennas), len(tx_antennas), max(rx_antennas), max(tx_antennas))
-    channels = first.new_zeros((*first.shape[:-2], *shape), dtype=dtype)
-    for k, row in enumerate(links):
-        for l, link in enumerate(row):
-            channels[..., k, l, : rx_antennas[k], : tx_antennas[l]] = link.to(dtype)
-    return channels, rx_antennas, tx_antennas

@@ -6,11 +6,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchia.problem.budgets import Budgets
+from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
+from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.topology import Topology
 
 
-class Problem(NamedTuple):
+class _Fields(NamedTuple):
+    links: Tensor
+    weights: Tensor | None
+    topology: Topology
+    basis: Tensor | None
+    gain_range: tuple[float, float]
+    budgets: Budgets
+    link_model: ExactLinks
+
+
+class Problem(_Fields):
     """Networks with unit budgets and unit noise.
 
     Attributes:
@@ -18,15 +29,26 @@ class Problem(NamedTuple):
         weights: `[B, K]` with mean 1, or `None` for the plain sum rate.
         basis: `[B, L, antennas, Nt]` if `links` are in the coordinates of these columns.
         gain_range: no direct link's gain is below the first, and no link's above the second.
-        budgets: if they are not one per transmitter.
+        budgets: by default one per transmitter.
+        link_model: what the `links` mean; by default the exact channel.
     """
 
-    links: Tensor
-    weights: Tensor | None
-    topology: Topology
-    basis: Tensor | None = None
-    gain_range: tuple[float, float] = (0.0, math.inf)
-    budgets: Budgets | None = None
+    __slots__ = ()
+
+    def __new__(
+        cls,
+        links: Tensor,
+        weights: Tensor | None,
+        topology: Topology,
+        basis: Tensor | None = None,
+        gain_range: tuple[float, float] = (0.0, math.inf),
+        budgets: Budgets | None = None,
+        link_model: ExactLinks = EXACT,
+    ) -> "Problem":
+        budgets = PER_TRANSMITTER if budgets is None else budgets
+        return super().__new__(
+            cls, links, weights, topology, basis, gain_range, budgets, link_model
+        )
 
     @property
     def channels(self) -> Tensor:
@@ -47,18 +69,28 @@ class Problem(NamedTuple):
         return self.topology.serving
 
     @property
-    def all_budgets(self) -> Budgets:
-        """`budgets`, or those of one per transmitter in the same form."""
-        return self.budgets or Budgets.per_transmitter(self.links)
+    def antenna_budgets(self) -> AntennaBudgets:
+        """The budgets antenna by antenna, for methods that keep a multiplier for each."""
+        return self.budgets.spelled_out(self.links)
+
+    def loads(self, beamformers: Tensor) -> Tensor:
+        """The share `[B, G]` of each budget that beamformers `[B, K, Nt, d]` spend."""
+        return self.budgets.loads(beamformers, self.topology)
 
     def project(self, beamformers: Tensor) -> Tensor:
         """Scale users of `[B, K, Nt, d]` down until every budget holds, of whatever kind."""
-        return self.all_budgets.kept(beamformers, self.topology)
+        return self.budgets.project(beamformers, self.topology)
 
     def take(self, rows: Tensor) -> "Problem":
+        """Those networks of the batch."""
         weights, basis = (None if x is None else x[rows] for x in (self.weights, self.basis))
-        budgets = self.budgets and self.budgets._replace(owners=self.budgets.owners[rows])
-        return self._replace(links=self.links[rows], weights=weights, basis=basis, budgets=budgets)
+        return self._replace(
+            links=self.links[rows],
+            weights=weights,
+            basis=basis,
+            budgets=self.budgets.selected(lambda x: x[rows]),
+            link_model=self.link_model.selected(lambda x: x[rows]),
+        )
 
 
 def weighted_sum(rates: Tensor, weights: Tensor | None) -> Tensor:

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchia.linalg import abs2
-
 Progress = Callable[[int], object]
 
 
@@ -42,9 +40,9 @@ class Outcome(NamedTuple):
     history: Tensor | None
 
     @property
-    def spent(self) -> Tensor:
-        """By each user, `[B, K]`, even if its precoders are not unit columns."""
-        return (abs2(self.precoders.detach()).sum(-2) * self.powers.detach()).sum(-1)
+    def constant_beamformers(self) -> Tensor:
+        """`[B, K, Nt, d]`, without a gradient."""
+        return self.precoders.detach() * self.powers.detach().clamp_min(0).sqrt().unsqueeze(-2)
 
     def where(self, rows: Tensor, other: "Outcome") -> "Outcome":
         """This one in the `rows` of a mask `[B]`, and `other` in the rest."""
@@ -84,8 +82,7 @@ class Outcome(NamedTuple):
         fields: list[Any] = [None if x is None else x[rows] for x in self]
         return Outcome(*fields)
 
-    def narrowed(self) -> "Outcome":
-        """In single precision."""
+    def in_single_precision(self) -> "Outcome":
         single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
         fields: list[Any] = [x if x is None else x.to(single.get(x.dtype, x.dtype)) for x in self]
         return Outcome(*fields)

@@ -25,4 +25,4 @@ class MaxSINRPrecoder(FixedStreamsSolver):
         return Transmission.at_equal_power(directions)
 
     def fused_step(self) -> FusedStep:
-        return FusedStep("max_sinr", ())
+        return FusedStep("max_sinr")

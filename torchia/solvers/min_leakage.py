@@ -1,11 +1,19 @@
 """The leakage-minimising algorithm of Gomadam, Cadambe and Jafar."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
+from torchia.problem.links import reverse_links
 from torchia.problem.normalized import Problem
-from torchia.signals import Reception, Transmission, reverse_links, scale_columns
+from torchia.signals import Reception, Transmission, scale_columns
 from torchia.solvers.fixed_streams import FixedStreamsSolver
+
+
+class _Memory(NamedTuple):
+    leakage: Tensor  # [B], as a share of the interference; never quite 0, since it is divided by
+    residual: Tensor  # [B]
 
 
 class MinLeakagePrecoder(FixedStreamsSolver):
@@ -23,14 +31,16 @@ class MinLeakagePrecoder(FixedStreamsSolver):
     ) -> Transmission:
         live = state.gates.unsqueeze(-2)
         receivers = reception.quietest(problem.topology.rx_antennas) * live
-        echo = Reception.of(reverse_links(problem.channels), scale_columns(receivers, state.powers))
-        sent = Transmission.at_equal_power(echo.quietest(problem.topology.tx_antennas) * live)
+        reverse = Reception.of(
+            reverse_links(problem.channels), scale_columns(receivers, state.powers)
+        )
+        sent = Transmission.at_equal_power(reverse.quietest(problem.topology.tx_antennas) * live)
         leakage = _relative_leakage(reception, receivers)
-        fall = (1 - leakage / state.memory[0]).abs() if state.memory else leakage
-        return sent._replace(memory=(leakage + 1e-300, leakage.minimum(fall)))
+        fall = (1 - leakage / _Memory(*state.memory).leakage).abs() if state.memory else leakage
+        return sent._replace(memory=_Memory(leakage + 1e-300, leakage.minimum(fall)))
 
     def residual(self, state: Transmission) -> Tensor | None:
-        return state.memory[1] if state.memory else None
+        return _Memory(*state.memory).residual if state.memory else None
 
 
 def _relative_leakage(reception: Reception, receivers: Tensor) -> Tensor:

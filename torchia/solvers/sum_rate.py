@@ -8,40 +8,54 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.algorithms.ascent import Ascent, served_weights
+from torchia.algorithms.ascent import Ascent
 from torchia.algorithms.base import Algorithm
-from torchia.algorithms.momentum import AcceleratedWMMSE
+from torchia.algorithms.momentum import MomentumWMMSE
 from torchia.algorithms.saddle_point import saddle_point
-from torchia.engine.search import SEARCH, Candidate, Candidates, Restart, Search, climb
+from torchia.engine.search import (
+    TRIAL_ITERATIONS,
+    Candidate,
+    Candidates,
+    MultiStartSolver,
+    Restart,
+    run_candidate,
+    state_of,
+)
 from torchia.engine.start import Start, revived
 from torchia.linalg import unit_columns
 from torchia.linalg.precision import link_gains
 from torchia.problem.arguments import drawn_seed, random_device, whole_number
+from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.objectives import WeightedSumRate, served_weights
 from torchia.problem.outcome import Outcome, Stopping
 from torchia.problem.topology import first
-from torchia.problem.utilities import SUM
 from torchia.signals import Transmission
-from torchia.solution import Solution
 from torchia.starts import guesses, single_user
 from torchia.surrogate.multipliers import require_free_search
 from torchia.system import pytorch
 from torchia.system.memory import require_memory
 
-_THOROUGH_STARTS = 4
+_THOROUGH_STARTS = 4  # from so many on, it also tries the `guesses`
 _EXAGGERATION = 4  # the power of the weights, for one start
 _SEED_SHARE = 1e-5  # of its power in the SVD start, for a stream that this start has dropped
-_REFINING_RUNS = (5, 5, 5, SEARCH, 20)  # their iterations; budgets are refilled before each
+_REFINING_RUNS = (
+    5,
+    5,
+    5,
+    TRIAL_ITERATIONS,
+    20,
+)  # their iterations; budgets are refilled before each
 _NEARLY_FULL = 0.999  # of a budget
-_CLEAR = 5.0  # bit/s/Hz per stream
+_HIGH_RATE = 5.0  # bit/s/Hz per stream; above it, with all streams on, interference hardly counts
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
 
-class SumRatePrecoder(Search):
+class SumRatePrecoder(MultiStartSolver):
     """Maximises the weighted sum rate in any interference regime. Users may share a transmitter.
 
-    Each start climbs for 60 iterations of WMMSE with momentum, and the best goes on until it
+    Each start gets 60 iterations of WMMSE with momentum, and the best goes on until it
     converges. `iterations` and `history` follow that one. docs/solvers.md lists the starts.
 
     Only `sum_rate` has a gradient. At a maximum that is the one with the beamformers held fixed
@@ -51,10 +65,12 @@ class SumRatePrecoder(Search):
         starts: how many. Those after the third are random, from the call's `generator` or else
             from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
             tries alignment, zero-forcing or switching links, with an effort in proportion, and
-            finishes with costlier steps where WMMSE crawls. It then never ends below the best
-            user served alone.
+            finishes with costlier steps where WMMSE converges slowly. With more than 60 iterations
+            it then never ends below the best user served alone.
         max_iterations, tolerance, history, backend: see `IterativeSolver`.
     """
+
+    utility = WeightedSumRate()
 
     def __init__(
         self,
@@ -71,62 +87,66 @@ class SumRatePrecoder(Search):
     def adds_streams(self) -> bool:  # type: ignore[override]
         return self.starts > 1
 
-    def algorithm(self) -> AcceleratedWMMSE:
-        return AcceleratedWMMSE(ramp=2)
+    def algorithm(self, budgets: Budgets) -> Algorithm:
+        return _algorithm_for(budgets)
 
-    def finishers(
+    def final_algorithms(
         self, problem: Problem, is_fused: bool, best: Outcome | None
     ) -> list[tuple[Algorithm, Tensor | None]]:
-        """WMMSE crawls where a SINR is very high. An ascent does not, but its steps cost more."""
-        plain = _climber(problem)
-        may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and not problem.budgets
+        """WMMSE's steps shrink where a SINR is very high. The ascent's do not, but cost more."""
+        plain, is_wmmse = _algorithm_for(problem.budgets), problem.budgets.is_per_transmitter
+        may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and is_wmmse
         is_wanted = may_hand_over and self._is_thorough(problem)
         rows = _suits_ascent(problem, best) if is_wanted and best is not None else None
         if rows is None or not rows.any():
             return [(plain, None)]
-        return [(Ascent(SUM), None)] if rows.all() else [(plain, ~rows), (Ascent(SUM), rows)]
+        return (
+            [(Ascent(self.utility), None)]
+            if rows.all()
+            else [(plain, ~rows), (Ascent(self.utility), rows)]
+        )
 
-    def afterthoughts(self, problem: Problem, best: Outcome) -> Iterator[Candidate]:
+    def extra_starts(self, problem: Problem, is_fused: bool, best: Outcome) -> Iterator[Candidate]:
         if self._is_thorough(problem):
-            yield from ((_climber(problem), x) for x in guesses.switched_from(problem, best.powers))
+            yield from (
+                (_algorithm_for(problem.budgets), x)
+                for x in guesses.switched_from(problem, best.powers)
+            )
 
     def restarts(self, problem: Problem, final: Outcome) -> Iterator[Restart]:
         if self._is_thorough(problem):
             reached = weighted_sum(final.rates, problem.weights)
             for rows, state in single_user.better_starts(problem, reached):
-                yield Restart(rows, _climber(problem), state)
+                yield Restart(rows, _algorithm_for(problem.budgets), state)
 
     def _is_thorough(self, problem: Problem) -> bool:
         """Whether it has effort to spare, and may look at the channels to choose how."""
         is_hidden = pytorch.is_recording() or pytorch.is_mapped(problem.links)
-        has_effort = self.starts >= _THOROUGH_STARTS and self.max_iterations > SEARCH
+        has_effort = self.starts >= _THOROUGH_STARTS and self.max_iterations > TRIAL_ITERATIONS
         return has_effort and pytorch.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
-        if network.budgets is not None:
+        if not network.budgets.is_per_transmitter:
             require_free_search(*network.tensors)
 
     def refined(self, is_fused: bool, problem: Problem, state: Transmission) -> Outcome:
         """At a high SNR, WMMSE never wins back power that a step left unspent, so refill it."""
-        if problem.budgets is not None:
+        if not problem.budgets.is_per_transmitter:
             return super().refined(is_fused, problem, state)
         for iterations in _REFINING_RUNS:
             stopping = Stopping(min(iterations, self.max_iterations), 0, False)
             spent = problem.topology.per_transmitter(state.powers.sum(-1)).unsqueeze(-1)
             state = state._replace(powers=state.powers / spent.where(spent > _NEARLY_FULL, 1))
-            outcome = climb(is_fused, problem, (_climber(problem), state), stopping)
-            state = Transmission.of(outcome.precoders, outcome.powers)
+            outcome = run_candidate(
+                is_fused, problem, (_algorithm_for(problem.budgets), state), stopping
+            )
+            state = state_of(outcome)
         return outcome
 
     def saddle_point(self, problem: Problem, beamformers: Tensor) -> tuple[Tensor, Tensor]:
-        if problem.budgets is None:
+        if problem.budgets.is_per_transmitter:
             return served_weights(problem), beamformers
-        return saddle_point(Ascent(SUM), problem, beamformers)
-
-    def local_value(
-        self, network: Network, solution: Solution, slopes: Tensor, rates: Tensor
-    ) -> Tensor:
-        return weighted_sum(rates, network.weights)
+        return saddle_point(Ascent(self.utility), problem, beamformers)
 
     def candidates(
         self, network: Network, start: Start | None, generator: torch.Generator | None
@@ -142,7 +162,7 @@ class SumRatePrecoder(Search):
             given = None if start is None else start.transmission(network, rows, streams)
             yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
             if self._is_thorough(problem):
-                backend = self._helpers_backend
+                backend = self.backend
                 for state in itertools.chain(
                     guesses.zero_forcing(problem, waterfilling=True),
                     guesses.alignment(problem, weighted_sum, 8 * self.starts, seed(), backend),
@@ -150,23 +170,26 @@ class SumRatePrecoder(Search):
                     guesses.weighted_alignments(problem, 2 * self.starts, seed(), backend),
                     self._favouring_large_weights(is_fused, problem),
                 ):
-                    yield _climber(problem), state
+                    yield _algorithm_for(problem.budgets), state
 
         return of
 
     def _favouring_large_weights(self, is_fused: bool, problem: Problem) -> Iterator[Transmission]:
-        """Where a climb ends for exaggerated weights, which silences the users that count least."""
+        """The result for exaggerated weights, which silences the users that count least."""
         rows = guesses.has_unequal_weights(problem)
         if problem.weights is None or not rows.any():
             return
         weights = problem.weights[rows] ** _EXAGGERATION
         part = problem.take(rows)._replace(weights=weights / weights.mean(-1, keepdim=True))
-        found = climb(
-            is_fused, part, (_climber(part, self._ramp), None), Stopping(SEARCH, 0, False)
+        found = run_candidate(
+            is_fused,
+            part,
+            (_algorithm_for(part.budgets, self._ramp), None),
+            Stopping(TRIAL_ITERATIONS, 0, False),
         )
         # A stream that has faded must be able to return under the true weights.
         full = guesses.full_start(part)
-        yield guesses.in_rows(rows, revived(Transmission.of(*found[:2]), full, _SEED_SHARE))
+        yield guesses.in_rows(rows, revived(state_of(found), full, _SEED_SHARE))
 
     def _candidates(
         self,
@@ -177,11 +200,11 @@ class SumRatePrecoder(Search):
         """The starts, most useful first."""
         ramp = self._ramp
         if given is not None:
-            yield _climber(problem), given
-        yield _climber(problem, ramp), None
-        yield _climber(problem), None
+            yield _algorithm_for(problem.budgets), given
+        yield _algorithm_for(problem.budgets, ramp), None
+        yield _algorithm_for(problem.budgets), None
         if max(problem.topology.full_streams) > 1:
-            yield _climber(problem, ramp, halved=True), None
+            yield _algorithm_for(problem.budgets, ramp, halved=True), None
         batch = len(problem.links)
         for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
             # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
@@ -190,24 +213,29 @@ class SumRatePrecoder(Search):
             state = Transmission.of(
                 precoders.expand(batch, -1, -1, -1), powers.expand(batch, -1, -1)
             )
-            yield _climber(problem, ramp if i % 2 else 0), state
+            yield _algorithm_for(problem.budgets, ramp if i % 2 else 0), state
 
     def extra_repr(self) -> str:
         return f"starts={self.starts}, {super().extra_repr()}"
 
 
-def _climber(problem: Problem, ramp: int = 0, halved: bool = False) -> AcceleratedWMMSE:
-    return AcceleratedWMMSE(ramp, halved) if problem.budgets is None else Ascent(SUM, ramp, halved)
+def _algorithm_for(budgets: Budgets, ramp: int = 0, halved: bool = False) -> Algorithm:
+    if budgets.is_per_transmitter:
+        return MomentumWMMSE(ramp, halved)
+    return Ascent(WeightedSumRate(), ramp, halved)
 
 
 def _suits_ascent(problem: Problem, best: Outcome) -> Tensor | None:
-    """Cells, path loss, and interference that hardly counts; but not plain power control."""
+    """Which networks `[B]` have high SINRs: those with cells, path loss or weak interference.
+
+    Single-antenna pairs never do well enough by the ascent to pay for its steps.
+    """
     is_shared = len(problem.topology.cells) < len(problem.serving)
     if problem.links.shape[-2:] == (1, 1) and not is_shared:
         return None
     gains, streams = link_gains(problem.direct_links), sum(problem.topology.full_streams)
     is_full = (best.powers > 1e-3).sum((1, 2)) >= 0.9 * streams
-    is_clear = is_full & (best.rates.sum(-1) > _CLEAR * streams)
+    is_clear = is_full & (best.rates.sum(-1) > _HIGH_RATE * streams)
     return is_clear | (gains.amax(-1) > _PATH_LOSS * gains.amin(-1)) | is_shared
 
 

@@ -15,7 +15,7 @@ from torchia.engine.iterative import IterativeSolver
 from torchia.learning.designs import Redesignable, design_of, warning_of_lost_parameters
 from torchia.learning.neighbourhood import Neighbourhood, neighbourhood_of, within
 from torchia.problem.arguments import flag, one_of, require_finite, whole_number
-from torchia.problem.link_budget import require_within_budget
+from torchia.problem.budget_checks import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.problem.topology import Topology
@@ -153,8 +153,9 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         stage = self.stages[-1]
-        if "solver" not in self.recipe:
-            require_within_budget(outcome.spent, 1.0, problem.topology)
+        is_own_step = "solver" not in self.recipe
+        if is_own_step and (complaint := overspending(problem, outcome.constant_beamformers)):
+            raise ValueError(complaint)
         if isinstance(stage, Algorithm):
             return stage.finish(problem, outcome)
         return super().finish(problem, outcome)

@@ -4,9 +4,10 @@ from torchia.engine.iterative import IterativeSolver
 from torchia.layers import Waterfilling
 from torchia.linalg import Modes, settle_ties, singular_modes
 from torchia.problem.arguments import flag
+from torchia.problem.links import direct_links
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
-from torchia.signals import Reception, Transmission, direct_links
+from torchia.signals import Reception, Transmission
 
 
 class WaterfillingPrecoder(IterativeSolver):

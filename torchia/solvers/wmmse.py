@@ -2,13 +2,16 @@
 
 import copy
 import functools
+import inspect
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchia.algorithms.wmmse import with_separated_streams
 from torchia.engine.iterative import IterativeSolver
-from torchia.kernels.step import WMMSE, FusedStep
+from torchia.engine.user_code import behaves_like
+from torchia.kernels.step import FusedStep
 from torchia.layers import (
     BudgetedTransmitter,
     LearnedLoading,
@@ -19,12 +22,12 @@ from torchia.layers import (
 from torchia.layers.extrapolation import extrapolated
 from torchia.learning.designs import Redesignable
 from torchia.learning.message_passing import Graph, MessagePassing, Survey
-from torchia.linalg import abs2, phase_fixes, singular_modes
+from torchia.linalg import abs2
 from torchia.problem.arguments import is_validated
-from torchia.problem.link_budget import require_loads, require_within_budget
+from torchia.problem.budget_checks import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.signals import Reception, Transmission, scale_columns
+from torchia.signals import Reception, Transmission
 from torchia.solvers.replaceable import are_stock, layer_or
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.pytorch import seen
@@ -35,7 +38,7 @@ _LEARNED = {*_BASIC, "survey", "messages"}
 
 
 class WMMSEPrecoder(IterativeSolver):
-    """Climbs the weighted sum rate, and never lowers it. Users may share a transmitter.
+    """Raises the weighted sum rate, and never lowers it. Users may share a transmitter.
 
     With `U_k = B_k^-1 H_kk W_k` and `M_k = w_k (I - U_k^H H_kk W_k)^-1`, the next beamformers are
     `W_k = (sum_l H_lk^H U_l M_l U_l^H H_lk + mu I)^-1 H_kk^H U_k M_k`, with the least `mu` that
@@ -89,16 +92,13 @@ class WMMSEPrecoder(IterativeSolver):
         damping: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`."""
-        receivers, weights = self.receiver(reception, noise), self.weighting(reception, noise)
+        receivers, mse_weights = self.receiver(reception, noise), self.weighting(reception, noise)
         if type(self.weighting) is not MSEWeights:
-            _require_definite(weights)
-        sent = self.transmitter(problem, receivers, weights, damping)
-        if type(self.transmitter) is not BudgetedTransmitter:
-            require_within_budget(abs2(sent.detach()).sum((-2, -1)), 1.0, problem.topology)
-            if problem.budgets is not None:
-                require_loads(
-                    problem.budgets.loads(sent.detach(), problem.topology), "problem.project"
-                )
+            _require_definite(mse_weights)
+        sent = self.transmitter(problem, receivers, mse_weights, damping)
+        is_replaced = type(self.transmitter) is not BudgetedTransmitter
+        if is_replaced and (complaint := overspending(problem, sent)):
+            raise ValueError(complaint)
         return sent
 
     @classmethod
@@ -133,26 +133,20 @@ class WMMSEPrecoder(IterativeSolver):
         return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
-        return FusedStep("wmmse", (), update=WMMSE) if are_stock(self, _STOCK) else None
+        return FusedStep("wmmse") if are_stock(self, _STOCK) else None
 
     def split(self, beamformers: Tensor) -> Transmission:
         return Transmission.of_beamformers(beamformers)
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
-        """Rotate each user's streams so that a linear receiver separates them. No rate changes."""
-        beamformers = scale_columns(outcome.precoders, outcome.powers)
-        heard = Reception.on(problem, beamformers)
-        rotated = beamformers @ singular_modes(heard.signal, None, heard.interference).vectors
-        state = self.split(rotated * phase_fixes(rotated))
-        receivers = Reception.on(problem, state).mmse_filters()
-        return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)
+        return with_separated_streams(problem, outcome, self.split)
 
 
 def _within_budgets(problem: Problem, state: Transmission) -> Transmission:
-    """For a state that keeps only each transmitter's total."""
-    if problem.budgets is None:
+    """Enforce budgets of single antennas on a state that keeps only each transmitter's total."""
+    if problem.budgets.is_per_transmitter:
         return state
-    sent = problem.budgets.kept(state.beamformers, problem.topology)
+    sent = problem.project(state.beamformers)
     return Transmission.of_beamformers(sent)._replace(memory=state.memory)
 
 
@@ -172,7 +166,8 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     """One layer of `WMMSEPrecoder.unfolded`. Its `memory` is `extrapolated`'s, then any `Graph`."""
 
     def __init__(self, **layers: Any) -> None:
-        super().__init__(max_iterations=1, tolerance=0, **layers)
+        super().__init__(**layers)  # which may be a user's, with other arguments than WMMSE's
+        self.max_iterations, self.tolerance = 1, 0.0
         self._add(is_general=False)
 
     def redesign(self, is_general: bool) -> None:
@@ -190,7 +185,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
             self.survey, self.messages = Survey(), MessagePassing()
             return
         self.continuation = LearnedLoading()  # the noise variance to design for
-        self.loading = LearnedLoading()  # divides the term that holds the beamformers in place
+        self.loading = LearnedLoading()  # divides the curvature in a user's own signal
         self.extrapolation = LearnedRelaxation()  # this and the rest are `extrapolated`'s amounts
         self.memory = LearnedRelaxation()
         self.relaxation = LearnedRelaxation()
@@ -228,6 +223,8 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
     """The class of a layer of `solver.unfolded()`, with the methods that `solver` overrides."""
     if solver is WMMSEPrecoder:
         return LearnedWMMSE
+    if behaves_like(solver) is WMMSEPrecoder and not _needs_no_arguments(solver):
+        return LearnedWMMSE
     if solver.step is not WMMSEPrecoder.step:
         raise ValueError(
             f"{solver.__name__}.unfolded() needs WMMSE's step, but that class overrides it; "
@@ -235,6 +232,14 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
         )
     base: type = solver
     return _combined_class(base)
+
+
+def _needs_no_arguments(kind: type) -> bool:
+    try:
+        inspect.signature(kind).bind()
+    except TypeError:
+        return False
+    return True
 
 
 @functools.cache

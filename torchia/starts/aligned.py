@@ -1,4 +1,4 @@
-"""Starts in which the interference is aligned. A climb seldom finds these by itself."""
+"""Starts in which the interference is aligned. An ascent seldom finds these by itself."""
 
 import functools
 import itertools
@@ -9,21 +9,30 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchia.algorithms.eigenvector_alignment import MAX_ANTENNAS, aligned_vectors
+from torchia.algorithms.gauss_newton import GaussNewtonAlignment
+from torchia.engine.gradients.modes import NO_GRADIENT
+from torchia.engine.iterative import run_plan
+from torchia.engine.plan import make_plan
+from torchia.engine.start import checked_start
 from torchia.linalg import gram, loaded_factor, orthonormal_columns, unit_columns
 from torchia.linalg.precision import link_gains
 from torchia.problem.feasibility import is_infeasible
+from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
+from torchia.problem.outcome import Stopping, no_progress
 from torchia.problem.topology import Topology, first
-from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
-from torchia.solvers.subspace_ia import MAX_ANTENNAS, aligned_vectors
 from torchia.starts.stream_allocation import best_allocations
 
-_MOST_EQUATIONS = 200  # beyond them, aligning takes far longer than climbing
+_MOST_EQUATIONS = 200  # beyond them, aligning takes far longer than the other starts
 _ALLOCATIONS = 2  # of streams, for unequal weights; a third was not found to gain
 _MOST_ENTRIES = 2**21  # that are worked on at once
 # From the rates `[B, n, K]` of `n` choices, and the weights `[B, 1, K]`, to their values `[B, n]`.
 Score = Callable[[Tensor, Tensor], Tensor]
-_Choices = Iterator[tuple[Tensor, Tensor]]  # rates, and what stands for each choice
+# Some choices at a time: their rates `[B, n, K]`, and the choices themselves `[B, n, ...]`.
+_Choices = Iterator[tuple[Tensor, Tensor]]
+# Rough alignments are enough to compare, since the best is refined afterwards.
+_ROUGHLY = Stopping(20, 0.01, False)
 
 
 def can_align(topology: Topology) -> bool:
@@ -90,10 +99,11 @@ def most_streams(rx: tuple[int, ...], tx: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _best(choices: _Choices, score: Score, weights: Tensor | None) -> Tensor:
+    """Each network's choice with the highest `score`."""
     values, picks = [], []
     for rates, items in choices:
-        widths = torch.ones_like(rates[:, :1]) if weights is None else weights.unsqueeze(1)
-        value, place = score(rates, widths).nan_to_num(-1.0).max(1, True)
+        user_weights = torch.ones_like(rates[:, :1]) if weights is None else weights.unsqueeze(1)
+        value, place = score(rates, user_weights).nan_to_num(-1.0).max(1, True)
         values.append(value)
         picks.append(items.take_along_dim(place.view(-1, *[1] * (items.ndim - 1)), 1))
     place = torch.cat(values, 1).argmax(1).view(-1, *[1] * (picks[0].ndim - 1))
@@ -101,13 +111,13 @@ def _best(choices: _Choices, score: Score, weights: Tensor | None) -> Tensor:
 
 
 def _subsets(links: Tensor, vectors: Tensor) -> _Choices:
-    """The rates at equal power, from minors of the Gram matrices of what is sent and heard."""
+    """The rates at equal power, from minors of the Gram matrices of what is sent and received."""
     size, H = vectors.shape[-1], links.to(vectors.dtype)
     d, users = size // 2, [0, 1, 2]
     crossing = unit_columns(H[:, users, [1, 2, 0]] @ vectors.roll(-1, 1))
-    heard = gram(torch.cat([crossing, H[:, users, users] @ vectors], -1).mH)
+    received = gram(torch.cat([crossing, H[:, users, users] @ vectors], -1).mH)
     sent = d * gram(vectors.mH)
-    heard = heard + pad(sent, (size, 0, size, 0))
+    received = received + pad(sent, (size, 0, size, 0))
     subsets = torch.tensor([*itertools.combinations(range(size), d)], device=links.device)
 
     def pivots(matrices: Tensor, rows: Tensor) -> Tensor:
@@ -116,19 +126,22 @@ def _subsets(links: Tensor, vectors: Tensor) -> _Choices:
         return loaded_factor(minors, 0.0).diagonal(dim1=-2, dim2=-1).real[..., -d:]
 
     for part in subsets.split(max(_MOST_ENTRIES // (3 * size * size * max(len(H), 1)), 1)):
-        gains = pivots(heard, torch.cat([part, part + size], -1)) / pivots(sent, part)
+        gains = pivots(received, torch.cat([part, part + size], -1)) / pivots(sent, part)
         yield 2 * gains.prod(-1).log2().mT, part.expand(len(H), -1, -1)
 
 
 def _tries(
     problem: Problem, tries: int, seed: int, backend: str, live: Tensor | None = None
 ) -> _Choices:
-    """`live` `[B, 1, K, d]` marks the streams to align; by default as many as can be."""
+    """Alignments from so many random subspaces.
+
+    `live` `[B, 1, K, d]` marks the streams to align; by default as many as can be.
+    """
     links, (_, rx, tx) = problem.channels, problem.topology
     (users, _, _, nt), streams = links.shape[1:], most_streams(rx, tx)
     d = max(streams) if live is None else live.shape[-1]
-    counts = [min(d, count) for count in problem.topology.full_streams]
-    solver = GaussNewtonIAPrecoder(counts, 20, 0.01, False, backend, check_feasibility=False)
+    live_limit = first(problem.topology.full_streams, d, links.device)
+    algorithm, wanted = GaussNewtonAlignment(), "torch" if backend == "torch" else "auto"
     shape, generator = (tries, users, nt, d), torch.Generator().manual_seed(seed)
     drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device="cpu")
     starts = unit_columns(drawn * first(tx, nt, drawn.device).unsqueeze(-1)).to(links)
@@ -139,7 +152,11 @@ def _tries(
                 torch.randperm(users, generator=generator, device="cpu") for _ in range(tries)
             ]
             live = live[torch.stack(orders)]
-    starts = starts * live.to(links.device).unsqueeze(-2)
+    starts = starts * (live.to(links.device) & live_limit).unsqueeze(-2)
     for part in starts.split(max(_MOST_ENTRIES // max(links.numel(), 1), 1), -4):
-        found = solver(links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1), init=part)
+        copies = links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1)
+        network = Network.of(copies)
+        plan = make_plan(algorithm, network, wanted, NO_GRADIENT, (), int(_ROUGHLY.limits))
+        start = checked_start(part, network, None, fills_budgets=True)
+        found = run_plan(plan, algorithm, network, start, _ROUGHLY, no_progress)
         yield found.rates, found.precoders

@@ -6,32 +6,33 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
+from torchia.algorithms import linear
 from torchia.engine import span
 from torchia.engine.start import svd_start
 from torchia.linalg.precision import link_gains
 from torchia.problem.normalized import Problem
 from torchia.signals import Transmission
-from torchia.solvers.linear import ZeroForcingPrecoder
 from torchia.starts import aligned
 from torchia.starts.aligned import Score, can_align
 from torchia.starts.switching import switched
 
-_LEAST_INTERFERENCE = 20.0  # over the noise, and then as a share of the signal, for aligning to pay
-_LEAST_SHARE = 1e-3
+# Aligning pays only if a typical cross link is so far above the noise, and this share of a direct.
+_LEAST_INTERFERENCE, _LEAST_SHARE = 20.0, 1e-3
 _MOST_SWITCHED = 256  # links
 _SWITCHING_WORK = 2**11  # for each unit of effort: the starts, times the square of the links
-_OFF = 1e-3  # the power of a link that is off, from which a climb can still raise it
+_OFF = 1e-3  # the power of a link that is off, from which WMMSE can still raise it
 
 
 def zero_forcing(problem: Problem, waterfilling: bool) -> Iterator[Transmission]:
-    """Of each transmitter's own users, and then of everyone, where the antennas are enough."""
-    (_, users, cells, nr, nt), solver = problem.links.shape, ZeroForcingPrecoder(True, waterfilling)
+    """Null each transmitter's own users; and then everyone, where the antennas are enough."""
+    _, users, cells, nr, nt = problem.links.shape
 
     def designed(is_coordinated: bool) -> Transmission:
         with fusion.using("torch"):
-            return span.lifted(problem, solver.designed(problem, is_coordinated))
+            state = linear.zero_forcing(problem, waterfilling, True, is_coordinated)
+            return span.lifted(problem, state)
 
-    if cells < users or problem.budgets is not None:
+    if cells < users or not problem.budgets.is_per_transmitter:
         yield designed(is_coordinated=False)
     if cells > 1 and nt > nr * (users - 1):
         yield designed(is_coordinated=True)
@@ -40,7 +41,7 @@ def zero_forcing(problem: Problem, waterfilling: bool) -> Iterator[Transmission]
 def alignment(
     problem: Problem, score: Score, tries: int, seed: int, backend: str
 ) -> Iterator[Transmission]:
-    """Networks on which it cannot pay send nothing."""
+    """The best alignment by `score`. Networks on which aligning cannot pay send nothing."""
     if can_align(problem.topology) and (rows := _aligning_pays(problem)).any():
         part = problem.take(rows)
         columns = aligned.best_alignment(part, score, tries, seed, backend)
@@ -50,7 +51,7 @@ def alignment(
 def weighted_alignments(
     problem: Problem, tries: int, seed: int, backend: str
 ) -> Iterator[Transmission]:
-    """Likewise, with more streams for the users whose weights are larger."""
+    """Alignments that give more streams to the users whose weights are larger."""
     if problem.weights is None or not can_align(problem.topology):
         return
     if (rows := has_unequal_weights(problem) & _aligning_pays(problem)).any():
@@ -60,7 +61,7 @@ def weighted_alignments(
 
 
 def has_unequal_weights(problem: Problem) -> Tensor:
-    """`[B]`."""
+    """Which networks `[B]` do."""
     if problem.weights is None:
         return problem.links.new_zeros(len(problem.links), dtype=torch.bool)
     return problem.weights.amax(-1) > problem.weights.amin(-1)
@@ -94,7 +95,7 @@ def _at_equal_power(problem: Problem, columns: Tensor) -> Transmission:
 
 
 def on_and_off(problem: Problem, effort: int) -> Iterator[Transmission]:
-    """The best that switching reaches from one link alone; the strongest ones are tried."""
+    """For single-antenna pairs: the best on-off pattern, grown from each of the strongest links."""
     if not _is_switchable(problem):
         return
     gains, users = link_gains(problem.direct_links), len(problem.serving)
@@ -105,12 +106,13 @@ def on_and_off(problem: Problem, effort: int) -> Iterator[Transmission]:
 
 
 def switched_from(problem: Problem, powers: Tensor) -> Iterator[Transmission]:
+    """For single-antenna pairs: improve `powers` `[B, K, 1]` by switching links on and off."""
     if _is_switchable(problem):
         yield _sent(problem, switched(problem, powers.mT)[0])
 
 
 def _is_switchable(problem: Problem) -> bool:
-    is_plain = problem.topology.is_paired and problem.budgets is None
+    is_plain = problem.topology.is_paired and problem.budgets.is_per_transmitter
     return (
         is_plain
         and problem.links.shape[-2:] == (1, 1)

@@ -36,7 +36,7 @@ def better_starts(problem: Problem, reached: Tensor) -> Iterator[tuple[Tensor, T
     capacities = weights[is_close] * (powers * modes).double().log1p().sum(-1) / math.log(2)
     values, users = capacities.sort(dim=-1, descending=True, stable=True)
     everyone = torch.arange(users.shape[-1], device=users.device)
-    for place in range(1 if problem.budgets is None else len(everyone)):
+    for place in range(1 if problem.budgets.is_per_transmitter else len(everyone)):
         is_better = values[:, place] > reached[is_close]
         if not is_better.any():
             return

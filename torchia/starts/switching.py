@@ -29,10 +29,13 @@ def _switched(gains: Tensor, weights: Tensor, powers: Tensor) -> tuple[Tensor, T
     direct, weights = own.diag_embed().unsqueeze(1), weights[:, None, :, None]
     cross = gains.mT.unsqueeze(1) - direct  # by transmitter and receiver
     for remaining in reversed(range(_MOST_SWITCHES + 1)):
-        signal, unwanted = (own.unsqueeze(1) * powers).unsqueeze(2), 1 + powers.unsqueeze(2) @ cross
-        values = ((signal / unwanted).log1p() @ weights).flatten(1)
+        signal, interference = (
+            (own.unsqueeze(1) * powers).unsqueeze(2),
+            1 + powers.unsqueeze(2) @ cross,
+        )
+        values = ((signal / interference).log1p() @ weights).flatten(1)
         changes = torch.where(powers > 0.5, -powers, 1 - powers).unsqueeze(-1)
-        ratios = signal.addcmul(changes, direct) / unwanted.addcmul(changes, cross).clamp_min(1)
+        ratios = signal.addcmul(changes, direct) / interference.addcmul(changes, cross).clamp_min(1)
         best, link = (ratios.log1p() @ weights).squeeze(-1).max(-1, True)
         gains_some = best > values.unsqueeze(-1) + 1e-9
         if not remaining or not gains_some.any():

@@ -1,13 +1,12 @@
-"""The multipliers at which a `RateModel` is best within the budgets, by Newton's method.
+"""Maximise an objective of a `RateModel`'s rates within the budgets, by solving the dual problem.
 
-They minimise `Response.value - sum_i barrier_i log y_i`, which is convex. What is maximised shows
-only in the users' multipliers `a`:
+There is a Lagrange multiplier `a_k` for each user's rate and `mu_g` for each budget, together `y`
+`[B, K + G]`. Newton's method minimises the convex function
 
-| Of the weighted rates | `a` |
-|---|---|
-| The sum | Stays at the weights |
-| The sum of logarithms | Has the weights as its barriers |
-| The least | Has `-sum(w) log(w . a)` added to that function |
+    LagrangianMaximum(y).value + objective.conjugate(a).value - sum_i barrier_i log y_i,
+
+whose log barriers keep the multipliers of inequalities positive. For the weighted sum rate, `a`
+stays at the weights.
 """
 
 import math
@@ -19,99 +18,118 @@ from torch.nn.functional import pad
 
 from torchia.linalg import loaded_factor, solve
 from torchia.linalg.derivatives import FirstOrderOnly
-from torchia.problem.utilities import MAX_MIN, NEWTON_STEPS, PROPORTIONAL, STAGES
-from torchia.surrogate.rate_model import RateModel, Response
+from torchia.problem.objectives import Objective
+from torchia.surrogate.limits import ACCURACY_STAGES, BARRIER_SHARE, MAX_NEWTON_STEPS, TINY
+from torchia.surrogate.rate_model import LagrangianMaximum, RateModel
 from torchia.system import pytorch
 
-_CENTRING_STEPS, _CENTRED = 12, 1e-7  # the most, and the relative change at which they end
+_CENTRING_STEPS = 12
+_CENTRED = 1e-7  # the relative change of the multipliers at which centring ends
+_BACKTRACKING, _SHORTEST_STEP = 0.3, 1e-3  # the line search's factor, and where it gives up
+_ROUNDING = 1e-12  # of the dual function, as a share of the size of its terms
 
 
 class Goal(NamedTuple):
     """What is maximised.
 
     Attributes:
-        utility: `MAX_MIN`, `PROPORTIONAL`, or else the sum.
         weights: `[B, K]`; a user with 0 is left out.
-        scale: `[B, 1]`, about the sum of the multipliers that move, times what they multiply.
+        scale: `[B, 1]`, about the size of the dual function's terms. Accuracies are relative to it.
     """
 
-    utility: int
+    objective: Objective
     weights: Tensor
     scale: Tensor
 
 
 class _Point(NamedTuple):
-    response: Response
+    """The dual function at some multipliers.
+
+    Attributes:
+        value, error: `[B, 1]`. The error bounds the broken constraints and the duality gap.
+        is_free: `[B, K + G]`, which multipliers may move.
+        slacks: `[B, K + G]`, each multiplier times the slack of its constraint. At the minimum they
+            equal the `barriers`.
+        curvature: what the objective adds to that of the `maximum`.
+    """
+
+    maximum: LagrangianMaximum
     value: Tensor
     error: Tensor
-    moves: Tensor
+    is_free: Tensor
     barriers: Tensor
-    shares: Tensor
     slacks: Tensor
+    curvature: Tensor | float
 
 
 def _point(model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
-    response, (utility, weights, scale) = Response(model, y), goal
-    users, budgets = weights.shape[-1], (0, model.budgets.number)
-    moves = pad((weights > 0) & (utility in (MAX_MIN, PROPORTIONAL)), budgets, value=True)
+    maximum, (objective, weights, scale) = LagrangianMaximum(model, y), goal
+    users, budgets, is_counted = weights.shape[-1], (0, model.budgets.number), weights > 0
+    is_free = pad(is_counted & (not objective.has_fixed_multipliers), budgets, value=True)
+    is_inequality = pad(is_counted & objective.has_rate_constraints, budgets, value=True)
+    barriers = BARRIER_SHARE * accuracy * scale / y.shape[-1] * is_inequality
+    value, demands = maximum.value - barriers.xlogy(y).sum(-1, True), torch.zeros_like(y)
+    curvature: Tensor | float = 0.0
+    if not objective.has_fixed_multipliers:
+        has_users = is_counted.any(-1, keepdim=True)
+        users_part = objective.conjugate(
+            y[:, :users].where(is_counted, 1), weights.where(has_users, 1)
+        )
+        value = value + users_part.value * has_users
+        demands = pad(users_part.demands, budgets) * is_free
+        curvature = pad(users_part.curvature, 2 * budgets)
+    slacks = maximum.terms * is_free - demands
+    # Without a constraint on it, a rate need only be positive.
+    violations = -torch.where(is_inequality, slacks, maximum.terms * is_free)
     is_user = torch.arange(y.shape[-1], device=y.device) < users
-    weights, barriers = pad(weights, budgets), 0.3 * accuracy * scale / y.shape[-1] * moves
-    barriers = torch.where(is_user, weights, barriers) if utility == PROPORTIONAL else barriers
-    value = response.value - barriers.xlogy(y).sum(-1, True)
-    shares = torch.zeros_like(y)
-    if utility == MAX_MIN:
-        total = (weights * y).sum(-1, True).clamp_min(1e-300)
-        shares, value = weights * y / total, value - scale * total.log()
-    slacks = (response.terms - scale * shares) * moves
-    excess = -slacks / torch.where(is_user, scale * shares + barriers + 1e-300, y)
+    violations = violations / torch.where(is_user, demands + barriers + TINY, y)
     gap = (slacks - barriers).abs().sum(-1, True) / scale
-    error = torch.maximum(excess.amax(-1, True), gap)
-    return _Point(response, value, error, moves, barriers, shares, slacks)
+    error = torch.maximum(violations.amax(-1, True), gap)
+    return _Point(maximum, value, error, is_free, barriers, slacks, curvature)
 
 
-def _newton_step(point: _Point, scale: Tensor, gradient: Tensor) -> Tensor:
+def _newton_step(point: _Point, gradient: Tensor) -> Tensor:
     """The relative change of `y`. A slack in place of its barrier makes it a primal-dual step."""
-    moves, shares = point.moves, point.shares
-    hessian = point.response.curvature() + (scale * shares).unsqueeze(-1) * shares.unsqueeze(-2)
-    diagonal = torch.where(moves, torch.maximum(point.slacks, point.barriers), 1)
-    hessian = hessian * (moves.unsqueeze(-1) & moves.unsqueeze(-2)) + diagonal.diag_embed()
+    is_free, hessian = point.is_free, point.maximum.curvature() + point.curvature
+    diagonal = torch.where(is_free, torch.maximum(point.slacks, point.barriers), 1)
+    hessian = hessian * (is_free.unsqueeze(-1) & is_free.unsqueeze(-2)) + diagonal.diag_embed()
     sizes = hessian.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-1)
-    factor = loaded_factor(sizes * hessian * sizes.mT, 1e-13)
+    factor = loaded_factor(sizes * hessian * sizes.mT, 1e-13)  # loaded just above rounding
     return -(sizes * solve(factor, sizes * gradient.unsqueeze(-1))).squeeze(-1).nan_to_num(0, 0, 0)
 
 
 def refined(
-    model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float, steps: int = NEWTON_STEPS
+    model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float, steps: int = MAX_NEWTON_STEPS
 ) -> tuple[Tensor, Tensor]:
-    """Better multipliers than `y` `[B, K + G]`, and their beamformers.
+    """Return better multipliers than `y`, and their beamformers.
 
     No constraint is then broken by more than `accuracy`, and no more than that share is lost.
     """
-    model, value = model.steadied(y), torch.full_like(goal.scale, math.inf)
+    model, value = model.regularized(y), torch.full_like(goal.scale, math.inf)
     change, length, is_done = torch.zeros_like(y), torch.ones_like(value), value < 0
     beamformers = model.targets.new_zeros(())
     for _ in range(steps):
-        trial = y * (1 + length * change).clamp(0.1, 100)
+        trial = y * (1 + length * change).clamp(0.1, 100)  # which keeps them positive
         point = _point(model, goal, trial, accuracy)
-        rounding = 1e-12 * point.response.terms.abs().sum(-1, True)
+        rounding = _ROUNDING * point.maximum.terms.abs().sum(-1, True)
         is_solved = point.error < accuracy
         is_better = ((point.value <= value + rounding) | is_solved) & ~is_done
         y, value = torch.where(is_better, trial, y), torch.where(is_better, point.value, value)
-        found = point.response.beamformers
+        found = point.maximum.beamformers
         beamformers = torch.where(is_better[..., None, None], found, beamformers)
-        length = torch.where(is_better, 1, 0.3 * length)
-        is_done = is_done | is_solved | (length < 1e-3)
+        length = torch.where(is_better, 1, _BACKTRACKING * length)
+        is_done = is_done | is_solved | (length < _SHORTEST_STEP)
         if not pytorch.has_values(y) or is_done.all():
             break
-        newton = _newton_step(point, goal.scale, point.slacks - point.barriers)
+        newton = _newton_step(point, point.slacks - point.barriers)
         newton = newton / (-newton.amin(-1, True) / 2).clamp_min(1)
         change = torch.where(is_better, newton, change)
     return y, beamformers
 
 
 def exact(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, Tensor]:
-    """From a rough guess, with barriers that fall in stages."""
-    for accuracy in STAGES:
+    """Like `refined`, but from a rough guess, with barriers that fall in stages."""
+    for accuracy in ACCURACY_STAGES:
         y, beamformers = refined(model, goal, y, accuracy)
     return y, beamformers
 
@@ -122,19 +140,20 @@ def _centred(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, _Point]:
     `exact` only makes the multipliers of slack budgets small. But their ratios choose among the
     equally good beamformers, and those have a derivative only if that choice is pinned down.
     """
-    model = model.steadied(y)
-    point = _point(model, goal, y, STAGES[-1])
+    model = model.regularized(y)
+    point = _point(model, goal, y, ACCURACY_STAGES[-1])
     for _ in range(_CENTRING_STEPS):
-        change = _newton_step(point, goal.scale, point.slacks - point.barriers)
-        is_off = (change.abs().amax(-1, True) > _CENTRED) & (point.error < STAGES[-2])
+        change = _newton_step(point, point.slacks - point.barriers)
+        is_off = (change.abs().amax(-1, True) > _CENTRED) & (point.error < ACCURACY_STAGES[-2])
         if pytorch.has_values(y) and not is_off.any():
             break
         y = y * (1 + change * is_off).clamp(0.1, 10)
-        point = _point(model, goal, y, STAGES[-1])
+        point = _point(model, goal, y, ACCURACY_STAGES[-1])
     return y, point
 
 
 def require_free_search(*tensors: Tensor | None) -> None:
+    """Refuse the transforms that need a fixed number of steps."""
     if pytorch.is_recording() or pytorch.is_mapped(*tensors):
         pytorch.refuse(
             "cannot be traced, exported or run under vmap while the data decide how long it "
@@ -143,14 +162,19 @@ def require_free_search(*tensors: Tensor | None) -> None:
 
 
 def differentiable(model: RateModel, goal: Goal, y: Tensor) -> Tensor:
-    """The beamformers of `exact`, with their first derivatives by the model."""
-    require_free_search(model.echoes, model.targets)
+    """The beamformers of `exact`, with their first derivatives by the model.
+
+    By the implicit function theorem, the multipliers have the derivative of one more Newton step.
+    """
+    require_free_search(model.filtered_channels, model.targets)
     fixed, fixed_goal, y = pytorch.detached((model, goal, y))
     y, point = _centred(fixed, fixed_goal, exact(fixed, fixed_goal, y)[0])
-    if not pytorch.is_differentiated(model.echoes, model.targets, model.holds):
-        return point.response.beamformers
-    model = model.steadied(y)
-    errors = Response(model, y).terms - point.barriers * goal.scale / fixed_goal.scale
-    change = _newton_step(point, fixed_goal.scale, (errors - errors.detach()) * point.moves)
+    if not pytorch.is_differentiated(
+        model.filtered_channels, model.targets, model.curvature_scales
+    ):
+        return point.maximum.beamformers
+    model = model.regularized(y)
+    errors = LagrangianMaximum(model, y).terms - point.barriers * goal.scale / fixed_goal.scale
+    change = _newton_step(point, (errors - errors.detach()) * point.is_free)
     guard = FirstOrderOnly("its multipliers have none with a serving mask or per_antenna")
-    return guard(Response(model, y * (1 + change)).beamformers)[0]
+    return guard(LagrangianMaximum(model, y * (1 + change)).beamformers)[0]

@@ -1,31 +1,71 @@
 """The gradient of a maximum: by the envelope theorem, that with the beamformers held fixed."""
 
+import dataclasses
 import math
 import warnings
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchia import fusion
+from torchia.engine.assembly import without_gradient
+from torchia.engine.gradients.modes import Gradient
 from torchia.linalg import abs2, safe_sqrt
+from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.metrics import user_rates
 from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
+from torchia.problem.objectives import Objective, counted_weights
 from torchia.signals import Reception
+from torchia.solution import Solution, with_fields
 from torchia.system import pytorch
 
 # The relative error of the gradient is of about the size of `_distance_from_stationary`.
 _MOST_DISTANCE = 0.2
+_SOLVED_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "sum_rate", "history")
 
 
-def held_rates(network: Network, shares: Tensor) -> Tensor:
-    """The rates `[*batch, K]` of beamformers `sqrt(power) shares`, for constant `shares`."""
-    sent = shares * safe_sqrt(network.power)[..., None, None]
-    return user_rates(network.channels, sent, network.noise, serving=network.topology.serving)
+@dataclasses.dataclass(frozen=True)
+class Envelope(Gradient):
+    """For `V(H) = max_W f(H, W)` at the maximiser `W*`, `dV/dH` is the partial `df/dH (H, W*)`.
+
+    So nothing is unrolled, and only the maximised value has a gradient.
+
+    Attributes:
+        field: that value's name in the `Solution`.
+        maximum: from a network in double precision and its solution, to the users' multipliers
+            `[*batch, K]` and the normalised beamformers `W*`.
+    """
+
+    network: Network = dataclasses.field(repr=False)
+    utility: Objective = dataclasses.field(repr=False)
+    field: str
+    maximum: Callable[[Network, Solution], tuple[Tensor, Tensor]] = dataclasses.field(repr=False)
+    description = "of the maximised value, by the envelope theorem"
+
+    def attach(self, solution: Solution) -> Solution:
+        wide = dataclasses.replace(
+            self.network, channels=self.network.channels.to(torch.complex128)
+        )
+        with torch.no_grad():
+            multipliers, shares = self.maximum(wide.detached(), solution)
+            _warn_unless_stationary(wide.detached(), multipliers, shares)
+        sent = shares * safe_sqrt(wide.power)[..., None, None]
+        rates = user_rates(wide.channels, sent, wide.noise, serving=wide.topology.serving)
+        reached, weights = solution.rates.double(), counted_weights(wide)
+        guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
+        (local,) = guard(self.utility.near_maximum(rates, reached, multipliers, weights))
+        value = getattr(solution, self.field)
+        attached = with_fields(
+            solution, {self.field: value + (local - local.detach()).to(value.dtype)}
+        )
+        constants = [name for name in _SOLVED_FIELDS if name != self.field]
+        return without_gradient(attached, constants, f"use {self.field} or WMMSEPrecoder")
 
 
-def warn_unless_stationary(network: Network, multipliers: Tensor, shares: Tensor) -> None:
+def _warn_unless_stationary(network: Network, multipliers: Tensor, shares: Tensor) -> None:
     """The theorem needs a stationary point of `sum_k multipliers_k rate_k` within the budgets."""
     if pytorch.is_recording() or pytorch.is_mapped(shares) or not is_validated(shares):
         return
@@ -50,7 +90,7 @@ def _distance_from_stationary(problem: Problem, multipliers: Tensor, beamformers
         W = beamformers.detach().requires_grad_()
         value = (Reception.on(problem, W).rates() * multipliers).sum() * math.log(2) / 2
         (gradient,) = torch.autograd.grad(value, W)
-    budgets, topology, W = problem.all_budgets, problem.topology, W.detach()
+    budgets, topology, W = problem.antenna_budgets, problem.topology, W.detach()
     members = topology.per_user(budgets.members, 1)
     along, spent = (
         torch.einsum("bkt,bktg->bg", x.sum(-1), members)

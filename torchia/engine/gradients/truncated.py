@@ -8,12 +8,15 @@ from torch import Tensor
 
 from torchia.algorithms.base import Algorithm
 from torchia.engine import backend
+from torchia.engine.assembly import without_gradient
+from torchia.engine.gradients.modes import Gradient
 from torchia.engine.start import svd_start
 from torchia.engine.user_code import is_from_torchia
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Reception, Transmission
+from torchia.solution import Solution
 from torchia.system import pytorch
 
 
@@ -25,37 +28,52 @@ class _Pause(NamedTuple):
     state: Transmission
 
 
-def truncated_run(
-    algorithm: Algorithm,
-    fused: bool,
-    problem: Problem,
-    start: Transmission | tuple[int, ...],
-    stopping: Stopping,
-    progress: Progress,
-    steps: int,
-) -> Outcome:
-    """`backend.run`, with a gradient through only the last `steps` iterations."""
-    fixed_problem, fixed_start = pytorch.detached((problem, start))
-    with torch.no_grad():
-        final = backend.run(algorithm, fused, fixed_problem, fixed_start, stopping, progress)
-    repeated: Tensor | int = final.iterations.clamp_max(steps) if stopping.tolerance else steps
-    skipped = (final.iterations if stopping.tolerance else stopping.limits) - repeated
-    with backend.trusted_layers(problem):
-        state = start if isinstance(start, Transmission) else svd_start(problem, start)
-        if fused:  # a kernel's state is only its precoders and powers
-            with torch.no_grad():
-                early = Stopping(skipped, 0, False)
-                earlier = backend.run(
-                    algorithm, True, fixed_problem, fixed_start, early, no_progress
-                )
-            # Short runs reach back to the start, which has a gradient.
-            state = state.where(earlier.iterations == 0, Transmission.of(*earlier[:2]))
-            pauses = [_Pause(0, None, state)]
-        else:
-            pauses = _pauses(algorithm, fixed_problem, state, skipped)
-        again = _resumed(algorithm, problem, pauses, repeated)
-    guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
-    return final._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
+class Truncated(Gradient):
+    """The derivative of only the last `steps` iterations, from a constant state before them.
+
+    Where the iteration contracts, it tends to the unrolled one as `steps` grows.
+    """
+
+    def __init__(self, steps: int) -> None:
+        self.steps, self.description = steps, f"through the last {steps} iteration(s)"
+
+    def kept_iterations(self, stopping: Stopping) -> int:
+        return self.steps
+
+    def attach(self, solution: Solution) -> Solution:
+        return without_gradient(solution, ["history"], "leave backward_steps unset")
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        fused: bool,
+        problem: Problem,
+        start: Transmission | tuple[int, ...],
+        stopping: Stopping,
+        progress: Progress,
+    ) -> Outcome:
+        steps = self.steps
+        fixed_problem, fixed_start = pytorch.detached((problem, start))
+        with torch.no_grad():
+            final = backend.run(algorithm, fused, fixed_problem, fixed_start, stopping, progress)
+        repeated: Tensor | int = final.iterations.clamp_max(steps) if stopping.tolerance else steps
+        skipped = (final.iterations if stopping.tolerance else stopping.limits) - repeated
+        with backend.trusted_layers(problem):
+            state = start if isinstance(start, Transmission) else svd_start(problem, start)
+            if fused:  # a kernel's state is only its precoders and powers
+                with torch.no_grad():
+                    early = Stopping(skipped, 0, False)
+                    earlier = backend.run(
+                        algorithm, True, fixed_problem, fixed_start, early, no_progress
+                    )
+                # Short runs reach back to the start, which has a gradient.
+                state = state.where(earlier.iterations == 0, Transmission.of(*earlier[:2]))
+                pauses = [_Pause(0, None, state)]
+            else:
+                pauses = _pauses(algorithm, fixed_problem, state, skipped)
+            again = _resumed(algorithm, problem, pauses, repeated)
+        guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
+        return final._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
 
 
 def _pauses(
@@ -100,7 +118,7 @@ def _resumed(
     for completed, rows, state in pauses:
         limits = counts if rows is None or isinstance(counts, int) else counts[rows]
         part, stopping = problem if rows is None else problem.take(rows), Stopping(limits, 0, False)
-        parts.append(backend.run_layers(algorithm, part, state, stopping, no_progress, completed))
+        parts.append(backend.run_on_torch(algorithm, part, state, stopping, no_progress, completed))
     if pauses[0].rows is None:
         return parts[0]
     return _joined(parts).take(_joined([pause.rows for pause in pauses]).argsort())

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor, nn
 
 from torchia import fusion
-from torchia.engine import backend
 from torchia.engine.call import Solver
 from torchia.experiments.sweeps.channels import SweepChannels
 from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
@@ -42,9 +41,10 @@ class Worker:
             for index, (label, solver) in enumerate(zip(config.solvers, self.solvers, strict=True)):
                 self.blocks[size, index] = self._block(solver, *sample)
                 if isinstance(solver, OwnModule) and not solver.takes_float_power:
-                    solver.takes_float_power = self._needs_float_power(
-                        solver, Piece(point, index, 0, 1)
-                    )
+                    by_snr = {x["snr_db"]: i for i, x in enumerate(self.points) if _size(x) == size}
+                    trials = (Piece(i, index, 0, 1) for i in by_snr.values())
+                    is_needed = any(self._needs_float_power(solver, piece) for piece in trials)
+                    solver.takes_float_power = is_needed
                 try:
                     self._solve(Piece(point, index, 0, 1))
                 except ValueError as error:
@@ -57,6 +57,8 @@ class Worker:
         Classes for released sweeps may need that. The trial's `B` is the size of no other axis, so
         that a tensor cannot broadcast by chance.
         """
+        if isinstance(solver.module, Solver):  # which always gets a number
+            return False
         truth, estimate, power, call = self._inputs(piece)
         sizes = {*estimate.shape, estimate.shape[2] * estimate.shape[-1]}
         count = min({*range(2, 9)} - sizes)
@@ -87,7 +89,7 @@ class Worker:
             H, per_antenna = sample.channels.to(self.device), self.config.per_antenna
             network = Network.of(H, serving=serving, per_antenna=per_antenna)
             count = len(self.points) * self.channels.count
-            is_fused = backend.choose(solver, network, count=count).is_fused
+            is_fused = solver.plan(network, None, count).is_fused
         if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
             return BLOCK
         return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK

@@ -5,13 +5,12 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchia.algorithms.ascent import fair_value
 from torchia.experiments.training.mixture import Batch
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
+from torchia.problem.objectives import MaxMinFairness, ProportionalFairness
 from torchia.problem.serving import own_links
-from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.solvers.registry import imported
 
 Loss = Callable[[Tensor, Batch], Tensor]
@@ -40,12 +39,12 @@ def _log_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
 
 
 def _max_min(rates: Tensor, batch: Batch) -> Tensor:
-    return -fair_value(MAX_MIN, rates, _served(batch))
+    return -MaxMinFairness().score(rates, _served(batch))
 
 
 def _proportional_fair(rates: Tensor, batch: Batch) -> Tensor:
     """The offset keeps a user whose rate is zero from making it infinite."""
-    return -(fair_value(PROPORTIONAL, rates + 1e-3, _served(batch)) + 1e-300).log()
+    return -(ProportionalFairness().score(rates + 1e-3, _served(batch)) + 1e-300).log()
 
 
 def _served(batch: Batch) -> Tensor:

@@ -6,87 +6,89 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchia.kernels.cpu import hearing, multipliers, rate_model
+from torchia.kernels.cpu import multipliers, rate_model, reception
 from torchia.kernels.cpu.driver import Job, phase_fix
-from torchia.kernels.cpu.rate_model import size2
+from torchia.kernels.cpu.multipliers import MAX_MIN, OBJECTIVES, PROPORTIONAL, SUM
+from torchia.kernels.cpu.rate_model import squared
 from torchia.kernels.simd.arrays import as_lanes, is_set, thread_view, zeros_of
 from torchia.kernels.simd.numbers import kernel_function, kernel_routine, lane_count
-from torchia.kernels.step import WMMSE
+from torchia.kernels.solvers.momentum import coefficient
+from torchia.kernels.step import BACKOFF, FusedStep
 from torchia.linalg.precision import DYNAMIC_RANGE
-from torchia.problem.utilities import (
-    ATTEMPTS,
-    FINEST,
-    LEAST_CAUTION,
-    MAX_MIN,
-    NEWTON_STEPS,
-    PROPORTIONAL,
-    SLACK,
-    STAGES,
-)
+from torchia.surrogate import limits
 
-_RUN, _CAUTION, _ACCURACY, _REACHED, _IS_SETTLED = range(5)
+_STREAK, _DAMPING, _ACCURACY, _REACHED, _IS_SETTLED = range(5)  # the places in `State.controls`
 _WARM_STEPS = 10  # of Newton's method, before WMMSE looks for its multipliers afresh
 
 
-class Climb(NamedTuple):
-    current: np.ndarray  # [K, d, Nt], like the next two
+class State(NamedTuple):
+    current: np.ndarray  # the beamformers [K, d, Nt], like the next two
     previous: np.ndarray
     ahead: np.ndarray
     loads: np.ndarray  # [K + G]
     controls: np.ndarray  # [5]
-    utility: int
+    objective: int  # of `multipliers.OBJECTIVES`
+    is_wmmse: bool  # whether to take WMMSE's plain steps instead of the ascent's
     negligible: float  # a power
 
 
 class Memory(NamedTuple):
-    climb: Climb
-    heard: tuple[hearing.Hearing, hearing.Hearing]
+    state: State
+    received: tuple[reception.Reception, reception.Reception]
     model: rate_model.Model
     large: rate_model.Large
-    reliefs: tuple[rate_model.Reliefs, rate_model.Reliefs]
+    corrections: tuple[rate_model.Corrections, rate_model.Corrections]
     search: multipliers.Search
     system: multipliers.System
 
 
-def memory(job: Job, given: torch.dtype, update: int) -> Memory:
+def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
     (_, users, _, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     zeros, width = zeros_of(job.channels.dtype), lane_count(job.channels.dtype)
-    model, large, reliefs = rate_model.memory(zeros, width, job)
+    model, large, corrections = rate_model.memory(zeros, width, job)
     states = [np.zeros((users, d, nt), complex) for _ in range(3)]
-    rest = np.zeros_like(model.terms), np.zeros(5), update, 1 / DYNAMIC_RANGE[given]
-    heard, search = hearing.memory(users, nr, d), multipliers.memory(zeros, width, model)
+    rest = np.zeros_like(model.terms), np.zeros(5)
+    task = OBJECTIVES[fused_step.objective], fused_step.name == "wmmse", 1 / DYNAMIC_RANGE[given]
+    received, search = reception.memory(users, nr, d), multipliers.memory(zeros, width, model)
     return Memory(
-        Climb._make([*states, *rest]), _twice(heard), model, large, _twice(reliefs), *search
+        State._make([*states, *rest, *task]),
+        _with_two_views(received),
+        model,
+        large,
+        _with_two_views(corrections),
+        *search,
     )
 
 
-def _twice(record: Any) -> Any:
+def _with_two_views(record: Any) -> Any:
+    """The record with its last axis of 1 for `simd.linalg`, and without it for plain loops."""
     return record, record._make(field[..., 0] for field in record)
 
 
 @kernel_function
 def view(stored: Memory) -> tuple[Any, ...]:
-    reliefs = thread_view(stored.reliefs[0], 0), stored.reliefs[1]
-    dual = stored.model, as_lanes(stored.large), reliefs, stored.search, as_lanes(stored.system)
-    return stored.climb, (thread_view(stored.heard[0], 0), stored.heard[1]), dual
+    corrections = thread_view(stored.corrections[0], 0), stored.corrections[1]
+    dual = stored.model, as_lanes(stored.large), corrections, stored.search, as_lanes(stored.system)
+    return stored.state, (thread_view(stored.received[0], 0), stored.received[1]), dual
 
 
 @kernel_routine
 def _keep_budgets(
-    climb: Climb, model: rate_model.Model, serving: np.ndarray, sent: np.ndarray
+    state: State, model: rate_model.Model, serving: np.ndarray, sent: np.ndarray
 ) -> None:
-    (users, d, nt), owners, loads = sent.shape, model.owners[:, model.first_antenna :], climb.loads
+    """Scale users down as `Problem.project` does, and spend what only the barriers have left."""
+    (users, d, nt), owners, loads = sent.shape, model.owners[:, model.first_antenna :], state.loads
     for i in range(len(loads)):
         loads[i] = 0
     for k in range(users):
         for s in range(d):
             for t in range(nt):
-                loads[owners[serving[k], t]] += model.parts * size2(sent[k, s, t])
+                loads[owners[serving[k], t]] += model.parts * squared(sent[k, s, t])
     most = 0.0
     for load in loads:
         most = max(most, load)
     for k in range(users):
-        fullest = most if climb.utility != WMMSE and 1 - SLACK < most < 1 else 1.0
+        fullest = most if not state.is_wmmse and 1 - limits.BARRIER_SLACK < most < 1 else 1.0
         for s in range(d):
             for t in range(nt):
                 fullest = max(fullest, loads[owners[serving[k], t]] * (sent[k, s, t] != 0))
@@ -96,8 +98,8 @@ def _keep_budgets(
 
 @kernel_function
 def load(job: Job, row: int, views: Any) -> None:
-    climb, _, (model, _, _, search, _) = views
-    users, d, nt = climb.current.shape
+    state, _, (model, _, _, search, _) = views
+    users, d, nt = state.current.shape
     for k in range(users):
         links, gain = job.channels[row, k, job.serving[k]], 0.0
         for t in range(nt):
@@ -105,19 +107,22 @@ def load(job: Job, row: int, views: Any) -> None:
                 users + job.budgets.owners[row, job.serving[k], t]
             )
             for i in range(len(links)):
-                gain += size2(links[i, t])
+                gain += squared(links[i, t])
             for s in range(d):
-                climb.current[k, s, t] = job.precoders[row, k, t, s] * math.sqrt(
+                state.current[k, s, t] = job.precoders[row, k, t, s] * math.sqrt(
                     job.powers[row, k, s]
                 )
         search.weights[k] = job.weights[row, k] * (gain > 0)
-        if not search.weights[k] and climb.utility != WMMSE:  # no step might be taken to silence it
+        if not search.weights[k] and not state.is_wmmse:  # no step may ever silence it
             for i in range(d * nt):
-                climb.current[k].flat[i] = 0
-    _keep_budgets(climb, model, job.serving, climb.current)
-    multipliers.copy(climb.current, climb.previous)
-    search.multipliers[-1] = climb.controls[_RUN] = climb.controls[_IS_SETTLED] = 0
-    climb.controls[_CAUTION], climb.controls[_ACCURACY] = LEAST_CAUTION, STAGES[0]
+                state.current[k].flat[i] = 0
+    _keep_budgets(state, model, job.serving, state.current)
+    multipliers.copy(state.current, state.previous)
+    search.multipliers[-1] = state.controls[_STREAK] = state.controls[_IS_SETTLED] = 0
+    state.controls[_DAMPING], state.controls[_ACCURACY] = (
+        limits.LEAST_DAMPING,
+        limits.COARSEST_ACCURACY,
+    )
 
 
 @kernel_function
@@ -129,7 +134,7 @@ def _nats(sinr: np.ndarray) -> float:
 
 
 @kernel_routine
-def _value(utility: int, sinr: np.ndarray, weights: np.ndarray) -> float:
+def _value(objective: int, sinr: np.ndarray, weights: np.ndarray) -> float:
     """In bit/s/Hz."""
     total, logs, least, count = 0.0, 0.0, math.inf, 0.0
     for k in range(len(sinr)):
@@ -137,56 +142,67 @@ def _value(utility: int, sinr: np.ndarray, weights: np.ndarray) -> float:
             rate, count = _nats(sinr[k]) / math.log(2), count + weights[k]
             total, logs = total + weights[k] * rate, logs + weights[k] * math.log(rate)
             least = min(least, rate / weights[k]) if rate == rate else 0.0
-    if utility == MAX_MIN and count:
+    if objective == MAX_MIN and count:
         return least
-    return math.exp(logs / count) if utility == PROPORTIONAL and count else total
+    return math.exp(logs / count) if objective == PROPORTIONAL and count else total
 
 
 @kernel_function
 def receive(job: Job, row: int, views: Any, backoff: float, is_scored: bool) -> float:
-    climb, heard, dual = views
-    hearing.hear(job, row, climb.current, 1 / backoff, heard)
-    value = _value(climb.utility, heard[1].sinr, dual[3].weights)
-    climb.controls[_REACHED] = math.log(value + 1e-300)
-    return climb.controls[_REACHED] if climb.utility in (MAX_MIN, PROPORTIONAL) else value
+    state, received, dual = views
+    reception.receive(job, row, state.current, 1 / backoff, received)
+    value = _value(state.objective, received[1].sinr, dual[3].weights)
+    state.controls[_REACHED] = math.log(value + limits.TINY)
+    return state.controls[_REACHED] if state.objective != SUM else value
 
 
 @kernel_routine
-def _build(links: np.ndarray, scale: float, heard: Any, caution: float, model: Any) -> None:
-    (users, nr, d), (cells, _, nt) = heard.filters.shape, model.echoes.shape
+def _build(links: np.ndarray, scale: float, received: Any, damping: float, model: Any) -> None:
+    """Fill in the `model`, as `Ascent.surrogate` does."""
+    (users, nr, d), (cells, _, nt) = received.filters.shape, model.filtered_channels.shape
     for k in range(users):
         if is_set(model.interrupted):
             return
-        model.offsets[k] = _nats(heard.sinr[k])
+        model.offsets[k] = _nats(received.sinr[k])
         for s in range(d):
-            sinr = heard.sinr[k, s]
-            hold = 1 / min(1 + sinr / caution, 1e8)
-            model.holds[k, s], model.targets[k, s] = hold, (1 + hold * sinr) / math.sqrt(1 + sinr)
-            model.offsets[k] -= (1 + hold * sinr) * sinr / (1 + sinr)
+            sinr = received.sinr[k, s]
+            curvature_scale = 1 / min(1 + sinr / damping, limits.MOST_CURVATURE_RATIO)
+            model.curvature_scales[k, s], model.targets[k, s] = (
+                curvature_scale,
+                (1 + curvature_scale * sinr) / math.sqrt(1 + sinr),
+            )
+            model.offsets[k] -= (1 + curvature_scale * sinr) * sinr / (1 + sinr)
             for i in range(nr):
-                model.offsets[k] -= size2(heard.filters[k, i, s])
+                model.offsets[k] -= squared(received.filters[k, i, s])
         for l in range(cells):
             energy = 0.0
             for s in range(d):
                 for t in range(nt):
-                    echo = 0j
+                    filtered = 0j
                     for i in range(nr):
-                        echo += heard.filters[k, i, s].conjugate() * links[k, l, i, t]
-                    model.echoes[l, k * d + s, t], energy = scale * echo, energy + size2(echo)
+                        filtered += received.filters[k, i, s].conjugate() * links[k, l, i, t]
+                    model.filtered_channels[l, k * d + s, t], energy = (
+                        scale * filtered,
+                        energy + squared(filtered),
+                    )
             model.energies[l, k] = scale * scale * energy
 
 
 @kernel_routine
-def _guess(utility: int, heard: Any, search: Any, is_wanted: bool) -> float:
-    """Return the goal's scale. The multipliers get a first guess if that `is_wanted`."""
-    (users, nr, d), y = heard.filters.shape, search.multipliers
-    is_fair, noise, total = utility in (MAX_MIN, PROPORTIONAL), 1e-200, 1e-200
+def _guess(objective: int, received: Any, search: Any, is_wanted: bool) -> float:
+    """Return `Goal.scale`, and give the multipliers a first guess if that `is_wanted`."""
+    (users, nr, d), y = received.filters.shape, search.multipliers
+    is_fair, noise, total = objective != SUM, limits.TINY_SCALE, limits.TINY_SCALE
     for k in range(users):
-        a = search.weights[k] / (_nats(heard.sinr[k]) + 1e-100) if is_fair else search.weights[k]
+        a = (
+            search.weights[k] / (_nats(received.sinr[k]) + limits.TINY_RATE)
+            if is_fair
+            else search.weights[k]
+        )
         y[k], total = a if is_wanted else y[k], total + search.weights[k]
         for i in range(nr):
             for s in range(d):
-                noise += a * size2(heard.filters[k, i, s])
+                noise += a * squared(received.filters[k, i, s])
     if is_wanted:
         for i in range(users, len(y)):
             y[i] = noise / (len(y) - users)
@@ -194,11 +210,11 @@ def _guess(utility: int, heard: Any, search: Any, is_wanted: bool) -> float:
 
 
 @kernel_routine
-def _rotate(turned: np.ndarray, is_back: bool, source: np.ndarray, target: np.ndarray) -> None:
-    """Into the basis of the streams that were heard last, or back."""
+def _rotate(rotations: np.ndarray, is_back: bool, source: np.ndarray, target: np.ndarray) -> None:
+    """Into the separated streams of the last `reception.receive`, or back."""
     users, d, nt = source.shape
     for k in range(users):
-        rotation = turned[k, turned.shape[1] - d :]
+        rotation = rotations[k, rotations.shape[1] - d :]
         for s in range(d):
             for t in range(nt):
                 total = 0j
@@ -209,82 +225,97 @@ def _rotate(turned: np.ndarray, is_back: bool, source: np.ndarray, target: np.nd
 
 
 @kernel_function
-def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> bool:
-    climb, heard, dual = views
-    model, search, links, scale = dual[0], dual[3], job.channels[row], 1 / job.settings[row, 0]
-    run, caution, accuracy, reached, is_settled = climb.controls
+def step(
+    job: Job, row: int, views: Any, has_momentum: bool, momentum: float, iteration: int
+) -> bool:
+    state, received, dual = views
+    model, search, links, scale = (
+        dual[0],
+        dual[3],
+        job.channels[row],
+        1 / job.settings[row, BACKOFF],
+    )
+    objective = state.objective
+    streak, damping, accuracy, reached, is_settled = state.controls
     if is_settled:  # the same tries would fail again
         return True
-    if update == WMMSE:
-        _build(links, scale, heard[1], math.inf, model)
-        size = _guess(update, heard[1], search, False)
-        if not (iteration and multipliers.refine(dual, update, size, STAGES[-1], _WARM_STEPS)):
-            _guess(update, heard[1], search, True)
-            for stage in STAGES:
-                multipliers.refine(dual, update, size, stage, NEWTON_STEPS)
-        _rotate(heard[1].turned, True, search.beamformers, climb.current)
-        _keep_budgets(climb, model, job.serving, climb.current)
+    if state.is_wmmse:
+        _build(links, scale, received[1], math.inf, model)
+        size = _guess(objective, received[1], search, False)
+        if not (
+            iteration
+            and multipliers.refine(dual, objective, size, limits.ACCURACY_STAGES[-1], _WARM_STEPS)
+        ):
+            _guess(objective, received[1], search, True)
+            for stage in limits.ACCURACY_STAGES:
+                multipliers.refine(dual, objective, size, stage, limits.MAX_NEWTON_STEPS)
+        _rotate(received[1].rotations, True, search.beamformers, state.current)
+        _keep_budgets(state, model, job.serving, state.current)
         return True
-    climb.controls[_IS_SETTLED] = scale == 1
-    for _ in range(ATTEMPTS):
-        for i in range(climb.ahead.size):
-            now = climb.current.flat[i]
-            climb.ahead.flat[i] = now + run / (run + 3) * (now - climb.previous.flat[i])
-        hearing.hear(job, row, climb.ahead, scale, heard)
-        _build(links, scale, heard[1], caution, model)
-        size = _guess(update, heard[1], search, not search.multipliers[-1] > 0)
-        multipliers.refine(dual, update, size, accuracy, NEWTON_STEPS)
+    state.controls[_IS_SETTLED] = scale == 1
+    for _ in range(limits.MAX_ATTEMPTS):
+        for i in range(state.ahead.size):
+            now = state.current.flat[i]
+            state.ahead.flat[i] = now + coefficient(streak) * (now - state.previous.flat[i])
+        reception.receive(job, row, state.ahead, scale, received)
+        _build(links, scale, received[1], damping, model)
+        size = _guess(objective, received[1], search, not search.multipliers[-1] > 0)
+        multipliers.refine(dual, objective, size, accuracy, limits.MAX_NEWTON_STEPS)
         if is_set(job.interrupted):
             break
-        _rotate(heard[1].turned, True, search.beamformers, climb.ahead)
-        _keep_budgets(climb, model, job.serving, climb.ahead)
-        hearing.hear(job, row, climb.ahead, scale, heard)
-        gain = math.log(_value(update, heard[1].sinr, search.weights) + 1e-300) - reached
-        if gain > (accuracy > FINEST) * accuracy / 100:
-            multipliers.copy(climb.current, climb.previous)
-            multipliers.copy(climb.ahead, climb.current)
-            climb.controls[_IS_SETTLED] = False
-            run, caution = run + 1, max(caution / 2, LEAST_CAUTION)
-            accuracy = min(max(gain / 10, FINEST), STAGES[0])
+        _rotate(received[1].rotations, True, search.beamformers, state.ahead)
+        _keep_budgets(state, model, job.serving, state.ahead)
+        reception.receive(job, row, state.ahead, scale, received)
+        gain = math.log(_value(objective, received[1].sinr, search.weights) + limits.TINY) - reached
+        if gain > (accuracy > limits.FINEST_ACCURACY) * accuracy / limits.SIGNIFICANT_GAIN:
+            multipliers.copy(state.current, state.previous)
+            multipliers.copy(state.ahead, state.current)
+            state.controls[_IS_SETTLED] = False
+            streak, damping = streak + 1, max(damping / 2, limits.LEAST_DAMPING)
+            accuracy = min(
+                max(gain / limits.ACCURACY_PER_GAIN, limits.FINEST_ACCURACY),
+                limits.COARSEST_ACCURACY,
+            )
             break
-        is_flat = accuracy <= FINEST and run == 0 and gain > -FINEST
-        caution = min(4 * caution, 1e12) if run == 0 and not gain >= -accuracy else caution
-        run, accuracy = 0.0, max(accuracy / 30, FINEST)
-        if is_flat:
+        is_too_long = streak == 0 and not gain >= -accuracy
+        is_converged = (
+            accuracy <= limits.FINEST_ACCURACY and streak == 0 and gain > -limits.FINEST_ACCURACY
+        )
+        damping = (
+            min(limits.DAMPING_PER_FAILURE * damping, limits.MOST_DAMPING)
+            if is_too_long
+            else damping
+        )
+        streak, accuracy = 0.0, max(accuracy / limits.ACCURACY_PER_FAILURE, limits.FINEST_ACCURACY)
+        if is_converged:
             break
-    climb.controls[_RUN], climb.controls[_CAUTION], climb.controls[_ACCURACY] = (
-        run,
-        caution,
-        accuracy,
-    )
+    state.controls[_STREAK] = streak
+    state.controls[_DAMPING], state.controls[_ACCURACY] = damping, accuracy
     return True
 
 
 @kernel_function
 def unload(job: Job, row: int, views: Any) -> None:
-    climb, (_, heard), _ = views
-    (users, d, nt), sent, backoff = climb.ahead.shape, climb.ahead, job.settings[row, 0]
-    _rotate(heard.turned, False, climb.current, sent)
+    state, (_, received), _ = views
+    (users, d, nt), sent, backoff = state.ahead.shape, state.ahead, job.settings[row, BACKOFF]
+    _rotate(received.rotations, False, state.current, sent)
     for k in range(users):
-        job.rates[row, k], powers, total = (
-            _nats(heard.sinr[k]) / math.log(2),
-            job.powers[row, k],
-            0.0,
-        )
+        job.rates[row, k] = _nats(received.sinr[k]) / math.log(2)
+        powers, total = job.powers[row, k], 0.0
         for s in range(d):
             powers[s] = 0
             for t in range(nt):
-                powers[s] += size2(sent[k, s, t])
+                powers[s] += squared(sent[k, s, t])
             total += powers[s]
-        floor = climb.negligible * (total if climb.utility in (MAX_MIN, PROPORTIONAL) else 1)
+        floor = state.negligible * (total if state.objective != SUM else 1)
         for s in range(d):
             rotation, size = phase_fix(sent[k, s]) if powers[s] > floor else 0j, 0.0
             for t in range(nt):
                 job.precoders[row, k, t, s] = (
-                    sent[k, s, t] * rotation * (1 / math.sqrt(powers[s] + 1e-300))
+                    sent[k, s, t] * rotation * (1 / math.sqrt(powers[s] + limits.TINY))
                 )
-            for value in heard.filters[k, :, s]:
-                size += size2(value)
-            for i, value in enumerate(heard.filters[k, :, s]):
-                job.receivers[row, k, i, s] = value * rotation * (1 / math.sqrt(size + 1e-300))
+            for value in received.filters[k, :, s]:
+                size += squared(value)
+            for i, value in enumerate(received.filters[k, :, s]):
+                job.receivers[row, k, i, s] = value * rotation * (1 / math.sqrt(size + limits.TINY))
             powers[s] *= (powers[s] > floor) / backoff**2

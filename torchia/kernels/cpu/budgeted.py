@@ -8,8 +8,13 @@ import numpy as np
 
 from torchia.kernels.simd import linalg, matrices
 from torchia.kernels.simd.numbers import Array, epsilon, fma, kernel_function
+from torchia.kernels.solvers.multiplier import (
+    MAX_NEWTON_STEPS,
+    first_order_margin,
+    is_single_precision,
+    newton_step,
+)
 
-_MAX_NEWTON_STEPS = 40
 _MOST_CANCELLATION = 256  # in single precision; rates then stay within 1e-3 of double's
 _SLOPE = 3  # it is remembered after the last three `mu`, the newest first
 
@@ -44,7 +49,7 @@ def solve(
 ) -> bool:
     """Leave `W` in `system.solved`, and return whether the precision was enough.
 
-    Newton's method runs on `1 / |W|`, from where the last multipliers point.
+    Newton's method starts from the trend of the last three multipliers, which `memory` holds.
     """
     count, inverses = matrices.vectors(system.wanted, streams), indices.inverses
     wanted, W, damped = system.wanted[:, :count], system.solved[:, :count], system.damped[:, :count]
@@ -53,13 +58,13 @@ def solve(
         trace += matrices.column(system.covariance, i)[i].real
     least = trace / dynamic_range + 1e-200
     # An excess below `margin` is mended to first order, and one below `negligible` by scaling.
-    margin, negligible = (7e-4, 5e-7) if dynamic_range < 1e13 else (9e-8, 1e-13)
-    negligible = max(negligible, 16 * epsilon(W))
+    margin = first_order_margin(dynamic_range)
+    negligible = max(5e-7 if is_single_precision(dynamic_range) else 1e-13, 16 * epsilon(W))
     trend, earlier = memory[0] / memory[1], memory[1] / memory[2]
     trend *= trend / earlier if abs(earlier - 1) < 0.01 else 1.0
     mu = max(memory[0] * min(max(trend, 0.5), 2.0), least)
     power, is_single = 0.0, epsilon(W) > 1e-10
-    for _ in range(_MAX_NEWTON_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         cancellation = matrices.cholesky(system.covariance, mu, system.upper, inverses, 0, rows)
         if is_single and cancellation > _MOST_CANCELLATION:
             return False
@@ -70,11 +75,11 @@ def solve(
             power = 1.0
             break
         if abs(power - 1) < negligible and memory[_SLOPE] > 0:
-            mu = max(mu + power * (math.sqrt(power) - 1) / memory[_SLOPE], least)
+            mu = max(mu + newton_step(power, memory[_SLOPE]), least)
             break
         matrices.solve_lower(system.upper, inverses, W, indices.tops, damped)
         memory[_SLOPE] = matrices.energy(damped)
-        mu, before = max(mu + power * (math.sqrt(power) - 1) / memory[_SLOPE], least), mu
+        mu, before = max(mu + newton_step(power, memory[_SLOPE]), least), mu
         if abs(power - 1) < margin:
             matrices.solve_upper(system.upper, inverses, damped)
             for i in range(W.shape[0]):

@@ -1,7 +1,7 @@
 """WMMSE on cells and large arrays, with each transmitter's covariance formed and factored once.
 
 What is small and per user runs in the `Workspace` of the other kernels, whose lanes are users here:
-user `k` is lane `k % width` of block `k // width`. What is large runs in `lanes.matrices`.
+user `k` is lane `k % width` of block `k // width`. What is large runs in `simd.matrices`.
 Covariances square the dynamic range, so in single precision it gives up on a network with too much.
 """
 
@@ -21,9 +21,10 @@ from torchia.kernels.simd.arrays import (
     zeros_of,
 )
 from torchia.kernels.simd.numbers import Array, kernel_function, lane_count, where
-from torchia.kernels.solvers import accelerated, common, wmmse
+from torchia.kernels.solvers import common, wmmse
+from torchia.kernels.solvers.momentum import extrapolate
 from torchia.kernels.solvers.workspace import Sizes, Workspace, new_workspace
-from torchia.kernels.step import MOMENTUM
+from torchia.kernels.step import BACKOFF, FusedStep
 
 _ROTATION_PERIOD = 6  # iterations; rotating a user's streams only shows which of them have died
 
@@ -34,7 +35,7 @@ class Matrices(NamedTuple):
     by_user: Array  # [L, Nt, blocks Nr]: the links, with users along the lanes
     by_antenna: Array  # [L, K Nr, Nt]: the same, with transmit antennas along them
     arrivals: Array  # [streams, blocks Nr]
-    echoes: Array  # [streams, Nt]: `conj(H^H R)` at one transmitter
+    filtered: Array  # [streams, Nt]: `conj(H^H R)` at one transmitter
     signals: Array  # [blocks, Nr, d]
     totals: Array  # [blocks]: a number per user
 
@@ -59,7 +60,7 @@ class Memory(NamedTuple):
     places: Places
 
 
-def memory(job: Job, given: torch.dtype, update: int) -> Memory:
+def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
     (_, users, cells, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     width, zeros = lane_count(job.channels.dtype), zeros_of(job.channels.dtype)
     blocks, rows, sizes = -(-users // width), nt + nt % 2, np.bincount(job.serving)
@@ -73,7 +74,7 @@ def memory(job: Job, given: torch.dtype, update: int) -> Memory:
         by_user=zeros(complex, cells, nt, blocks * nr | 1),
         by_antenna=zeros(complex, cells, users * nr, antennas),
         arrivals=zeros(complex, users * d, blocks * nr | 1),
-        echoes=zeros(complex, users * d, antennas),
+        filtered=zeros(complex, users * d, antennas),
         signals=zeros(complex, blocks, nr, d),
         totals=zeros(float, blocks),
     )
@@ -212,7 +213,7 @@ def _propagate(work: Workspace, large: Matrices, places: Places) -> int:
 def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> float:
     work, _, large, _, _, places = views
     blocks, _, nr, _ = work.channels.shape
-    work.settings[0] = noise
+    work.settings[BACKOFF] = noise
     common.send(work)
     streams, width = _propagate(work, large, places), lane_width(large.arrivals)
     for k in range(len(places.counts)):  # a user's own streams are no interference
@@ -224,10 +225,10 @@ def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> fl
                     signal[i, j] = arrivals[places.firsts[k] + j, k // width * nr + i]
                     arrivals[places.firsts[k] + j, k // width * nr + i] = 0
     for block in range(blocks):
-        heard = transposed(large.arrivals[:streams, block * nr : (block + 1) * nr])
+        received = transposed(large.arrivals[:streams, block * nr : (block + 1) * nr])
         whitener, d = work.whiteners[block], work.streams[block]
-        common.whiten(work, heard, whitener)
-        linalg.assign(work.heard, 1.0, large.signals[block, :, :d])
+        common.whiten(work, received, whitener)
+        linalg.assign(work.received, 1.0, large.signals[block, :, :d])
         common.estimate(work, whitener, work.receivers[block, :, :d])
         if is_scored:
             work.rates[block] = common.rate(work, whitener)
@@ -246,7 +247,7 @@ def _transmit(views: Any, l: int) -> bool:
     work, _, large, system, indices, places = views
     _, _, nr, nt = work.channels.shape
     members = places.members[places.bounds[l] : places.bounds[l + 1]]
-    antennas, t = matrices.vectors(large.echoes, len(indices.stops)), len(indices.stops)
+    antennas, t = matrices.vectors(large.filtered, len(indices.stops)), len(indices.stops)
     for k in places.members[::-1]:
         first, stop = places.firsts[k], places.firsts[k] + places.counts[k]
         while t > places.depths[l, k]:
@@ -256,10 +257,10 @@ def _transmit(views: Any, l: int) -> bool:
             j = min(i + 1, stop - 1)
             filters = _of(work.sent, k)[:, i - first], _of(work.sent, k)[:, j - first]
             for v in range(0, antennas, 2):
-                matrices.multiply_pair(filters, links, v, 0, large.echoes, i, j)
+                matrices.multiply_pair(filters, links, v, 0, large.filtered, i, j)
     for i in range(t):
         indices.stops[i] = 0
-    matrices.gram(large.echoes, indices.stops, system.covariance, 0, len(indices.stops))
+    matrices.gram(large.filtered, indices.stops, system.covariance, 0, len(indices.stops))
 
     first = places.firsts[members[0]]
     count = places.firsts[members[-1]] + places.counts[members[-1]] - first
@@ -288,24 +289,26 @@ def _transmit(views: Any, l: int) -> bool:
 
 
 @kernel_function
-def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration: int) -> bool:
+def step(
+    job: Job, row: int, views: Any, has_momentum: bool, momentum: float, iteration: int
+) -> bool:
     work, scratch, large, _, _, places = views
     blocks, _, nr, nt = work.channels.shape
     for block in range(blocks):  # the targets are `conj(H_kk^H R_k C_k)`
         d = work.streams[block]
-        linalg.assign(work.heard, 1.0, large.signals[block, :, :d])
+        linalg.assign(work.received, 1.0, large.signals[block, :, :d])
         wmmse.weigh(work, scratch, block)
-        weighted, root = work.heard[:nr, :d], scratch.heard_copy[:d, :d]
+        weighted, root = work.received[:nr, :d], scratch.received_copy[:d, :d]
         linalg.assign_conjugate(root, 1.0, transposed(scratch.weight_roots[block, :d, :d]))
         linalg.multiply(work.sent[block, :nr, :d], root, weighted)
         linalg.multiply(transposed(work.channels[block, 0]), weighted, work.precoders[block])
     for l in range(len(places.bounds) - 1):
         if not _transmit(views, l):
             return False
-    if update == MOMENTUM:
+    if has_momentum:
         _extrapolate(views, momentum)
     for block in range(blocks):
-        stacked = scratch.stacked[block, : 2 * nt] if update == MOMENTUM else work.precoders[block]
+        stacked = scratch.stacked[block, : 2 * nt] if has_momentum else work.precoders[block]
         if (iteration + 1) % _ROTATION_PERIOD:
             wmmse.split(work, block, stacked[:nt, : work.streams[block]])
         else:
@@ -315,11 +318,11 @@ def step(job: Job, row: int, views: Any, update: int, momentum: float, iteration
 
 @kernel_function
 def _extrapolate(views: Any, momentum: float) -> None:
-    """As `accelerated.step` does, with budgets that reach across the lanes."""
+    """As `solvers.momentum.step` does, with budgets that reach across the lanes."""
     work, scratch, large, _, _, places = views
     blocks, nt, _ = work.precoders.shape
     for block in range(blocks):
-        accelerated.extrapolate(work, scratch, block, momentum)
+        extrapolate(work, scratch, block, momentum)
         large.totals[block] = linalg.total_energy(
             scratch.stacked[block, :nt, : work.streams[block]]
         )

@@ -15,7 +15,7 @@ IDLE = -1
 
 
 class Budgets(NamedTuple):
-    """As `torchia.problem.budgets` has them. Only an ascent looks at them."""
+    """An `AntennaBudgets` record in NumPy. Only the ascent kernel reads it."""
 
     owners: np.ndarray  # [B, L, Nt]
     number: int
@@ -45,7 +45,7 @@ class Job(NamedTuple):
     interrupted: np.ndarray  # [1]: 1 after Ctrl-C, when threads abandon their work
 
 
-class Seats(NamedTuple):
+class LaneState(NamedTuple):
     """What one thread knows of each of its lanes."""
 
     channel: np.ndarray  # its row in the job, or IDLE
@@ -107,30 +107,30 @@ def unload_user(job: Job, row: int, user: int, work: Workspace, k: int, lane: in
 
 
 @kernel_function
-def _refill(job: Job, counters: np.ndarray, work: Workspace, seats: Seats) -> int:
+def _refill(job: Job, counters: np.ndarray, work: Workspace, lane_state: LaneState) -> int:
     """Give idle lanes the next channels, and return how many got one."""
     count = 0
     work.fresh[0] = 0
-    for lane in range(len(seats.channel)):
-        if seats.channel[lane] == IDLE:
+    for lane in range(len(lane_state.channel)):
+        if lane_state.channel[lane] == IDLE:
             place = atomic_add(counters, TAKEN, 1)
             if place >= len(job.queue):
                 break
             row = job.queue[place]
             _load(job, row, work, lane)
             one_lane(work.fresh, lane)[0] = 1
-            seats.channel[lane], seats.sum_rate[lane] = row, np.inf
-            seats.iteration[lane] = job.iterations[row]
+            lane_state.channel[lane], lane_state.sum_rate[lane] = row, np.inf
+            lane_state.iteration[lane] = job.iterations[row]
             count += 1
     return count
 
 
 @kernel_function
-def _retire(job: Job, work: Workspace, seats: Seats) -> int:
+def _retire(job: Job, work: Workspace, lane_state: LaneState) -> int:
     """Take the finished channels out of their lanes, and return how many there were."""
     count = 0
-    for lane in range(len(seats.channel)):
-        row, iteration = seats.channel[lane], seats.iteration[lane]
+    for lane in range(len(lane_state.channel)):
+        row, iteration = lane_state.channel[lane], lane_state.iteration[lane]
         if row == IDLE:
             continue
         rates, sum_rate = one_lane(work.rates, lane), 0.0
@@ -138,14 +138,14 @@ def _retire(job: Job, work: Workspace, seats: Seats) -> int:
             sum_rate += job.weights[row, k] * rates[k]
         if iteration and len(job.history):
             job.history[iteration - 1, row] = sum_rate
-        converged = abs(sum_rate - seats.sum_rate[lane]) < job.tolerance
+        converged = abs(sum_rate - lane_state.sum_rate[lane]) < job.tolerance
         converged &= one_lane(work.residual, lane)[0] < job.tolerance
-        seats.iteration[lane], seats.sum_rate[lane] = iteration + 1, sum_rate
+        lane_state.iteration[lane], lane_state.sum_rate[lane] = iteration + 1, sum_rate
         if converged or iteration >= job.limits[row]:
             for k in range(rates.shape[0]):
                 unload_user(job, row, k, work, k, lane)
             job.iterations[row], job.converged[row] = iteration, converged
-            seats.channel[lane] = IDLE
+            lane_state.channel[lane] = IDLE
             count += 1
     return count
 
@@ -154,22 +154,27 @@ def driver(step: Callable[[Workspace, Any, Any], None]) -> Callable[..., None]:
     """The function that each thread runs, for one algorithm's `step`."""
 
     def run(
-        job: Job, counters: np.ndarray, memory: Workspace, own: Any, seats: Seats, options: Any
+        job: Job,
+        counters: np.ndarray,
+        memory: Workspace,
+        own: Any,
+        lane_state: LaneState,
+        options: Any,
     ) -> None:
         work, scratch = as_lanes(memory), as_lanes(own)
         common.prepare(work)
         busy, more = 0, True
         while not is_set(job.interrupted):
-            if more and busy < len(seats.channel):
-                taken = _refill(job, counters, work, seats)
+            if more and busy < len(lane_state.channel):
+                taken = _refill(job, counters, work, lane_state)
                 busy += taken
-                more = busy == len(seats.channel)
+                more = busy == len(lane_state.channel)
                 if taken and job.from_svd:
                     common.svd_start(work, job.stream_limits)
             if not busy:
                 break
             common.receive(work)
-            finished = _retire(job, work, seats)
+            finished = _retire(job, work, lane_state)
             if finished:
                 busy -= finished
                 atomic_add(counters, FINISHED, finished)

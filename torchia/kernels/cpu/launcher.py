@@ -7,17 +7,18 @@ import torch
 
 from torchia.kernels.cpu.driver import Budgets, Job
 from torchia.kernels.cpu.threads import run_job
-from torchia.kernels.step import ASCENT, LANES, FusedStep
+from torchia.kernels.step import FusedStep
+from torchia.kernels.support import ASCENT, LANES, Kernel
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Transmission
 
-_OPENING = 4  # iterations before the channels are sorted
+_OPENING = 4  # iterations before a step that may `regroup` has its networks sorted
 _NO_BUDGETS = Budgets(np.zeros((0, 0, 0), np.intp), 0, 1)
 
 
 def launch(
-    form: str,
+    kernel: Kernel,
     step: FusedStep,
     problem: Problem,
     start: Transmission | tuple[int, ...],
@@ -26,27 +27,33 @@ def launch(
     given: torch.dtype,
 ) -> Outcome:
     job = _job(step, problem, start, stopping)
-    if form == ASCENT:
-        owners, *sizes = problem.all_budgets
+    if kernel is ASCENT:
+        owners, *sizes = problem.antenna_budgets
         job = job._replace(budgets=Budgets(np.array(owners.numpy(), np.intp, order="C"), *sizes))
-    _solve(form, step, job, given, progress)
+    _solve(kernel, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)
     return Outcome(*fields)
 
 
-def _solve(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
-    if not (step.regroup and form == LANES):
-        run_job(form, step, job, given, progress)
+def _solve(
+    kernel: Kernel, step: FusedStep, job: Job, given: torch.dtype, progress: Progress
+) -> None:
+    if not (step.regroup and kernel is LANES):
+        run_job(kernel, step, job, given, progress)
         return
-    run_job(form, step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
+    run_job(kernel, step, job._replace(limits=np.minimum(job.limits, _OPENING)), given, no_progress)
     # A thread's loops run to the largest stream counts among its lanes, and most streams that go
     # have gone by now. So the rest runs in an order that puts equal counts side by side.
     rows = np.flatnonzero(~job.converged & (job.iterations < job.limits))
     counts = np.count_nonzero(job.powers[rows], axis=-1)
     progress(len(job.queue) - len(rows))
     run_job(
-        form, step, job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False), given, progress
+        kernel,
+        step,
+        job._replace(queue=rows[np.lexsort(-counts.T)], from_svd=False),
+        given,
+        progress,
     )
 
 

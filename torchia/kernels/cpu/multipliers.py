@@ -11,22 +11,26 @@ from torchia.kernels.simd import matrices
 from torchia.kernels.simd.arrays import is_set
 from torchia.kernels.simd.matrices import column
 from torchia.kernels.simd.numbers import Array, kernel_function, kernel_routine
-from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
+from torchia.problem.objectives import MaxMinFairness, ProportionalFairness, WeightedSumRate
+from torchia.surrogate import limits
+
+SUM, PROPORTIONAL, MAX_MIN = range(3)  # compiled code cannot call the objectives' own methods
+OBJECTIVES = {WeightedSumRate: SUM, ProportionalFairness: PROPORTIONAL, MaxMinFairness: MAX_MIN}
 
 
 class Search(NamedTuple):
-    """Per multiplier `[K + G]`, but for the last three."""
+    """Each field has an entry per multiplier, `[K + G]`, unless it says otherwise."""
 
     multipliers: np.ndarray
     trial: np.ndarray
     change: np.ndarray
     weights: np.ndarray  # 0 for a budget
     barriers: np.ndarray  # 0 for one that stays
-    shares: np.ndarray
+    shares: np.ndarray  # for max-min, `w_k a_k / (w . a)`
     slacks: np.ndarray
-    sizes: np.ndarray
-    inverses: np.ndarray
-    curvature: np.ndarray
+    sizes: np.ndarray  # the scaling that gives the Hessian a unit diagonal
+    inverses: np.ndarray  # of its Cholesky factor's diagonal
+    curvature: np.ndarray  # [K + G, K + G]
     beamformers: np.ndarray  # [K, d, Nt]: those of `multipliers`
 
 
@@ -49,19 +53,21 @@ def memory(
 
 
 @kernel_function
-def _judged(
-    search: Search, terms: np.ndarray, users: int, utility: int, scale: float, accuracy: float
+def _evaluate(
+    search: Search, terms: np.ndarray, users: int, objective: int, scale: float, accuracy: float
 ) -> tuple[float, float, float]:
-    """Of `search.trial`: the function's value, its rounding error, and its distance from solved."""
+    """At `search.trial`: the dual function, its rounding error, and `_Point.error`."""
     y, weights, count = search.trial, search.weights, len(terms)
-    value, size, total, excess, gap = 0.0, 0.0, 1e-300, 0.0, 0.0
+    value, size, total, excess, gap = 0.0, 0.0, limits.TINY, 0.0, 0.0
     for k in range(users):
         total += weights[k] * y[k]
     for i in range(count):
-        moves = i >= users or (weights[i] > 0 and utility in (MAX_MIN, PROPORTIONAL))
-        is_weighted = i < users and utility == PROPORTIONAL
-        barrier = weights[i] if is_weighted else 0.3 * accuracy * scale / count * moves
-        share = weights[i] * y[i] / total if utility == MAX_MIN else 0.0
+        moves = i >= users or (weights[i] > 0 and objective != SUM)
+        is_weighted = i < users and objective == PROPORTIONAL
+        barrier = (
+            weights[i] if is_weighted else limits.BARRIER_SHARE * accuracy * scale / count * moves
+        )
+        share = weights[i] * y[i] / total if objective == MAX_MIN else 0.0
         slack = (terms[i] - scale * share) * moves
         search.barriers[i], search.shares[i], search.slacks[i] = barrier, share, slack
         value, size = value + terms[i], size + abs(terms[i])
@@ -69,7 +75,7 @@ def _judged(
             value -= barrier * math.log(y[i])
             excess = max(excess, -slack / (scale * share + barrier if i < users else y[i]))
             gap += abs(slack - barrier) / scale
-    value -= scale * math.log(total) if utility == MAX_MIN else 0.0
+    value -= scale * math.log(total) if objective == MAX_MIN else 0.0
     return value, 1e-12 * size, max(excess, gap) if value == value else math.inf
 
 
@@ -103,19 +109,19 @@ def _newton_step(model: rate_model.Model, search: Search, system: System, scale:
 
 
 @kernel_routine
-def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) -> bool:
+def refine(views: Any, objective: int, scale: float, accuracy: float, steps: int) -> bool:
     """Improve the search's `multipliers` and `beamformers`. Return whether they are so accurate."""
-    model, large, reliefs, search, system = views
+    model, large, corrections, search, system = views
     y, reached, length = search.multipliers, math.inf, 0.0
-    rate_model.steady(model, y)
+    rate_model.regularize(model, y)
     for _ in range(steps):
         for i in range(len(y)):
             search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
-        cost = rate_model.respond(model, large, reliefs, search.trial)
+        cost = rate_model.maximize(model, large, corrections, search.trial)
         if is_set(model.interrupted):
             break
-        value, rounding, error = _judged(
-            search, model.terms, len(model.offsets), utility, scale, accuracy
+        value, rounding, error = _evaluate(
+            search, model.terms, len(model.offsets), objective, scale, accuracy
         )
         value -= cost
         if not (value <= reached + rounding or error < accuracy):
@@ -129,7 +135,7 @@ def refine(views: Any, utility: int, scale: float, accuracy: float, steps: int) 
         copy(model.beamformers, search.beamformers)
         if error < accuracy:
             return True
-        rate_model.curvature(model, large, reliefs[1].roots, system.hessian, search.curvature)
+        rate_model.curvature(model, large, corrections[1].roots, system.hessian, search.curvature)
         _newton_step(model, search, system, scale)
     return False
 

@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 
 from torchia.kernels.cpu.driver import Job
 from torchia.kernels.simd.numbers import OPTIONS, kernel_function
-from torchia.kernels.step import HOLD
+from torchia.kernels.step import FusedStep
 from torchia.linalg.precision import DYNAMIC_RANGE
 
 _PADDING = 32  # LLVM's vectorised loops take up to so many numbers a turn
@@ -28,16 +28,17 @@ class Memory(NamedTuple):
     direct: np.ndarray  # [K], like the rest
     amplitudes: np.ndarray
     previous: np.ndarray  # WMMSE's last update, before momentum
-    unwanted: np.ndarray
-    negligible: float
+    interference: np.ndarray  # `q`
+    negligible: float  # a power
+    keeps_full_power: bool  # as Algorithm 1 and Max-SINR do, with one antenna a node
 
 
-def memory(job: Job, given: torch.dtype, update: int) -> Memory:
+def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
     users, real = len(job.serving), job.rates.dtype
     padded = -(-users // _PADDING) * _PADDING
     gains = [np.zeros(shape, real) for shape in ((users + 1, padded), padded, padded, users + 1)]
     rest = np.zeros(users + 4, np.uintp), *np.zeros((4, users)), 1 / DYNAMIC_RANGE[given]
-    return Memory._make((*gains, *rest))
+    return Memory._make((*gains, *rest, fused_step.name not in ("wmmse", "momentum")))
 
 
 @kernel_function
@@ -57,7 +58,7 @@ def load(job: Job, row: int, work: Memory) -> None:
 
 
 @register_jitable(**OPTIONS, fastmath={"reassoc", "contract"})
-def _interference(work: Memory, users: np.ndarray) -> tuple[float, float, float, float]:
+def _interference_at(work: Memory, users: np.ndarray) -> tuple[float, float, float, float]:
     """At four `users`, which share their loads of the powers."""
     a = b = c = d = work.powers.dtype.type(0)
     A, B, C, D = (
@@ -103,32 +104,36 @@ def receive(job: Job, row: int, work: Memory, noise: float, is_scored: bool) -> 
         work.costs[l] = 0
     for first in range(0, count, 4):
         group = work.live[first:]
-        heard = _interference(work, group)
+        sums = _interference_at(work, group)
         for i in range(min(count - first, 4)):
-            k, unwanted = group[i], noise * noise + heard[i]
-            signal, work.unwanted[k] = work.direct[k] * work.powers[k], unwanted
-            work.prices[k] = job.weights[row, k] * signal / (unwanted * (unwanted + signal))
+            k, interference = group[i], noise * noise + sums[i]
+            signal, work.interference[k] = work.direct[k] * work.powers[k], interference
+            work.prices[k] = job.weights[row, k] * signal / (interference * (interference + signal))
         _add_costs(work, group)
     sum_rate = 0.0
     for k in range(users if is_scored else 0):
         signal = work.direct[k] * work.powers[k]
-        job.rates[row, k] = math.log1p(signal / work.unwanted[k]) / math.log(2) if signal else 0.0
+        job.rates[row, k] = (
+            math.log1p(signal / work.interference[k]) / math.log(2) if signal else 0.0
+        )
         sum_rate += job.weights[row, k] * job.rates[row, k]
     return sum_rate
 
 
 @kernel_function
-def step(job: Job, row: int, work: Memory, update: int, momentum: float, iteration: int) -> bool:
+def step(
+    job: Job, row: int, work: Memory, has_momentum: bool, momentum: float, iteration: int
+) -> bool:
     for k in range(len(work.direct)):
         amplitude, gain = work.amplitudes[k], work.direct[k]
-        if update == HOLD:
+        if work.keeps_full_power:
             amplitude = 1.0 if amplitude * gain else 0.0
         elif amplitude * gain * job.weights[row, k]:
             wanted = job.weights[row, k] * gain * amplitude
-            cost = work.unwanted[k] * (work.costs[k] + work.prices[k] * gain)
-            plain = min(max(wanted / cost, -1.0), 1.0)
-            amplitude = min(max(plain + momentum * (plain - work.previous[k]), -1.0), 1.0)
-            work.previous[k] = plain
+            cost = work.interference[k] * (work.costs[k] + work.prices[k] * gain)
+            update = min(max(wanted / cost, -1.0), 1.0)
+            amplitude = min(max(update + momentum * (update - work.previous[k]), -1.0), 1.0)
+            work.previous[k] = update
         else:
             amplitude = 0.0
         amplitude = amplitude if amplitude * amplitude > work.negligible else 0.0

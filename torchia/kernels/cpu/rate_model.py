@@ -24,10 +24,12 @@ _BLOCK = 32  # rows or vectors of a large matrix between two looks for Ctrl-C
 
 
 class Model(NamedTuple):
-    echoes: np.ndarray  # [L, K d, Nt]
-    energies: np.ndarray  # [L, K]: of each user's echoes
+    """A `RateModel`, its `LagrangianMaximum`, and small scratch arrays."""
+
+    filtered_channels: np.ndarray  # [L, K d, Nt]
+    energies: np.ndarray  # [L, K]: of each user's filtered channels
     targets: np.ndarray  # [K, d]: the diagonals
-    holds: np.ndarray  # [K, d]
+    curvature_scales: np.ndarray  # [K, d]
     offsets: np.ndarray  # [K]
     members: np.ndarray  # [K]: the users, transmitter by transmitter
     bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
@@ -35,8 +37,8 @@ class Model(NamedTuple):
     parts: int
     first_antenna: int
     is_complement: bool
-    beamformers: np.ndarray  # [K, d, Nt], of the last response
-    terms: np.ndarray  # [K + G], likewise
+    beamformers: np.ndarray  # [K, d, Nt], of the last `maximize`
+    terms: np.ndarray  # [K + G], of the same
     ridges: np.ndarray  # [L]
     shares: np.ndarray  # [L, rows]: how much of each one's weight is its multiplier's
     scales: np.ndarray  # [Nt]
@@ -48,7 +50,9 @@ class Model(NamedTuple):
 
 
 class Large(NamedTuple):
-    tall: Array  # [rows, rank]: the scaled echoes, or their adjoint
+    """The large matrices of `maximize` and `curvature`, in the layout of `simd.matrices`."""
+
+    tall: Array  # [rows, rank]: the scaled filtered channels, or their adjoint
     wide: Array  # [rank, rows]: the same beside an identity
     square: Array  # [rank, rank]
     upper: Array  # its Cholesky factor
@@ -62,8 +66,8 @@ class Large(NamedTuple):
     slopes: Array  # [K d d, K + G]
 
 
-class Reliefs(NamedTuple):
-    """What the holds change, as `B^H B`. Like `hearing.Hearing`, it has two views."""
+class Corrections(NamedTuple):
+    """What the curvature scales change, as `B^H B`. It has two views, like `Reception`."""
 
     system: Array  # [d, d]
     factor: Array  # [d, d]
@@ -74,7 +78,7 @@ def even(count: int) -> int:
     return count + count % 2
 
 
-def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, Large, Reliefs]:
+def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, Large, Corrections]:
     serving, budgets, (nt, d) = job.serving, job.budgets, job.precoders.shape[-2:]
     users, sizes = len(serving), np.bincount(serving)
     streams, cells, count = even(users * d), len(sizes), users + budgets.number
@@ -121,11 +125,11 @@ def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, La
         lanes(users * d * d, count + 1),
     )
     shapes = (d, d), (d, d), (users, d, d)
-    return model, large, Reliefs._make(np.zeros((*shape, 1), complex) for shape in shapes)
+    return model, large, Corrections._make(np.zeros((*shape, 1), complex) for shape in shapes)
 
 
 @kernel_function
-def size2(x: complex) -> float:
+def squared(x: complex) -> float:
     return x.real * x.real + x.imag * x.imag
 
 
@@ -165,7 +169,8 @@ def whitened(model: Model, upper: Array, inverses: np.ndarray, B: Array, X: Arra
 
 
 @kernel_function
-def steady(model: Model, y: np.ndarray) -> None:
+def regularize(model: Model, y: np.ndarray) -> None:
+    """As `RateModel.regularized`."""
     for l in range(len(model.ridges)):
         model.ridges[l] = 0
         for k in range(len(model.offsets)):
@@ -174,7 +179,7 @@ def steady(model: Model, y: np.ndarray) -> None:
 
 @kernel_routine
 def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
-    (users, d), nt, first = model.holds.shape, len(model.scales), model.first_antenna
+    (users, d), nt, first = model.curvature_scales.shape, len(model.scales), model.first_antenna
     rank = large.square.shape[0]
     for t in range(nt):
         price = model.parts * y[model.owners[l, first + t]]
@@ -183,11 +188,14 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
     for s in range(users * d):
         root = math.sqrt(y[model.owners[l, s]])
         for t in range(nt):
-            echo = model.echoes[l, s, t] * (root * model.scales[t])
+            filtered = model.filtered_channels[l, s, t] * (root * model.scales[t])
             if model.is_complement:
-                column(large.tall, s)[t], column(large.wide, first + t)[s] = echo.conjugate(), -echo
+                column(large.tall, s)[t], column(large.wide, first + t)[s] = (
+                    filtered.conjugate(),
+                    -filtered,
+                )
             else:
-                column(large.tall, t)[s], column(large.wide, s)[t] = echo, echo.conjugate()
+                column(large.tall, t)[s], column(large.wide, s)[t] = filtered, filtered.conjugate()
     for i in range(rank):
         column(large.wide, i if model.is_complement else first + i)[i] = 1
     whole_gram(model, large.tall, large.square)
@@ -217,7 +225,7 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
 
 
 @kernel_function
-def _passed(model: Model, large: Large, slot: int, stream: int, row: int) -> complex:
+def _projector_entry(model: Model, large: Large, slot: int, stream: int, row: int) -> complex:
     """`P[stream, row]`, for that stream's `slot`."""
     overlap = column(large.overlaps, row)[slot]
     return (row == stream) - overlap if model.is_complement else overlap
@@ -226,18 +234,18 @@ def _passed(model: Model, large: Large, slot: int, stream: int, row: int) -> com
 @kernel_routine
 def _find_targets(model: Model, large: Large, views: Any, root: float, place: int) -> None:
     """Leave them in `blocks[0]`, and the signal that they bring about in `blocks[1]`."""
-    (lanes, plain), k, d = views, model.members[place], model.holds.shape[1]
-    holds, targets, signal = model.holds[k], model.blocks[0], model.blocks[1]
+    (lanes, plain), k, d = views, model.members[place], model.curvature_scales.shape[1]
+    scales, targets, signal = model.curvature_scales[k], model.blocks[0], model.blocks[1]
     least = 1.0
     for i in range(d):
-        least = min(least, holds[i])
+        least = min(least, scales[i])
     for i in range(d):
         for j in range(d):
             overlap = column(large.overlaps, k * d + j)[place * d + i]
             left = overlap if model.is_complement else (i == j) - overlap
-            freedom = math.sqrt((1 - holds[i]) * (1 - holds[j]))
-            plain.system[i, j] = freedom * left + (i == j) * (holds[i] - least)
-            plain.roots[k, i, j] = (i == j) * math.sqrt(1 - holds[i])
+            freedom = math.sqrt((1 - scales[i]) * (1 - scales[j]))
+            plain.system[i, j] = freedom * left + (i == j) * (scales[i] - least)
+            plain.roots[k, i, j] = (i == j) * math.sqrt(1 - scales[i])
     linalg.cholesky(lanes.system, least, lanes.factor)
     linalg.solve_lower(lanes.factor, lanes.roots[k])
     for j in range(d):
@@ -247,7 +255,7 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
         for u in range(d):
             total = 0j
             for i in range(d):
-                total += plain.roots[k, u, i] * _passed(
+                total += plain.roots[k, u, i] * _projector_entry(
                     model, large, place * d + i, k * d + i, k * d + j
                 )
             for i in range(d):
@@ -256,14 +264,15 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
             signal[i, j] = 0
             for u in range(d):
                 signal[i, j] += (
-                    _passed(model, large, place * d + i, k * d + i, k * d + u) * targets[u, j]
+                    _projector_entry(model, large, place * d + i, k * d + i, k * d + u)
+                    * targets[u, j]
                 )
 
 
 @kernel_routine
-def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
+def maximize(model: Model, large: Large, corrections: Any, y: np.ndarray) -> float:
     """Set the model's `beamformers` and `terms` for `y`, and return what the ridges cost."""
-    (users, d), first, terms = model.holds.shape, model.first_antenna, model.terms
+    (users, d), first, terms = model.curvature_scales.shape, model.first_antenna, model.terms
     targets, signal, sign = model.blocks[0], model.blocks[1], 2.0 * model.is_complement - 1
     cost = 0.0
     for i in range(len(terms)):
@@ -274,7 +283,7 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
         _find_basis(model, large, y, l)
         for place in range(model.bounds[l], model.bounds[l + 1]):
             k = model.members[place]
-            _find_targets(model, large, reliefs, math.sqrt(y[k]), place)
+            _find_targets(model, large, corrections, math.sqrt(y[k]), place)
             for j in range(d):
                 slot = place * d + j
                 for v in range(large.residuals.shape[1]):
@@ -285,17 +294,17 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
                     large.residuals[slot, v] = total
                 terms[k] += 2 * math.sqrt(y[k]) * model.targets[k, j] * signal[j, j].real
                 for i in range(d):
-                    terms[k] -= model.holds[k, i] * size2(signal[i, j])
+                    terms[k] -= model.curvature_scales[k, i] * squared(signal[i, j])
                     if not model.is_complement:
                         column(large.residuals, k * d + i)[slot] += targets[i, j].conjugate()
                 for s in range(users * d):
                     if model.owners[l, s] != k:
-                        terms[model.owners[l, s]] -= size2(column(large.residuals, s)[slot])
+                        terms[model.owners[l, s]] -= squared(column(large.residuals, s)[slot])
                 for t in range(len(model.scales)):
                     sent = column(large.residuals, first + t)[slot].conjugate() * -model.scales[t]
                     model.beamformers[k, j, t], budget = sent, model.owners[l, first + t]
-                    terms[budget] -= model.parts * y[budget] * size2(sent)
-                    cost += model.ridges[l] * size2(sent)
+                    terms[budget] -= model.parts * y[budget] * squared(sent)
+                    cost += model.ridges[l] * squared(sent)
     return cost
 
 
@@ -303,8 +312,8 @@ def respond(model: Model, large: Large, reliefs: Any, y: np.ndarray) -> float:
 def curvature(
     model: Model, large: Large, roots: np.ndarray, spare: Array, result: np.ndarray
 ) -> None:
-    """Of the last response: `result + result^T` is `Response.curvature`. It overwrites `spare`."""
-    d, rows, count = model.holds.shape[1], large.projector.shape[0], len(model.terms)
+    """After `maximize`, make `result + result^T` its `curvature()`. It overwrites `spare`."""
+    d, rows, count = model.curvature_scales.shape[1], large.projector.shape[0], len(model.terms)
     sign = 1 - 2.0 * model.is_complement
     for i in range(large.slopes.shape[0]):
         for v in range(large.slopes.shape[1]):
@@ -334,7 +343,9 @@ def curvature(
                 for s in range(d):
                     total = 0j
                     for u in range(s + 1):
-                        total += roots[k, s, u] * _passed(model, large, place * d + u, k * d + u, r)
+                        total += roots[k, s, u] * _projector_entry(
+                            model, large, place * d + u, k * d + u, r
+                        )
                     for t in range(d):
                         residual = column(large.residuals, r)[place * d + t]
                         slopes[(k * d + s) * d + t] += (

@@ -17,11 +17,12 @@ import torch
 
 from torchia.kernels.cpu import serial_driver, team
 from torchia.kernels.cpu.compiler import compiled
-from torchia.kernels.cpu.driver import FINISHED, IDLE, Job, Seats, driver
+from torchia.kernels.cpu.driver import FINISHED, IDLE, Job, LaneState, driver
 from torchia.kernels.simd.arrays import zeros_of
 from torchia.kernels.simd.numbers import lane_count
 from torchia.kernels.solvers.workspace import allocate, step_module
-from torchia.kernels.step import ASCENT, LANES, FusedStep
+from torchia.kernels.step import FusedStep
+from torchia.kernels.support import ASCENT, LANES, Kernel
 from torchia.problem.outcome import Progress
 
 _BRIEF = 2**21  # operations of a job that is over sooner than a thread would start
@@ -30,28 +31,30 @@ _spare_memory: dict[tuple[Any, ...], tuple[_Memory, list[np.ndarray]]] = {}
 _MOST_SPARES = 8
 
 
-def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: Progress) -> None:
+def run_job(
+    kernel: Kernel, step: FusedStep, job: Job, given: torch.dtype, progress: Progress
+) -> None:
     """Unless the job is brief, this thread only waits, to report progress and take Ctrl-C."""
     if not len(job.queue):
         return
-    at_once = lane_count(job.channels.dtype) if form == LANES else 1
+    at_once = lane_count(job.channels.dtype) if kernel is LANES else 1
     threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(2, np.int64)
-    name, source, memory = _program(form, step, job, given)
+    name, source, memory = _program(kernel, step, job, given)
     _, users, _, nr, nt = job.channels.shape
     work = threads * int(job.limits.max()) * step.operations(users, nr, nt, job.powers.shape[-1])
-    if work < _BRIEF and form != ASCENT:  # whose iteration has a search within it
+    if work < _BRIEF and kernel is not ASCENT:  # whose iteration has a search within it
         sizes = job.channels.shape[1:], job.powers.shape[-1], job.serving.tobytes()
-        kind = (form, step.name, step.options, job.channels.dtype, given, *sizes)
-        with _lent(kind, memory) as own:
+        kind = (kernel.name, step.name, step.options, job.channels.dtype, given, *sizes)
+        with _reused_memory(kind, memory) as own:
             _run_here(compiled(name, source, (job, counters, *own)), job, counters, *own)
         progress(int(counters[FINISHED]))
         return
     calls = [(job, counters, *memory()) for _ in range(min(torch.get_num_threads(), threads))]
-    kernel, have_started = compiled(name, source, calls[0]), threading.Event()
+    function, have_started = compiled(name, source, calls[0]), threading.Event()
 
     def run(arguments: Any) -> None:
         have_started.wait()  # or this thread would take the core of the one that starts the rest
-        _run_here(kernel, *arguments)
+        _run_here(function, *arguments)
 
     if len(calls) > 1:
         team.dismiss()
@@ -75,7 +78,7 @@ def run_job(form: str, step: FusedStep, job: Job, given: torch.dtype, progress: 
 
 
 @contextmanager
-def _lent(kind: tuple[Any, ...], memory: Callable[[], _Memory]) -> Iterator[_Memory]:
+def _reused_memory(kind: tuple[Any, ...], memory: Callable[[], _Memory]) -> Iterator[_Memory]:
     """Brief jobs come in loops, so each leaves its memory to the next of its `kind`."""
     spare = _spare_memory.pop(kind, None)
     own = memory() if spare is None else spare[0]
@@ -105,15 +108,15 @@ def _run_here(kernel: Callable[..., None], *arguments: Any) -> None:
 
 
 def _program(
-    form: str, step: FusedStep, job: Job, given: torch.dtype
+    kernel: Kernel, step: FusedStep, job: Job, given: torch.dtype
 ) -> tuple[str, Callable[[], Any], Callable[[], _Memory]]:
-    """The kernel's name, a maker of its source, and a maker of one thread's further arguments."""
-    if form != LANES:
-        module = import_module(f"torchia.kernels.cpu.{form}")
+    """The name to compile under, and functions that make its source and one thread's memory."""
+    if kernel is not LANES:
+        module = import_module(f"torchia.kernels.cpu.{kernel.name}")
         return (
-            form,
+            kernel.name,
             lambda: serial_driver.driver(module),
-            lambda: (module.memory(job, given, step.update), step.update),
+            lambda: (module.memory(job, given, step), step.name == "momentum"),
         )
 
     def memory() -> _Memory:
@@ -122,7 +125,9 @@ def _program(
         work, scratch = allocate(step.name, zeros, tuple(job.serving.tolist()), nr, nt, d, given)
         work.serving[:, 0] = job.serving
         work = work._replace(interrupted=job.interrupted.reshape(1, 1))
-        seats = Seats(np.full(lanes, IDLE, np.int64), np.zeros(lanes, np.int64), np.zeros(lanes))
-        return work, scratch, seats, step.options
+        lane_state = LaneState(
+            np.full(lanes, IDLE, np.int64), np.zeros(lanes, np.int64), np.zeros(lanes)
+        )
+        return work, scratch, lane_state, step.options
 
     return step.name, lambda: driver(step_module(step.name).step), memory

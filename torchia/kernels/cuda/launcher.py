@@ -18,6 +18,7 @@ from torchia.kernels.cuda.compiler import compiled
 from torchia.kernels.cuda.driver import CONVERGED, RUNNING, Status, driver
 from torchia.kernels.solvers.workspace import Workspace, allocate
 from torchia.kernels.step import FusedStep
+from torchia.kernels.support import Kernel
 from torchia.linalg import phase_fixes, unit_columns
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping
@@ -29,7 +30,7 @@ _OPERATIONS_PER_LAUNCH = 2**18  # of one thread: short enough for Ctrl-C and a d
 
 
 def launch(
-    form: str,
+    kernel: Kernel,
     step: FusedStep,
     problem: Problem,
     start: Transmission | tuple[int, ...],
@@ -140,8 +141,8 @@ def _run(
             rounds,
         )
         device, dtype = work.channels.device, work.channels.dtype
-        kernel = compiled(step.name, lambda: driver(step.name), device, dtype, arguments)
-        run = configured(kernel, count, stream)
+        function = compiled(step.name, lambda: driver(step.name), device, dtype, arguments)
+        run = configured(function, count, stream)
         running = count
         while running:
             run(*arguments)

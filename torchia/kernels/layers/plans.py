@@ -7,9 +7,9 @@ from typing import Any
 
 import torch
 
-from torchia.kernels.dispatch import runs_as_threads
 from torchia.kernels.layers.fields import fields_of
 from torchia.kernels.layers.layout import Layout, Signature
+from torchia.kernels.support import runs_as_threads
 
 _DTYPES = {complex: (torch.complex64, torch.complex128), float: (torch.float32, torch.float64)}
 

@@ -8,7 +8,7 @@ from torchia.kernels.simd.arrays import adjoint, lane_width
 from torchia.kernels.simd.numbers import Array, Number, abs2, kernel_function, sqrt, where
 from torchia.kernels.solvers import common
 from torchia.kernels.solvers.workspace import Sizes, Workspace
-from torchia.kernels.step import ALIGNMENT_DAMPING, LEAST_DAMPING
+from torchia.kernels.step import ALIGNMENT_DAMPING, LEAST_ALIGNMENT_DAMPING
 
 
 class Scratch(NamedTuple):
@@ -125,9 +125,11 @@ def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
             if l != k:
                 total += _linearise(work, scratch, k, l)
                 _couple(scratch, k, l)
-    damping = total * (ALIGNMENT_DAMPING / (users * d) ** 2) + LEAST_DAMPING
+    damping = total * (ALIGNMENT_DAMPING / (users * d) ** 2) + LEAST_ALIGNMENT_DAMPING
     for start in range(0, n, 2):
-        if lane_width(work.heard) > 1 and work.interrupted[0]:  # a thousand equations take seconds
+        if (
+            lane_width(work.received) > 1 and work.interrupted[0]
+        ):  # a thousand equations take seconds
             return
         linalg.cholesky_columns(scratch.coupling, damping, scratch.factor, start, start + 1)
     linalg.solve_adjoint(scratch.factor, scratch.factor[n:], scratch.solved)

@@ -7,6 +7,7 @@ from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import transposed
 from torchia.kernels.simd.numbers import Array, Number, any_lane, kernel_function, sqrt, where
 from torchia.kernels.solvers.workspace import Sizes, Workspace
+from torchia.kernels.step import BACKOFF
 
 
 class ReverseLink(NamedTuple):
@@ -36,13 +37,13 @@ def count_streams(work: Workspace) -> None:
 
 
 @kernel_function
-def _hear(work: Workspace, links: Array, skipped: int) -> int:
-    """Line up what arrives of all users' `work.sent` but one in `work.heard`; return its width."""
+def _stack_arrivals(work: Workspace, links: Array, skipped: int) -> int:
+    """Put what arrives from all users but one side by side in `work.received`; return how many."""
     width = 0
     for l in range(work.sent.shape[0]):
         if l != skipped:
             sent = work.sent[l, : links.shape[2], : work.streams[l]]
-            linalg.multiply(links[work.serving[l]], sent, work.heard[:, width:])
+            linalg.multiply(links[work.serving[l]], sent, work.received[:, width:])
             width += work.streams[l]
     return width
 
@@ -54,9 +55,9 @@ def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: A
     `whitener` becomes the Cholesky factor of the interference plus noise.
     """
     _, n, m = links.shape
-    width = _hear(work, links, k)
-    whiten(work, work.heard[:n, :width], whitener)
-    linalg.multiply(links[work.serving[k]], work.sent[k, :m, : filters.shape[1]], work.heard)
+    width = _stack_arrivals(work, links, k)
+    whiten(work, work.received[:n, :width], whitener)
+    linalg.multiply(links[work.serving[k]], work.sent[k, :m, : filters.shape[1]], work.received)
     estimate(work, whitener, filters)
 
 
@@ -72,14 +73,14 @@ def whiten(work: Workspace, interference: Array, whitener: Array) -> None:
 
 @kernel_function
 def estimate(work: Workspace, whitener: Array, filters: Array) -> None:
-    """`filters = B^-1 S`, for the signal `S` in `work.heard`."""
+    """`filters = B^-1 S`, for the signal `S` in `work.received`."""
     n, d = filters.shape
-    heard, factor = work.heard, work.factor[:, :n]
+    received, factor = work.received, work.factor[:, :n]
     # Absorbing [S; I] leaves the factor L of B above S^H L^-H.
     for i in range(d):
         for j in range(d):
-            heard[n + i, j] = work.identity[i, j]
-    linalg.absorb(whitener, heard[: n + d, :d], factor, work.growth)
+            received[n + i, j] = work.identity[i, j]
+    linalg.absorb(whitener, received[: n + d, :d], factor, work.growth)
     linalg.solve_adjoint(factor, factor[n:], filters)
 
 
@@ -89,7 +90,7 @@ def send(work: Workspace) -> None:
     users, nt, _ = work.precoders.shape
     count_streams(work)
     for i in range(work.noise.shape[0]):
-        work.noise[i, i] = work.settings[0]
+        work.noise[i, i] = work.settings[BACKOFF]
     for k in range(users):
         for j in range(work.streams[k]):
             amplitude = sqrt(work.powers[k, j])
@@ -160,8 +161,8 @@ def link_modes(work: Workspace, link: Array) -> None:
         linalg.orthonormalize(G, work.dependence)
     else:
         linalg.assign(G, 1.0, work.identity[:d, :d])
-    linalg.multiply(link, G, work.heard)
-    linalg.singular_modes(work.heard[:nr, :d], G, work.gains, work.dynamic_range, work.tie)
+    linalg.multiply(link, G, work.received)
+    linalg.singular_modes(work.received[:nr, :d], G, work.gains, work.dynamic_range, work.tie)
 
 
 @kernel_function

@@ -33,7 +33,7 @@ def step(work: Workspace, scratch: common.ReverseLink, options: tuple[bool, bool
     common.reverse_link_mmse(work, scratch)
     for k in range(users):
         d = work.streams[k]
-        G, effective = work.precoders[k, :, :d], work.heard[:nr, :d]
+        G, effective = work.precoders[k, :, :d], work.received[:nr, :d]
         if orthonormalize:
             linalg.orthonormalize(G, work.dependence)
         linalg.multiply(work.channels[k, k], G, effective)

@@ -19,13 +19,16 @@ from torchia.kernels.simd.numbers import (
     sqrt,
     where,
 )
+from torchia.kernels.solvers.multiplier import (
+    MAX_NEWTON_STEPS,
+    first_order_margin,
+    newton_step,
+)
 from torchia.kernels.solvers.workspace import Sizes, Workspace
-
-_MAX_NEWTON_STEPS = 40
 
 
 class Scratch(NamedTuple):
-    heard_copy: Array  # like `Workspace.heard`
+    received_copy: Array  # like `Workspace.received`
     weight_roots: Array  # [K, d, d]
     loading: Array  # [Nt + D, Nt], zero off the diagonal
     normal: Array  # like it: a covariance's lower triangle, above the adjoint of its targets
@@ -36,7 +39,7 @@ def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0, largest: i
     """With so many `rows` in `stacked`, and `largest` as for `new_workspace`."""
     (users, _, nt, d, shared), n = sizes, largest or max(sizes.nr, sizes.nt)
     return Scratch(
-        heard_copy=zeros(complex, n + shared, max(users * d, n)),
+        received_copy=zeros(complex, n + shared, max(users * d, n)),
         weight_roots=zeros(complex, users, d, d),
         loading=zeros(complex, min(n, nt) + shared, min(n, nt)),
         normal=zeros(complex, min(n, nt) + shared, min(n, nt)),
@@ -46,9 +49,9 @@ def scratch(zeros: Callable[..., Array], sizes: Sizes, rows: int = 0, largest: i
 
 @kernel_function
 def weigh(work: Workspace, scratch: Scratch, k: int) -> None:
-    """From the signal in `work.heard`: `conj(R_k)` in `work.sent[k]`, and `conj(C_k^H)`."""
+    """From the signal in `work.received`: `conj(R_k)` in `work.sent[k]`, and `conj(C_k^H)`."""
     nr, d = work.channels.shape[2], work.streams[k]
-    whitened, adjoint = work.heard[:nr, :d], scratch.heard_copy[:d, :nr]
+    whitened, adjoint = work.received[:nr, :d], scratch.received_copy[:d, :nr]
     root = scratch.weight_roots[k, :d, :d]
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.assign_conjugate(adjoint, 1.0, transposed(whitened))
@@ -65,12 +68,12 @@ def _uses_covariance(work: Workspace) -> bool:
     A CUDA thread has no registers left for a second route.
     """
     users, cells, _, _ = work.channels.shape
-    return lane_width(work.heard) > 1 and epsilon(work.heard) < 1e-10 and cells < users
+    return lane_width(work.received) > 1 and epsilon(work.received) < 1e-10 and cells < users
 
 
 @kernel_function
 def _set_up(work: Workspace, scratch: Scratch, l: int) -> tuple[int, int]:
-    """Stack transmitter `l`'s least-squares system above its right-hand sides, in `work.heard`.
+    """Stack transmitter `l`'s least-squares system above its right-hand sides, in `work.received`.
 
     If it `_uses_covariance`, the normal equations go to `scratch.normal` in their place.
     """
@@ -78,7 +81,7 @@ def _set_up(work: Workspace, scratch: Scratch, l: int) -> tuple[int, int]:
     width = 0
     for k in range(users):
         filters = work.sent[k, :nr, : work.streams[k]]
-        linalg.multiply(transposed(work.channels[k, l]), filters, work.heard[:, width:])
+        linalg.multiply(transposed(work.channels[k, l]), filters, work.received[:, width:])
         width += work.streams[k]
     count, column = 0, 0
     for k in range(users):
@@ -86,17 +89,17 @@ def _set_up(work: Workspace, scratch: Scratch, l: int) -> tuple[int, int]:
         if work.serving[k] == l:
             root = scratch.weight_roots[k, :d, :d]
             if _uses_covariance(work):
-                echoes = work.heard[:nt, column : column + d]
-                linalg.multiply_by_adjoint(root, echoes, scratch.normal[nt + count :])
+                filtered = work.received[:nt, column : column + d]
+                linalg.multiply_by_adjoint(root, filtered, scratch.normal[nt + count :])
             else:
                 for i in range(nt + count, nt + count + d):
                     for j in range(width):
-                        work.heard[i, j] = 0
-                linalg.assign(work.heard[nt + count :, column:], 1.0, root)
+                        work.received[i, j] = 0
+                linalg.assign(work.received[nt + count :, column:], 1.0, root)
             count += d
         column += d
     if _uses_covariance(work):
-        linalg.gram(work.heard[:nt, :width], scratch.normal)
+        linalg.gram(work.received[:nt, :width], scratch.normal)
     return count, width
 
 
@@ -110,9 +113,9 @@ def _factor(work: Workspace, scratch: Scratch, system: Array, mu: Number) -> Non
     root = sqrt(mu)
     for i in range(nt):
         scratch.loading[i, i] = root
-    linalg.assign(scratch.heard_copy, 1.0, system)
+    linalg.assign(scratch.received_copy, 1.0, system)
     linalg.absorb(
-        scratch.loading, scratch.heard_copy[:rows, :width], work.factor[:, :nt], work.growth
+        scratch.loading, scratch.received_copy[:rows, :width], work.factor[:, :nt], work.growth
     )
 
 
@@ -120,21 +123,17 @@ def _factor(work: Workspace, scratch: Scratch, system: Array, mu: Number) -> Non
 def _solve_within_budget(work: Workspace, scratch: Scratch, l: int, V: Array, width: int) -> Number:
     """Solve for `V` with the least `mu` at which `|V|^2 <= 1`, and return `|V|^2`.
 
-    Newton's method runs on `1 / |V|`, which is nearly linear in `mu`, from the trend of the
-    last two multipliers.
+    Newton's method starts from the trend of the last two multipliers.
     """
     nt, count = V.shape
-    system, factor = work.heard[: nt + count, :width], work.factor[:, :nt]
+    system, factor = work.received[: nt + count, :width], work.factor[:, :nt]
     least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
     last, trend = work.multipliers[l, 0], work.multipliers[l, 0] / work.multipliers[l, 1]
     mu = where((trend > 0.5) & (trend < 2), last * trend, last)
     mu, work.multipliers[l, 1] = where(mu > least, mu, least), last
-    unsettled, margin = (
-        mu > 0,
-        7e-4 if work.dynamic_range < 1e13 else 9e-8,
-    )  # squared, near rounding
-    power, guess, whitened = 0.0, mu, scratch.heard_copy[:nt, :count]
-    for _ in range(_MAX_NEWTON_STEPS):
+    unsettled, margin = mu > 0, first_order_margin(work.dynamic_range)
+    power, guess, whitened = 0.0, mu, scratch.received_copy[:nt, :count]
+    for _ in range(MAX_NEWTON_STEPS):
         mu = where(unsettled, guess, mu)
         _factor(work, scratch, system, mu)
         linalg.solve_adjoint(factor, factor[nt:], V)
@@ -142,7 +141,7 @@ def _solve_within_budget(work: Workspace, scratch: Scratch, l: int, V: Array, wi
         linalg.assign(whitened, 1.0, V)
         linalg.solve_lower(factor, whitened)
         slope = linalg.total_energy(whitened)
-        guess = where(slope > 0, mu + power * (sqrt(power) - 1) / slope, mu)
+        guess = where(slope > 0, mu + newton_step(power, slope), mu)
         guess = where(guess > least, guess, least)
         unsettled &= (power > 1 + margin) | ((power < 1 - margin) & (guess < mu))
         if not any_lane(unsettled):
@@ -163,7 +162,7 @@ def update(work: Workspace, scratch: Scratch) -> None:
     users, cells, _, nt = work.channels.shape
     for k in range(users):
         link = work.channels[k, work.serving[k]]
-        linalg.multiply(link, work.sent[k, :nt, : work.streams[k]], work.heard)
+        linalg.multiply(link, work.sent[k, :nt, : work.streams[k]], work.received)
         weigh(work, scratch, k)
     for l in range(cells):
         count, width = _set_up(work, scratch, l)
@@ -186,7 +185,7 @@ def separate(work: Workspace, k: int, link: Array, stacked: Array) -> None:
     `stacked` are rotated along.
     """
     _, _, nr, nt = work.channels.shape
-    whitened = work.heard[:nr, : work.streams[k]]
+    whitened = work.received[:nr, : work.streams[k]]
     linalg.multiply(link, stacked[:nt], whitened)
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.singular_modes(whitened, stacked, work.gains, work.dynamic_range, 0.0)

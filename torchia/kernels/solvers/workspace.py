@@ -34,7 +34,7 @@ class Workspace(NamedTuple):
     tie: float
     # The scratch of `common`, which a step may use too
     sent: Array  # [K, n, d]
-    heard: Array  # [n + D, K d]
+    received: Array  # [n + D, K d]
     directions: Array  # [Nt, D]
     identity: Array  # [n, n], set by `common.prepare`
     factor: Array  # [n + D, n]
@@ -101,7 +101,7 @@ def new_workspace(
         dependence=DEPENDENCE[given],
         tie=TIE[given],
         sent=zeros(complex, users, max(nr, nt), d),
-        heard=zeros(complex, n + shared, max(users * d, n)),
+        received=zeros(complex, n + shared, max(users * d, n)),
         directions=zeros(complex, nt, max(shared, min(nr, nt))),
         identity=zeros(complex, n, n),
         factor=zeros(complex, n + shared, n),

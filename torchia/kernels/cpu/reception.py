@@ -1,6 +1,6 @@
-"""What one network's users hear, with each one's streams rotated apart.
+"""What one network's users receive, with each one's streams rotated to be separate.
 
-The arrays have a last axis of 1, so `thread_view` makes them numbers for `lanes.linalg`. Without
+The arrays have a last axis of 1, so `thread_view` makes them numbers for `simd.linalg`. Without
 that axis the same memory is plain NumPy, for the loops here.
 """
 
@@ -17,19 +17,19 @@ from torchia.kernels.simd.arrays import adjoint, is_set
 from torchia.kernels.simd.numbers import OPTIONS, Array, kernel_routine
 
 
-class Hearing(NamedTuple):
+class Reception(NamedTuple):
     arrivals: Array  # [Nr, K d]
     covariance: Array  # [Nr, Nr]
     whitener: Array  # [Nr, Nr]
     signal: Array  # [Nr, d]
-    turned: Array  # [K, Nr + d, d]: the whitened signal above the rotation that separates it
+    rotations: Array  # [K, Nr + d, d]: the whitened signal above the rotation that separates it
     filters: Array  # [K, Nr, d]: the MMSE ones of those streams, times `sqrt(1 + sinr)`
     sinr: Array  # [K, d]
 
 
-def memory(users: int, nr: int, d: int) -> Hearing:
+def memory(users: int, nr: int, d: int) -> Reception:
     shapes = (nr, users * d), (nr, nr), (nr, nr), (nr, d), (users, nr + d, d), (users, nr, d)
-    return Hearing._make([*(np.zeros((*x, 1), complex) for x in shapes), np.zeros((users, d, 1))])
+    return Reception._make([*(np.zeros((*x, 1), complex) for x in shapes), np.zeros((users, d, 1))])
 
 
 @register_jitable(**OPTIONS, fastmath={"reassoc", "contract"})
@@ -42,7 +42,7 @@ def _product(x: np.ndarray, y: np.ndarray) -> complex:
 
 
 @kernel_routine
-def hear(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> None:
+def receive(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> None:
     """For network `row` of the job, and beamformers `scale * sent` `[K, d, Nt]`."""
     links, serving = job.channels[row], job.serving
     (lanes, plain), (users, d, _), nr = views, sent.shape, links.shape[2]
@@ -62,9 +62,9 @@ def hear(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> None
         linalg.solve_lower(lanes.whitener, lanes.signal)
         for s in range(d):
             for i in range(nr + d):
-                plain.turned[k, i, s] = plain.signal[i, s] if i < nr else i - nr == s
-        linalg.singular_modes(lanes.signal, lanes.turned[k], lanes.sinr[k], DYNAMIC_RANGE, 0.0)
-        linalg.solve_adjoint(lanes.whitener, adjoint(lanes.turned[k, :nr]), lanes.filters[k])
+                plain.rotations[k, i, s] = plain.signal[i, s] if i < nr else i - nr == s
+        linalg.singular_modes(lanes.signal, lanes.rotations[k], lanes.sinr[k], DYNAMIC_RANGE, 0.0)
+        linalg.solve_adjoint(lanes.whitener, adjoint(lanes.rotations[k, :nr]), lanes.filters[k])
         for s in range(d):
             for i in range(nr):
                 plain.filters[k, i, s] *= 1 / math.sqrt(1 + plain.sinr[k, s])

@@ -6,8 +6,7 @@ from torchia.kernels.simd import linalg
 from torchia.kernels.simd.numbers import Array, Number, fma, kernel_function, sqrt, where
 from torchia.kernels.solvers import wmmse
 from torchia.kernels.solvers.workspace import Sizes, Workspace
-
-_NOISE, _SHRINK, _RUN, _OBJECTIVE = range(4)  # of `work.settings`
+from torchia.kernels.step import BACKOFF, BACKOFF_FACTOR, LAST_OBJECTIVE, STREAK
 
 
 def scratch(zeros: Callable[..., Array], sizes: Sizes) -> wmmse.Scratch:
@@ -15,14 +14,23 @@ def scratch(zeros: Callable[..., Array], sizes: Sizes) -> wmmse.Scratch:
 
 
 @kernel_function
-def _momentum(work: Workspace) -> Number:
-    """`n / (n + 3)` after `n` iterations in which the objective has not fallen."""
-    objective = 0.0
-    for k in range(work.rates.shape[0]):
-        objective = fma(work.weights[k], work.rates[k], objective)
-    run = where(objective < work.settings[_OBJECTIVE], 0, work.settings[_RUN])
-    work.settings[_RUN], work.settings[_OBJECTIVE] = run + 1, objective
-    return run / (run + 3)
+def coefficient(streak: Number) -> Number:
+    """Nesterov's `n / (n + 3)`, after a `streak` of `n` good steps."""
+    return streak / (streak + 3)
+
+
+@kernel_function
+def restarted(settings: Array, objective: Number) -> Number:
+    """The next `coefficient`, for a streak that ends when the `objective` falls."""
+    streak = where(objective < settings[LAST_OBJECTIVE], 0, settings[STREAK])
+    settings[STREAK], settings[LAST_OBJECTIVE] = streak + 1, objective
+    return coefficient(streak)
+
+
+@kernel_function
+def reduce_backoff(settings: Array) -> None:
+    backoff = settings[BACKOFF] * settings[BACKOFF_FACTOR]
+    settings[BACKOFF] = where(backoff > 1, backoff, 1)
 
 
 @kernel_function
@@ -40,7 +48,10 @@ def extrapolate(work: Workspace, scratch: wmmse.Scratch, k: int, momentum: Numbe
 def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
     users, cells, _, nt = work.channels.shape
     wmmse.update(work, scratch)
-    momentum = _momentum(work)
+    objective = 0.0
+    for k in range(users):
+        objective = fma(work.weights[k], work.rates[k], objective)
+    momentum = restarted(work.settings, objective)
     for k in range(users):
         extrapolate(work, scratch, k, momentum)
     for l in range(cells):
@@ -55,5 +66,4 @@ def step(work: Workspace, scratch: wmmse.Scratch, options: tuple[()]) -> None:
     for k in range(users):
         link = work.channels[k, work.serving[k]]
         wmmse.separate(work, k, link, scratch.stacked[k, :, : work.streams[k]])
-    noise = work.settings[_NOISE] * work.settings[_SHRINK]
-    work.settings[_NOISE] = where(noise > 1, noise, 1)
+    reduce_backoff(work.settings)

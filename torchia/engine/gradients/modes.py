@@ -1,0 +1,48 @@
+"""How a run gets its derivatives. `truncated.py` and `envelope.py` have the other two ways."""
+
+from torchia.algorithms.base import Algorithm
+from torchia.engine import backend
+from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome, Progress, Stopping
+from torchia.signals import Transmission
+from torchia.solution import Solution
+
+
+class Gradient:
+    """The base of all modes, and itself the one for a call that needs no derivative."""
+
+    description = "none"
+    is_unrolled = False  # whether autograd records the whole run, which rules out kernels
+
+    def kept_iterations(self, stopping: Stopping) -> int:
+        """At least how many iterations stay in memory for the backward pass."""
+        return 0
+
+    def run(
+        self,
+        algorithm: Algorithm,
+        fused: bool,
+        problem: Problem,
+        start: Transmission | tuple[int, ...],
+        stopping: Stopping,
+        progress: Progress,
+    ) -> Outcome:
+        """Solve one chunk, as `backend.run` does."""
+        return backend.run(algorithm, fused, problem, start, stopping, progress)
+
+    def attach(self, solution: Solution) -> Solution:
+        """The assembled `solution`, with its derivatives."""
+        return solution
+
+
+class Unrolled(Gradient):
+    """The exact derivative of the iterations that ran, by autograd through every one of them."""
+
+    description = "unrolled through all iterations"
+    is_unrolled = True
+
+    def kept_iterations(self, stopping: Stopping) -> int:
+        return 1 if stopping.tolerance else int(stopping.limits)
+
+
+NO_GRADIENT = Gradient()

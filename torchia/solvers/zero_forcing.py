@@ -1,0 +1,76 @@
+"""Zero-forcing, with or without regularisation."""
+
+from torchia.algorithms import linear
+from torchia.engine.start import Start
+from torchia.problem.arguments import flag, is_validated
+from torchia.problem.network import Network
+from torchia.problem.normalized import Problem
+from torchia.signals import Reception, Transmission
+from torchia.solvers.one_step import OneStepSolver
+from torchia.system.pytorch import seen
+
+
+class ZeroForcingPrecoder(OneStepSolver):
+    """Each transmitter nulls its own users: the columns of `H^H (H H^H + loading I)^-1`.
+
+    A user with several antennas gets the singular vectors of its link within the span of its
+    columns, which without a loading is block diagonalisation. Then a user whose rows all lie in
+    the span of the others' gets nothing.
+
+    Args:
+        regularized: make the loading `streams * noise / power` instead of 0. That also suits more
+            users than antennas.
+        waterfilling, history: as for `MaximumRatioPrecoder`.
+
+    Example:
+        >>> import torch
+        >>> H = torch.tensor([[1.0, 0.0], [1.0, 1.0]]).view(2, 1, 1, 2)
+        >>> ZeroForcingPrecoder()(H, power=2.0, serving=[0, 0]).rates.round(decimals=3)
+        tensor([0.5850, 1.0000])
+    """
+
+    takes_serving = takes_budgets = True
+
+    def __init__(
+        self, regularized: bool = False, waterfilling: bool = False, history: bool = False
+    ) -> None:
+        super().__init__(history)
+        self.waterfilling = flag("waterfilling", waterfilling)
+        self.regularized = flag("regularized", regularized)
+
+    def check(self, network: Network, start: Start | None) -> None:
+        if self.regularized:
+            return
+        for others, antennas in _nulling_demands(network):
+            if others >= antennas:
+                raise ValueError(
+                    "H must have more antennas at a user's transmitter than at its other users "
+                    f"together for ZeroForcingPrecoder, got {antennas} and {others}; "
+                    "set regularized=True, or serve fewer users"
+                )
+
+    def step(
+        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
+    ) -> Transmission:
+        return linear.zero_forcing(problem, self.waterfilling, self.regularized)
+
+    def extra_repr(self) -> str:
+        return f"regularized={self.regularized}, waterfilling={self.waterfilling}"
+
+
+def _nulling_demands(network: Network) -> list[tuple[int, int]]:
+    """Pairs of the receive antennas to null and the transmit antennas that must null them.
+
+    There is one for each user; or with a mask, only for the user with the fewest to spare.
+    """
+    _, rx, tx = topology = network.topology
+    if network.joint is None:
+        totals = [(cell, sum(rx[k] for k in cell)) for cell in topology.cells]
+        return [(total - rx[k], tx[k]) for cell, total in totals for k in cell]
+    if not (is_validated(network.joint.marked) and network.batch_shape.numel()):
+        return []
+    marked = seen(network.joint.marked & network.joint.present).double()
+    counts, antennas = marked.new_tensor(rx), marked.sum(-1).flatten()
+    others = (((marked @ marked.mT > 0) * counts).sum(-1) - counts).flatten()
+    worst = (others - antennas).argmax()
+    return [(int(others[worst]), int(antennas[worst]))]
