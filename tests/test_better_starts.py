@@ -159,3 +159,9 @@ def test_converged_means_aligned_at_any_snr(name, backend, most, snr_db, dtype):
     share = 1 if name == "gauss_newton_ia" else 0.75  # alternating can stall near a saddle point
     assert solution.converged.float().mean() >= share
     assert leakage[solution.converged].quantile(share) < most
+
+
+def test_a_single_user_is_aligned_at_once(backend):
+    found = GaussNewtonIAPrecoder(backend=backend)(channels(40, 1), 10.0)
+    assert found.converged.all()
+    assert found.iterations.max() <= 2

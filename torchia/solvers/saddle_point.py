@@ -30,7 +30,8 @@ def saddle_point(ascent: Ascent, problem: Problem, beamformers: Tensor) -> tuple
     (y, sent), is_open = exact(model, goal, guess), torch.ones_like(floor, dtype=torch.bool)
     slopes = _leakage_slopes(problem, model, y[:, :users], beamformers)
     for _ in range(_MOST_STEPS):
-        sent, a = sent @ rotation.mH, y[:, :users]
+        # A search for multipliers that fails, as it can on very faint links, breaks the budgets.
+        sent, a = problem.project(sent @ rotation.mH), y[:, :users]
         is_open = is_open & (ascent.merit(problem, sent, weights) > floor)
         beamformers = sent.where(is_open[..., None, None], beamformers)
         model, goal, _, rotation = ascent.model(problem, beamformers, weights, caution)

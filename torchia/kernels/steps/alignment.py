@@ -131,9 +131,10 @@ def step(work: Workspace, scratch: Scratch, options: tuple[()]) -> None:
             return
         linalg.cholesky_columns(scratch.coupling, damping, scratch.factor, start, start + 1)
     linalg.solve_adjoint(scratch.factor, scratch.factor[n:], scratch.solved)
-    # The squared length of the step is `y^H coupling y`, for `y = solved`.
-    whole, damped = linalg.total_energy(scratch.factor[n:]), linalg.total_energy(scratch.solved)
-    work.residual[0] = whole - damping * damped
+    if n:  # a single user has no equations
+        # The squared length of the step is `y^H coupling y`, for `y = solved`.
+        whole, damped = linalg.total_energy(scratch.factor[n:]), linalg.total_energy(scratch.solved)
+        work.residual[0] = whole - damping * damped
     for k in range(users):
         for l in range(users):
             if l != k:
