@@ -10,19 +10,19 @@ import torch
 from torch import Tensor
 
 from torchia.linalg import elementwise
-from torchia.linalg.precision import DEPENDENCE
+from torchia.linalg.precision import DEPENDENCE, ZERO_ENERGY
 from torchia.system.pytorch import is_captured
 
 LAPACK_DEVICES = {"cpu"}
-_MOST_UNROLLED = 4  # rows; the operations of `elementwise.eigh` grow as `n log n`
-_MOST_PER_CALL = 2**14  # cuSOLVER's batched eigensolver is reported to fail above about 32,000
+_MAX_ELEMENTWISE_ROWS = 4  # the number of operations in `elementwise.eigh` grows as `n log n`
+_MAX_BATCH = 2**14  # cuSOLVER's batched eigensolver is reported to fail above about 32,000
 
 
 def has_lapack(matrices: Tensor) -> bool:
-    """Whether to factor them with `torch.linalg`. On a GPU, that is only from a certain size."""
+    """Whether to factor with `torch.linalg`, not `elementwise`. On a GPU, only large ones are."""
     if matrices.device.type in LAPACK_DEVICES:
         return True
-    return matrices.shape[-1] > _MOST_UNROLLED and not is_captured(matrices)
+    return matrices.shape[-1] > _MAX_ELEMENTWISE_ROWS and not is_captured(matrices)
 
 
 def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
@@ -35,9 +35,9 @@ def eigh(hermitian: Tensor) -> tuple[Tensor, Tensor]:
 
 def solver_batches(matrices: Tensor) -> Sequence[Tensor]:
     """`matrices` as they are, or flattened and split where a GPU's library would refuse them."""
-    if matrices.device.type in LAPACK_DEVICES or matrices.shape[:-2].numel() <= _MOST_PER_CALL:
+    if matrices.device.type in LAPACK_DEVICES or matrices.shape[:-2].numel() <= _MAX_BATCH:
         return [matrices]
-    return matrices.flatten(0, -3).split(_MOST_PER_CALL)
+    return matrices.flatten(0, -3).split(_MAX_BATCH)
 
 
 def qr(tall: Tensor) -> tuple[Tensor, Tensor]:
@@ -64,7 +64,7 @@ def shares(values: Tensor) -> Tensor:
     return values / torch.where(total > 0, total, 1)
 
 
-def unit_columns(matrices: Tensor, floor: float = 1e-200) -> Tensor:
+def unit_columns(matrices: Tensor, floor: float = ZERO_ENERGY) -> Tensor:
     """Scale each column to unit norm, or to zero if its squared norm is not above `floor`."""
     wide = matrices.to(torch.complex128)
     energy = abs2(wide).sum(-2, keepdim=True)
@@ -81,7 +81,7 @@ def phase_fixes(matrices: Tensor) -> Tensor:
 def orthonormal_columns(matrices: Tensor, given: torch.dtype | None = None) -> Tensor:
     """Gram-Schmidt on unit columns. One that depends on those before it becomes zero.
 
-    That is judged for data of precision `given`, by default the matrices' own.
+    The tolerance for dependence suits the precision `given`, by default that of `matrices`.
     """
     wide, floor = matrices.to(torch.complex128), DEPENDENCE[given or matrices.dtype]
     basis = wide[..., :1]

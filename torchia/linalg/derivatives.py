@@ -1,4 +1,4 @@
-"""Derivatives that are written by hand, and what makes them hold under every transform."""
+"""Custom derivatives that work in forward and reverse mode, and under `torch.func`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,23 +12,23 @@ Tensors = Sequence[Tensor]
 
 
 class Rule:
-    """A function of tensors, with its derivative in both directions.
+    """A function of tensors with a custom derivative: `push` is its JVP and `pull` its VJP.
 
     `push` and `pull` must be made of differentiable operations on the inputs and the outputs. Then
     derivatives of every order are right.
     """
 
-    needs_outputs = True  # if not, they are not kept, and a user may change them in place
+    needs_outputs = True  # if not, they are not saved, and a user may change them in place
 
     def value(self, *inputs: Tensor) -> Tensors:
         raise NotImplementedError
 
     def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
-        """The outputs' tangents, from those of the inputs."""
+        """Forward mode: the outputs' tangents, from those of the inputs."""
         raise NotImplementedError
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
-        """The inputs' gradients, from those of the outputs."""
+        """Reverse mode: the inputs' gradients, from those of the outputs."""
         raise NotImplementedError
 
     def __repr__(self) -> str:
@@ -38,7 +38,7 @@ class Rule:
     def __call__(self, *inputs: Tensor) -> Tensors:
         if not pytorch.is_differentiated(*inputs):
             return self.value(*inputs)
-        if torch.compiler.is_exporting():  # it keeps only operations, so they carry the derivative
+        if torch.compiler.is_exporting():  # export drops custom derivatives: add the JVP of zeros
             fixed = [x.detach() for x in inputs]
             outputs = self.value(*fixed)
             zeros = [x - y if _is_continuous(x) else x for x, y in zip(inputs, fixed, strict=True)]
@@ -88,7 +88,7 @@ class Root(Rule):
     """
 
     def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
-        """The gradient of each entry of `root` by its own part of each parameter."""
+        """`d root / d parameter` for each parameter, in the shape of that parameter."""
         raise NotImplementedError
 
     def value(self, *inputs: Tensor) -> Tensors:
@@ -111,7 +111,7 @@ class Root(Rule):
 
 
 class Tripwire(Rule):
-    """A zero that depends on `source`. If `armed` anywhere, a derivative through it is refused."""
+    """A zero whose derivative raises `NotImplementedError`, if `armed` is true anywhere."""
 
     def __init__(self, message: str) -> None:
         self.message = message
@@ -133,13 +133,13 @@ class Tripwire(Rule):
 
 
 def tripwire(message: str, source: Tensor, armed: Tensor | None = None) -> Tensor:
-    """Add it to a result whose derivative by `source` would be wrong, to refuse that instead."""
+    """A zero to add to a result, so that a wrong derivative by `source` raises an error."""
     armed = torch.ones((), dtype=torch.bool, device="cpu") if armed is None else armed
     return Tripwire(message)(source, armed)[0]
 
 
 class Identity(Rule):
-    """A place to change a derivative on its way, in either direction."""
+    """The identity. Subclasses override `push` or `pull` to alter or check a derivative."""
 
     needs_outputs = False
 
@@ -154,7 +154,7 @@ class Identity(Rule):
 
 
 class FirstOrderOnly(Identity):
-    """For results whose gradient is right, but not that gradient's own derivative."""
+    """The identity, for results whose gradient is right but whose second derivative must raise."""
 
     def __init__(self, reason: str) -> None:
         self.reason = reason

@@ -18,18 +18,18 @@ from torchia.linalg.basic import (
     whiten,
 )
 from torchia.linalg.derivatives import Rule, Tensors, tripwire
-from torchia.linalg.precision import DYNAMIC_RANGE, TIE
+from torchia.linalg.precision import DYNAMIC_RANGE, EIGENVALUE_ERROR, TIE
 from torchia.system.pytorch import is_differentiated
 
 
 class Modes(NamedTuple):
-    """The input directions of a channel, strongest first.
+    """The eigenmodes of a channel: its right singular vectors and their gains, strongest first.
 
     Attributes:
         vectors: `[..., n, d]`, unit columns.
         gains: `[..., d]`, squared singular values.
-        ties: `[..., d, d]` zeros, or `None` if no gradient is needed. Where two gains are equal,
-            they carry the gradient of the coupling between those modes; see `settle_ties`.
+        ties: `[..., d, d]` zeros, or `None` if no gradient is needed. Where gains `i` and `j` are
+            equal (tied), entry `i, j` has the gradient of `v_i^H H^H H v_j`; see `settle_ties`.
     """
 
     vectors: Tensor
@@ -40,7 +40,7 @@ class Modes(NamedTuple):
 def hermitian_modes(
     hermitian: Tensor, given: torch.dtype = torch.complex128, null: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Falling eigenvalues and their vectors, of a matrix made from data of precision `given`.
+    """Descending eigenvalues and their vectors, of a matrix made from data of precision `given`.
 
     `null` `[..., 1]` is the eigenvalue that stands for a null space, if that is not zero.
     """
@@ -57,7 +57,7 @@ def singular_modes(
     A gain that is only rounding error beside the largest comes back as zero. Columns that are
     orthogonal and equally long up to rounding keep their order, and get the very same gain.
     Rounding is that of precision `given`, by default the matrices' own. With `interference`
-    `[..., m, m]`, they are first whitened by it and the noise.
+    `[..., m, m]`, the matrices are first whitened by `I + interference`.
     """
     given = given or matrices.dtype
     if matrices.shape[-2] >= matrices.shape[-1] and (
@@ -90,7 +90,11 @@ def _singular_modes(
 def link_modes_within(
     links: Tensor, directions: Tensor, interference: Tensor | None, loading: Tensor | None
 ) -> Modes:
-    """With `(interference + loading I)^-1/2 H G = W Lambda F^H`: `unit(G F)`, in fixed phases."""
+    """The modes of links `H` within the span of `directions` `G`, as in `PrewhitenedSVD`.
+
+    With `(interference + loading I)^-1/2 H G = W Lambda F^H`, the vectors are `unit(G F)`, each
+    with its largest entry real and positive, and the gains are `Lambda^2`.
+    """
     inputs = (links, directions, interference, loading, links.dtype)
     return _fused(*inputs) or _modes_within(*inputs)
 
@@ -101,10 +105,10 @@ def _modes_within(
     effective = links if directions is None else links @ directions
     modes = _singular_modes(effective, given, interference, loading)
     vectors = unit_columns(modes.vectors if directions is None else directions @ modes.vectors)
-    return _turned(modes._replace(vectors=vectors), phase_fixes(vectors))
+    return _with_phases(modes._replace(vectors=vectors), phase_fixes(vectors))
 
 
-def _turned(modes: Modes, phases: Tensor) -> Modes:
+def _with_phases(modes: Modes, phases: Tensor) -> Modes:
     ties = None if modes.ties is None else modes.ties * (phases.mH * phases)
     return Modes(modes.vectors * phases, modes.gains, ties)
 
@@ -117,7 +121,8 @@ def _fused(
         if chosen is None:
             return modes
         # Among equally large entries, rounding may have picked another one to fix the phase by.
-        return _turned(modes, unit_columns((modes.vectors.detach().conj() * chosen).sum(-2, True)))
+        overlaps = (modes.vectors.detach().conj() * chosen).sum(-2, True)
+        return _with_phases(modes, unit_columns(overlaps))
 
     chosen, columns = None, (links if directions is None else directions).shape[-1]
     found = fused(
@@ -140,7 +145,10 @@ def link_modes(links: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _with_exact_ties(hermitian: Tensor, dtype: torch.dtype) -> Tensor:
-    """Otherwise rounding would choose the basis, and iterating would blow its gaps up."""
+    """Make nearly equal diagonal entries equal, and off-diagonal rounding errors zero.
+
+    Otherwise rounding would choose the eigenvectors, and iterating would amplify the gaps.
+    """
     fixed = hermitian.detach()
     lengths = fixed.diagonal(dim1=-2, dim2=-1).real.unsqueeze(-1)
     own = torch.eye(fixed.shape[-1], dtype=torch.bool, device=fixed.device)
@@ -154,7 +162,7 @@ def _with_exact_ties(hermitian: Tensor, dtype: torch.dtype) -> Tensor:
 def settle_ties(modes: Modes, sensitivity: Tensor | None) -> Tensor:
     """`modes.vectors`, with the gradient that keeps `V diag(p(gains)) V^H` right at equal gains.
 
-    As two gains meet, their vectors turn ever faster while their powers differ ever less. Neither
+    As two gains meet, their vectors rotate ever faster while their powers differ ever less. Neither
     factor can be differentiated at the tie, but the product has a limit, set by `sensitivity`
     `[..., d]`, which is `d log(p) / d gain`.
     """
@@ -165,14 +173,14 @@ def settle_ties(modes: Modes, sensitivity: Tensor | None) -> Tensor:
 
 
 def _tied(values: Tensor, dtype: torch.dtype) -> Tensor:
-    """Which pairs `[..., n, n]` of falling eigenvalues are equal, as far as `dtype` can tell."""
+    """Which pairs `[..., n, n]` of descending eigenvalues are equal, as far as `dtype` can tell."""
     rows, columns = values.unsqueeze(-1), values.unsqueeze(-2)
     resolution = TIE[dtype] * (rows + columns).abs() / 2
-    return (rows - columns).abs() <= resolution + 1e-15 * rows[..., :1, :]
+    return (rows - columns).abs() <= resolution + EIGENVALUE_ERROR * rows[..., :1, :]
 
 
 class _Eigh(Rule):
-    """`eigh` in falling order, for losses that ignore each vector's phase.
+    """`eigh` in descending order, for losses that ignore each vector's phase.
 
     The derivative `dF = F (F^H dA F / gap)` leaves out pairs with no gap. Their vectors can be any
     basis of their span, so there is no rotation among them to differentiate.
@@ -187,25 +195,25 @@ class _Eigh(Rule):
 
     def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         values, vectors = outputs
-        change = vectors.mH @ tangents[0] @ vectors + self._second_order(values, inputs[1])
-        rotation = (change + change.mH) * self._over_twice_the_gaps(values)
+        change = vectors.mH @ tangents[0] @ vectors + self._tie_guard(values, inputs[1])
+        rotation = (change + change.mH) * self._half_inverse_gaps(values)
         return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ rotation
 
     def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> tuple[Tensor, None]:
         values, vectors = outputs
         rotation = vectors.mH @ grads[1]
-        inner = (rotation - rotation.mH) * self._over_twice_the_gaps(values)
-        inner = inner + (grads[0] + self._second_order(values, inputs[1])).diag_embed()
+        inner = (rotation - rotation.mH) * self._half_inverse_gaps(values)
+        inner = inner + (grads[0] + self._tie_guard(values, inputs[1])).diag_embed()
         return vectors @ inner @ vectors.mH, None
 
-    def _over_twice_the_gaps(self, values: Tensor) -> Tensor:
+    def _half_inverse_gaps(self, values: Tensor) -> Tensor:
         tied = _tied(values, self.given)
         return ~tied / (2 * torch.where(tied, 1, values.unsqueeze(-2) - values.unsqueeze(-1)))
 
-    def _second_order(self, values: Tensor, null: Tensor) -> Tensor | float:
-        """Zero. It refuses a second derivative at a tie, which would need the coupling left out.
+    def _tie_guard(self, values: Tensor, null: Tensor) -> Tensor | float:
+        """A zero that refuses a second derivative at a tie, where the omitted terms would matter.
 
-        A null space has no such coupling, since a Gram matrix cannot turn negative.
+        Ties within a null space are harmless, since a Gram matrix has no negative eigenvalues.
         """
         if not is_differentiated(values) or torch.compiler.is_exporting():
             return 0.0

@@ -6,20 +6,26 @@ import warnings
 import torch
 from torch import Tensor
 
-# Strongest link over the noise, `|H_kl|_F^2 P_l / noise_k`, up to which rates are accurate.
+# The largest link gain over the noise, `|H_kl|_F^2 P_l / noise_k`, at which rates are accurate.
 DYNAMIC_RANGE = {torch.complex64: 1e12, torch.complex128: 1e14}
 
-# What is left of a unit vector outside a span, squared, below which it counts as inside.
+# A unit vector counts as linearly dependent if its squared distance from a span is below this.
 DEPENDENCE = {torch.complex64: 1e-11, torch.complex128: 1e-24}
 
-
-# The relative gap up to which two gains are equal: what rounding can open, with room to spare.
+# Two gains are tied (equal) if their relative gap is below this, which is well above rounding.
 TIE = {dtype: torch.finfo(dtype).eps ** (2 / 3) for dtype in DYNAMIC_RANGE}
 
 # A link this far below the noise counts as absent. Its squares and reciprocals would not fit.
 FAINTEST = {torch.complex64: 1e-30, torch.complex128: 1e-60}
 # The lowest temperature of a soft waterfilling: dividing by it must not overflow.
 MIN_TEMPERATURE = 1e-30
+
+# For work in double precision, shared by the torch path and the kernels:
+ZERO_ENERGY = 1e-200  # a squared norm that counts as zero, well clear of underflow
+ZERO_GAIN = 1e-100  # a stream's gain that counts as zero, so that `1 / gain^2` stays finite
+NEGLIGIBLE_POWER = 1e-14  # a share of the budget that soft waterfilling counts as none
+MIN_LOADING = 1e-14  # times the received power; with less, rounding makes a covariance indefinite
+EIGENVALUE_ERROR = 1e-15  # times the largest eigenvalue: the rounding error of all the others
 
 
 def link_gains(channels: Tensor) -> Tensor:
