@@ -34,7 +34,7 @@ _BLOCK_BYTES = 2**16
 
 
 def zeros_of(dtype: np.dtype) -> Callable[..., np.ndarray]:
-    """The `zeros` of `workspace.allocate`: aligned memory, which `as_lanes` makes `LaneArray`s.
+    """Return `zeros(kind, *shape)`, which allocates aligned arrays that `as_lanes` can view.
 
     Small arrays share a block, since a brief call would spend most of its time on allocating them.
     """
@@ -76,12 +76,8 @@ class LaneArray(types.Type):
     def __init__(
         self, lanes: Lanes, ndim: int, one_lane: bool = False, is_conjugate: bool = False
     ) -> None:
-        self.lanes, self.ndim, self.one_lane, self.is_conjugate = (
-            lanes,
-            ndim,
-            one_lane,
-            is_conjugate,
-        )
+        self.lanes, self.ndim = lanes, ndim
+        self.one_lane, self.is_conjugate = one_lane, is_conjugate
         super().__init__(f"LaneArray({lanes}, {ndim}, {one_lane}, {is_conjugate})")
 
 
@@ -165,9 +161,7 @@ declare(operator.setitem, lambda array, index, _: _item_type(array, index) and t
 
 @lower_builtin(operator.getitem, LaneArray, types.Any)
 def _getitem(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    if (
-        called.args[0].lanes.width > 1
-    ):  # unrolling such short loops only slows them and the compiler
+    if called.args[0].lanes.width > 1:  # unrolling such short loops slows them and the compiler
         builder.function.attributes.add("optsize")
     data, shape, strides = _indexed(builder, values[0], values[1], called.args[1])
     if shape:
@@ -213,7 +207,7 @@ def one_lane(typing_context: Any, array: Any, lane: Any) -> Any:
 
 @intrinsic
 def every_lane(typing_context: Any, value: Any, like: Any) -> Any:
-    """A plain complex number in all the lanes of the array `like`."""
+    """Broadcast a complex scalar to all lanes, in the type of the array `like`."""
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         parts = cgutils.unpack_tuple(builder, values[0], 2)
@@ -292,7 +286,7 @@ def _thread_view(context: Any, builder: Any, called: Any, values: Any) -> Any:
 
 
 def register_with_cuda() -> None:
-    """numba-cuda keeps a register of data models of its own."""
+    """numba-cuda has its own registry of data models."""
     from numba.cuda.extending import register_model as register_cuda_model
 
     register_cuda_model(Lanes)(LanesModel)
@@ -318,7 +312,7 @@ def is_set(flag: Array) -> bool:
 
 @intrinsic
 def words_at(typing_context: Any, address: Any, number: Any) -> Any:
-    """The 64-bit numbers of that type from that address on, as an array without an end."""
+    """View the memory from `address` on as an unbounded array of the 64-bit type `number`."""
     kind = types.Array(number.instance_type, 1, "C")
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:

@@ -15,29 +15,31 @@ from torchia.kernels.simd.numbers import (
     sqrt,
     where,
 )
+from torchia.linalg.precision import ZERO_ENERGY
 
-_MAX_SWEEPS = 30
+_MAX_SWEEPS = 30  # of Jacobi's method, which stops as soon as it has converged
+_SINGLE = 1e-10  # a machine epsilon above this is that of single precision
 _TWO_OVER_LN2 = 2 / math.log(2)
 
 
 @kernel_function
 def tiny(x: Array) -> float:
     """The squared size below which a number counts as zero, well clear of underflow."""
-    return 1e-36 if epsilon(x) > 1e-10 else 1e-200
+    return 1e-36 if epsilon(x) > _SINGLE else ZERO_ENERGY
 
 
 @kernel_function
 def log2_1p(x: Number) -> Number:
     """`log2(1 + x)` for `x >= 0`, from the series of `atanh` around the nearest power of 2."""
-    terms = 5 if epsilon(x) > 1e-10 else 11  # each gains 1.5 digits
+    terms = 5 if epsilon(x) > _SINGLE else 11  # each gains 1.5 digits
     scaled = (1 + x) * math.sqrt(2)
-    octave, near_one = exponent(scaled), mantissa(scaled) * math.sqrt(0.5)
-    offset = where(octave > 0, near_one - 1, x)  # `x` itself keeps the digits that `1 + x` lost
+    power, near_one = exponent(scaled), mantissa(scaled) * math.sqrt(0.5)
+    offset = where(power > 0, near_one - 1, x)  # `x` itself keeps the digits that `1 + x` lost
     z = offset / (2 + offset)
     series = x * 0  # which keeps a NaN from turning into a number
     for n in range(terms - 1, -1, -1):
         series = fma(series, z * z, 1 / (2 * n + 1))
-    return fma(z * series, _TWO_OVER_LN2, octave)
+    return fma(z * series, _TWO_OVER_LN2, power)
 
 
 @kernel_function
@@ -66,12 +68,13 @@ def add_scaled(y: Array, factor: Number, x: Array) -> None:
 
 
 @kernel_function
-def normalize(x: Array, floor: float) -> None:
-    """Scale `x` to unit norm, or to zero if its squared norm is not above `floor`."""
+def normalize(x: Array, floor: float) -> Number:
+    """Scale `x` to unit norm, or to zero if `|x|^2` is not above `floor`. Return the factor."""
     total = energy(x)
     scale = where(total > floor, 1 / sqrt(total), 0)
     for i in range(x.shape[0]):
         x[i] *= scale
+    return scale
 
 
 @kernel_function
@@ -177,11 +180,11 @@ def cholesky_columns(lower: Array, loading: Number, L: Array, start: int, stop: 
 
 @kernel_function
 def absorb(before: Array, X: Array, after: Array, growth: Array) -> None:
-    """Update a Cholesky factor: `after after^H = before before^H + X X^H`. Destroys `X`.
+    """Rank update of a Cholesky factor: `after after^H = before before^H + X X^H`. Destroys `X`.
 
-    One Householder reflection a row turns `[before, X]` into `[after, 0]`. Rows of `X` below the
-    factor's `n` ride along, which solves least-squares problems stably. `growth[j]` is what the
-    square of pivot `j` gained.
+    One Householder reflection per row turns `[before, X]` into `[after, 0]`. Any rows below the
+    square factor are reflected too, which solves least-squares problems stably. `growth[j]` is the
+    increase of the squared pivot `j`.
     """
     for j in range(after.shape[1]):
         old = before[j, j].real
@@ -235,6 +238,7 @@ def orthonormalize(G: Array, dependence: float) -> None:
 
 @kernel_function
 def _rotate(A: Array, p: int, q: int, cosine: Number, sine: Number) -> None:
+    """Apply a Givens rotation to the columns `p` and `q`."""
     for i in range(A.shape[0]):
         first, second = A[i, p], A[i, q]
         A[i, p] = fma(-sine.conjugate(), second, cosine * first)
@@ -263,16 +267,16 @@ def singular_modes(M: Array, G: Array, gains: Array, dynamic_range: float, tie: 
                 a, b = gains[p] * scale, gains[q] * scale
                 overlap = inner(M[:, p], M[:, q]) * scale
                 size = abs2(overlap)
-                turn = unsettled & (size > (4 * eps * eps) * fma(a, b, eps * eps))
-                turn &= fma(a - b, a - b, size) > (tie * tie) * (a * b)
-                if not any_lane(turn):
+                rotates = unsettled & (size > (4 * eps * eps) * fma(a, b, eps * eps))
+                rotates &= fma(a - b, a - b, size) > (tie * tie) * (a * b)
+                if not any_lane(rotates):
                     continue
                 half_gap = 0.5 * (b - a)
                 radius = sqrt(fma(half_gap, half_gap, size))
                 side = half_gap + where(half_gap < 0, -radius, radius)
                 norm = 1 / sqrt(fma(side, side, size))
-                cosine = where(turn, where(side < 0, -side, side) * norm, 1)
-                sine = where(turn, overlap * where(side < 0, -norm, norm), 0)
+                cosine = where(rotates, where(side < 0, -side, side) * norm, 1)
+                sine = where(rotates, overlap * where(side < 0, -norm, norm), 0)
                 _rotate(M, p, q, cosine, sine)
                 _rotate(G, p, q, cosine, sine)
                 gains[p], gains[q] = energy(M[:, p]), energy(M[:, q])

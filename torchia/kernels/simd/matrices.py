@@ -1,7 +1,7 @@
-"""Matrices with rows along the lanes: entry `i, j` is lane `j % width` of `[i, j // width]`.
+"""Large matrices, vectorised along rows: entry `i, j` is lane `j % width` of `[i, j // width]`.
 
-Everything here is made of one tile of a product, two rows by two vectors, which fills the registers
-with multiply-adds. So the number of rows must be even.
+Every routine is built on one tile of a matrix product, two rows by two SIMD vectors, which fills
+the registers with multiply-adds. So the number of rows must be even.
 """
 
 import math
@@ -30,6 +30,7 @@ def column(A: Array, j: int) -> Array:
 
 @kernel_function
 def vectors(A: Array, columns: int) -> int:
+    """How many SIMD vectors hold that many columns."""
     return place(A, columns + lane_width(A) - 1)[0]
 
 
@@ -73,7 +74,7 @@ _plain_tile, _row_tile, _column_tile = map(_tile_of, (_of_plain_rows, _of_rows, 
 
 @kernel_function
 def _adjoint_tile(A: Array, i: int, B: Array, v: int, w: int, start: int, stop: int) -> _Tile:
-    """Of rows `i` and `i + 1` of `A^H B`."""
+    """A tile of the rows `i` and `i + 1` of `A^H B`."""
     return _column_tile((column(A, i), column(A, i + 1)), B, v, w, start, stop)
 
 
@@ -110,8 +111,8 @@ def cholesky(
 ) -> float:
     """`U^H U = A + loading I` from `A`'s `upper` triangle, and `inverses = 1 / diag U`.
 
-    It computes the rows `start` to `stop` from those above them, and returns the cancellation: the
-    most times that a diagonal entry exceeds its pivot.
+    It computes the rows `start` to `stop` from those above them, and returns the largest ratio
+    `A_jj / U_jj^2`, which measures the precision lost to cancellation.
     """
     count, cancellation = vectors(U, upper.shape[0]), 1.0
     for i in range(start, stop, 2):
@@ -123,10 +124,10 @@ def cholesky(
             U[i + 1, v], U[i + 1, w] = upper[i + 1, v] - c, upper[i + 1, w] - d
         # No pivot is below the loading, whatever rounding says.
         top = 1 / math.sqrt(max(column(U, i)[i].real, 0.0) + loading)
-        link = column(U, i + 1)[i] * top
-        rest = column(U, i + 1)[i + 1].real - link.real * link.real - link.imag * link.imag
+        u = column(U, i + 1)[i] * top  # the entry `i, i + 1` of `U`
+        rest = column(U, i + 1)[i + 1].real - u.real * u.real - u.imag * u.imag
         bottom = 1 / math.sqrt(max(rest, 0.0) + loading)
-        inverses[i], inverses[i + 1], coupling = top, bottom, -every_lane(link, U).conjugate()
+        inverses[i], inverses[i + 1], coupling = top, bottom, -every_lane(u, U).conjugate()
         for v in range(first, count):
             U[i, v] *= top
             U[i + 1, v] = fma(coupling, U[i, v], U[i + 1, v]) * bottom

@@ -1,8 +1,8 @@
 """SIMD numbers for Numba. This file, `arrays` and `tiles` hold all of the kernels' LLVM code.
 
-A `Lanes` value is one real or complex number per channel, with the usual operators.
-No operation mixes lanes, other than `any_lane` and `lane_sum`, and none is reordered, so a
-channel's result does not depend on its neighbours by a single bit.
+A `Lanes` value is one real or complex number per SIMD lane, with the usual operators. A lane
+usually holds one network of the batch. No operation mixes lanes, other than `any_lane` and
+`lane_sum`, and none is reordered, so a network's result is bitwise independent of the others.
 
 A CUDA thread has lanes of width 1. Each function also has a plain Python meaning on NumPy's
 numbers, which is what the CUDA simulator runs.
@@ -64,7 +64,7 @@ def kernel_routine(function: _Function) -> _Function:
 
 
 def named(function: _Function, variant: str) -> _Function:
-    """Tell a closure from its siblings, or the linker may mix up those of two cached kernels."""
+    """Give a closure a name of its own, or the linker may mix up those of two cached kernels."""
     function.__qualname__ += f".{variant}"
     return function
 
@@ -330,7 +330,7 @@ overload_method(Lanes, "conjugate", jit_options=OPTIONS)(lambda z: lambda z: _co
 
 
 def _bit_fields(builder: Any, vector: Any) -> tuple[Any, Callable[[int], Any], int, int]:
-    """A float vector's bits, a maker of constants like them, its mantissa's length and its bias."""
+    """A float vector as integers, a maker of such constants, the mantissa's bits, and the bias."""
     is_single = str(getattr(vector.type, "element", vector.type)) == "float"
     size, digits, bias = (32, 23, 127) if is_single else (64, 52, 1023)
     if not isinstance(vector.type, ir.VectorType):

@@ -1,4 +1,4 @@
-"""Between a tensor, which has an item's numbers side by side, and lanes, which have the items."""
+"""Transpose between a tensor, where an item's numbers are adjacent, and lanes, one per item."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from numba.extending import intrinsic
 
 from torchia.kernels.simd.numbers import INT32, VECTOR_BYTES, kernel_routine, named
 
-WIDTH = VECTOR_BYTES // 8
+WIDTH = VECTOR_BYTES // 8  # doubles in a SIMD register
 _LANES = ir.VectorType(ir.DoubleType(), WIDTH)
 
 
@@ -51,8 +51,8 @@ def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
     return rows
 
 
-def _mover(is_load: bool, is_double: bool, count: int) -> Any:
-    """Moves `count` numbers of each lane's item, from its number `first` on."""
+def _tile_copy(is_load: bool, is_double: bool, count: int) -> Any:
+    """An intrinsic that copies `count` numbers of each lane's item, from index `first` on."""
     element = ir.DoubleType() if is_double else ir.FloatType()
     stored, wide = (ir.VectorType(kind, count) for kind in (element, ir.DoubleType()))
 
@@ -66,12 +66,12 @@ def _mover(is_load: bool, is_double: bool, count: int) -> Any:
         in_lanes = [cgutils.gep(builder, start, i) for i in range(count)]
         if is_load:
             rows = [builder.fpext(builder.load(pointer, align=4), wide) for pointer in in_tensor]
-            columns = _transposed(builder, rows) if count > 1 else [_joined(builder, rows)]
+            columns = _transposed(builder, rows) if count > 1 else [_pack(builder, rows)]
             for column, pointer in zip(columns, in_lanes, strict=True):
                 builder.store(column, pointer)
         else:
             columns = [builder.load(pointer) for pointer in in_lanes]
-            rows = _transposed(builder, columns) if count > 1 else _parted(builder, *columns)
+            rows = _transposed(builder, columns) if count > 1 else _unpack(builder, *columns)
             for row, pointer in zip(rows, in_tensor, strict=True):
                 builder.store(builder.fptrunc(row, stored), pointer, align=4)
         return context.get_dummy_value()
@@ -83,24 +83,24 @@ def _mover(is_load: bool, is_double: bool, count: int) -> Any:
     return move
 
 
-def _joined(builder: Any, singles: list[Any]) -> Any:
+def _pack(builder: Any, singles: list[Any]) -> Any:
     vector = _LANES(ir.Undefined)
     for i, single in enumerate(singles):
         vector = builder.insert_element(vector, builder.extract_element(single, INT32(0)), INT32(i))
     return vector
 
 
-def _parted(builder: Any, vector: Any) -> list[Any]:
+def _unpack(builder: Any, vector: Any) -> list[Any]:
     return [
         builder.shuffle_vector(vector, vector, ir.VectorType(INT32, 1)([i])) for i in range(WIDTH)
     ]
 
 
-def _moving(is_load: bool, is_double: bool) -> Any:
-    tile, single = _mover(is_load, is_double, WIDTH), _mover(is_load, is_double, 1)
+def _copy_routine(is_load: bool, is_double: bool) -> Any:
+    tile, single = _tile_copy(is_load, is_double, WIDTH), _tile_copy(is_load, is_double, 1)
 
     def move(lanes: int, items: Any, count: int) -> None:
-        """`count` real numbers, between the address of the lanes and that of each lane's item."""
+        """Copy `count` real numbers between the address `lanes` and the addresses `items`."""
         if count < WIDTH:
             for first in range(count):
                 single(lanes, items, first)
@@ -111,5 +111,5 @@ def _moving(is_load: bool, is_double: bool) -> Any:
     return kernel_routine(named(move, f"{is_load}.{is_double}"))
 
 
-load_floats, load_doubles = _moving(True, False), _moving(True, True)
-store_floats, store_doubles = _moving(False, False), _moving(False, True)
+load_floats, load_doubles = _copy_routine(True, False), _copy_routine(True, True)
+store_floats, store_doubles = _copy_routine(False, False), _copy_routine(False, True)
