@@ -1,7 +1,10 @@
-"""The fused layers, one a file, written once for CPU lanes and CUDA threads, in double precision.
+"""Fused layers: each file compiles one layer's forward and backward pass, in double precision.
 
-Each file has the records `Inputs`, `Outputs` and `Scratch` (see `fields`), and two functions.
-`forward(x, y, work, call)` fills in `y`. In a backward pass it runs again, and then
-`backward(x, y, work, call, dx, dy)` turns the gradients `dy`, which it may destroy, into `dx`.
-Gradients follow PyTorch's convention, `d loss = Re sum conj(dx) x'` for a change `x'`.
+The same source runs on SIMD lanes and on CUDA threads, each with one item of the batch. A layer has
+the records `Inputs`, `Outputs` and `Scratch` (see `fields`), and two functions.
+`forward(x, y, work, call)` computes the outputs `y`. A backward pass runs it again, and then
+`backward(x, y, work, call, dx, dy)` turns the gradients `dy`, which it may overwrite, into `dx`.
+
+`f_back` is the backward pass of `f`, and `d_name` is the loss's gradient with respect to `name`. As
+in PyTorch, a change `x'` changes the loss by `Re sum conj(dx) x'`.
 """

@@ -1,4 +1,4 @@
-"""What the operators are made of. Results come first, and `_back` marks a backward pass."""
+"""Matrix operations for the fused layers. The first argument receives the result."""
 
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
@@ -8,15 +8,13 @@ from torchia.kernels.simd.numbers import (
     fma,
     kernel_function,
     kernel_routine,
-    sqrt,
-    where,
 )
-
-TINY = 1e-200  # the squared size of a column that counts as zero
+from torchia.linalg.precision import ZERO_ENERGY
 
 
 @kernel_routine
 def _multiply(C: Array, A: Array, B: Array, scale: float, adds: bool) -> None:
+    """`C = A B`, or if it `adds`, `C += scale A B`, in tiles of 2 x 2 that share their loads."""
     for i in range(0, A.shape[0], 2):
         h = min(i + 1, A.shape[0] - 1)
         for j in range(0, B.shape[1], 2):
@@ -90,8 +88,8 @@ def real_inner(X: Array, Y: Array) -> Number:
 
 
 @kernel_routine
-def factor(L: Array, A: Array, loading: Number) -> None:
-    """`L L^H = A + loading I`; what is above the diagonal of `L` means nothing."""
+def cholesky(L: Array, A: Array, loading: Number) -> None:
+    """`L L^H = A + loading I`; the entries above the diagonal of `L` are undefined."""
     linalg.cholesky(A, loading, L)
 
 
@@ -102,7 +100,7 @@ def whiten(X: Array, L: Array) -> None:
 
 
 @kernel_routine
-def unwhiten(X: Array, L: Array) -> None:
+def back_substitute(X: Array, L: Array) -> None:
     """`X = L^-H X`."""
     linalg.solve_adjoint(L, adjoint(X), X)
 
@@ -112,12 +110,12 @@ def solve(X: Array, L: Array, B: Array) -> None:
     """`X = (L L^H)^-1 B`."""
     linalg.assign(X, 1.0, B)
     whiten(X, L)
-    unwhiten(X, L)
+    back_substitute(X, L)
 
 
 @kernel_function
 def whitened_gram_back(dE: Array, dQ: Array, solved: Array, dG: Array) -> None:
-    """Of `G = E^H Q^-1 E`, given `solved = Q^-1 E`."""
+    """The backward pass of `G = E^H Q^-1 E`, given `solved = Q^-1 E`."""
     symmetrize(dG, 1.0)
     product(dE, solved, dG)
     product(dQ, dE, adjoint(solved))
@@ -125,33 +123,23 @@ def whitened_gram_back(dE: Array, dQ: Array, solved: Array, dG: Array) -> None:
 
 
 @kernel_function
-def unit(x: Array, floor: float) -> Number:
-    """Scale `x` to unit norm, or to zero if its energy is not above `floor`. Return the factor."""
-    energy = linalg.energy(x)
-    scale = where(energy > floor, 1 / sqrt(energy), 0)
-    for i in range(x.shape[0]):
-        x[i] *= scale
-    return scale
-
-
-@kernel_function
-def unit_back(dx: Array, u: Array, scale: Number) -> None:
-    """In place, given what `unit` made and returned."""
-    along = -linalg.inner(u, dx).real
+def normalize_back(dx: Array, u: Array, scale: Number) -> None:
+    """The backward pass of `u = scale x` with `scale = 1 / |x|`, in place."""
+    radial = -linalg.inner(u, dx).real
     for i in range(u.shape[0]):
-        dx[i] = fma(along, u[i], dx[i]) * scale
+        dx[i] = fma(radial, u[i], dx[i]) * scale
 
 
 @kernel_routine
 def unit_columns(X: Array, scales: Array) -> None:
     for j in range(X.shape[1]):
-        scales[j] = unit(X[:, j], TINY)
+        scales[j] = linalg.normalize(X[:, j], ZERO_ENERGY)
 
 
 @kernel_routine
 def unit_columns_back(dX: Array, U: Array, scales: Array) -> None:
     for j in range(U.shape[1]):
-        unit_back(dX[:, j], U[:, j], scales[j])
+        normalize_back(dX[:, j], U[:, j], scales[j])
 
 
 @kernel_function

@@ -7,7 +7,7 @@ from torchia.kernels.simd.numbers import Array, fma, kernel_function, kernel_rou
 
 
 @kernel_function
-def put(whole: Array, start: int, part: Array) -> None:
+def put_columns(whole: Array, start: int, part: Array) -> None:
     """Copy `part` into the columns from `start` on."""
     for k in range(part.shape[0]):
         for i in range(part.shape[1]):
@@ -15,7 +15,7 @@ def put(whole: Array, start: int, part: Array) -> None:
 
 
 @kernel_function
-def add_part(part: Array, whole: Array, start: int) -> None:
+def add_columns(part: Array, whole: Array, start: int) -> None:
     """Add the columns from `start` on to `part`."""
     for k in range(part.shape[0]):
         for i in range(part.shape[1]):
@@ -40,7 +40,7 @@ def silu(values: Array, slopes: Array) -> None:
 
 
 @kernel_function
-def linear_back(grad: Array, inputs: Array, weights: Array, by_weights: Array) -> None:
-    """Of `inputs weights^T`: add to the weights' gradient, and turn `inputs` into theirs."""
-    add_product(by_weights, 1.0, transposed(grad), inputs)
-    product(inputs, grad, weights)
+def linear_back(grad: Array, inputs: Array, parameters: Array, d_parameters: Array) -> None:
+    """Backward pass of `inputs parameters^T`. It overwrites `inputs` with their gradient."""
+    add_product(d_parameters, 1.0, transposed(grad), inputs)
+    product(inputs, grad, parameters)

@@ -1,4 +1,4 @@
-"""How an operator describes its arrays: each field of its records has a `Field` as its default."""
+"""How a fused layer declares its arrays: each field of its records has a `Field` as default."""
 
 import math
 from collections.abc import Mapping
@@ -10,14 +10,15 @@ class Field(NamedTuple):
 
     Attributes:
         kind: `complex` or `float`; or in the scratch `int`, which holds each user's transmitter.
-        axes: such as `"K r K*d"`. The inputs say what size each letter stands for.
+        axes: the shape, such as `"K r K*d"`, with sizes taken from the inputs. There are `K` users,
+            `L` transmitters, `r` receive antennas, `t` transmit antennas and `d` streams.
         absent: the value of an input that is `None`.
         is_definite: the input is a covariance.
         is_zero: the input is zero, and only carries a gradient.
         is_shared: the input has no batch axes. `backward` adds to its gradient.
         is_double: the output is in double precision, whatever that of the call.
         is_constant: the output has no gradient.
-        is_kept: the output only spares the backward pass a search, and comes back to it in `y`.
+        is_saved: the output is only saved for the backward pass, to spare it an iterative search.
     """
 
     kind: type
@@ -28,7 +29,7 @@ class Field(NamedTuple):
     is_shared: bool = False
     is_double: bool = False
     is_constant: bool = False
-    is_kept: bool = False
+    is_saved: bool = False
 
     def shape(self, sizes: Mapping[str, int]) -> tuple[int, ...]:
         return tuple(
@@ -37,9 +38,9 @@ class Field(NamedTuple):
         )
 
 
-def field(kind: type, axes: str = "", **traits: Any) -> Any:
-    """A single number has no `axes`, and in a kernel it is entry `[0]`."""
-    return Field(kind, axes, **traits)
+def field(kind: type, axes: str = "", **options: Any) -> Any:
+    """Declare an array. A scalar has no `axes`, and a kernel reads it as entry `[0]`."""
+    return Field(kind, axes, **options)
 
 
 def fields_of(record: Any) -> list[Field]:
@@ -50,10 +51,10 @@ class Call(NamedTuple):
     """What is the same for the whole batch."""
 
     is_backward: bool
-    flag: bool  # the operator's own option
-    has: Any  # `Inputs` of flags: which are not `None`
-    needs: Any  # and which need a gradient
-    dynamic_range: float  # these are `torchia.linalg.precision`'s, for the user's precision
+    option: bool  # the layer's own switch: the `flag` of `fusion.fused`
+    has: Any  # `Inputs` of booleans: which are not `None`
+    needs: Any  # likewise: which need a gradient
+    dynamic_range: float  # this and the rest: see `linalg.precision`; for the caller's dtype
     dependence: float
     tie: float
     epsilon: float

@@ -1,4 +1,4 @@
-"""An operator at one size: the shapes of its arrays, and the settings of its calls."""
+"""A fused layer at one size: the shapes of its arrays, and the settings of its calls."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,16 +9,17 @@ import torch
 from torchia.kernels.layers.fields import Call, Field, fields_of
 from torchia.linalg.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
 
-# Beyond these, lanes leave the cache, and PyTorch's matrix libraries do as well.
+# Beyond these sizes the arrays outgrow the cache, and PyTorch's matrix libraries are as fast.
 _MOST_ENTRIES, _MOST_ANTENNAS = 2**19, 64
-# An input's shape, dtype, device and strides, and whether a conjugate or a sign is still to apply.
+# An input's shape, dtype, device and strides, and whether it is a lazy conjugate or negation.
 Signature = tuple[torch.Size, torch.dtype, torch.device, tuple[int, ...], bool] | None
 
 
 class Layout:
-    """`shapes` are the inputs' without batch axes; `sizes` adds the letters that they leave open.
+    """The shapes and dtypes of all arrays of one item of the batch.
 
-    Results come in the precision of `dtype`, and rounding is that of the data as it was `given`.
+    `shapes` are those of the inputs, without batch axes, and `sizes` gives the axes that they leave
+    open. Outputs have the precision of `dtype`; tolerances suit the caller's precision, `given`.
     """
 
     def __init__(
@@ -28,12 +29,12 @@ class Layout:
         sizes: Mapping[str, int],
         dtype: torch.dtype,
         given: torch.dtype,
-        flag: bool,
+        option: bool,
         serving: tuple[int, ...],
     ) -> None:
         self.name, self.module = name, import_module(f"torchia.kernels.layers.{name}")
         self.inputs, self.outputs = fields_of(self.module.Inputs), fields_of(self.module.Outputs)
-        self.sizes, self.given, self.flag, self.serving = dict(sizes), given, flag, serving
+        self.sizes, self.given, self.option, self.serving = dict(sizes), given, option, serving
         self.dtype = dtype
         present = [
             (x, shape) for x, shape in zip(self.inputs, shapes, strict=True) if shape is not None
@@ -52,7 +53,7 @@ class Layout:
             and all(self.sizes.get(letter, 0) <= _MOST_ANTENNAS for letter in "rtd")
         )
         self.results = [(self.shape(field), self._dtype(field)) for field in self.outputs]
-        self.returned = sum(not field.is_kept for field in self.outputs)
+        self.returned = sum(not field.is_saved for field in self.outputs)
         self.constants = [i for i, field in enumerate(self.outputs) if field.is_constant]
         self.shared = [i for i, field in enumerate(self.inputs) if field.is_shared]
         self.has = self.module.Inputs(*(shape is not None for shape in shapes))
@@ -65,7 +66,7 @@ class Layout:
         return dtype if field.kind is complex else dtype.to_real()
 
     def call(self, needs: tuple[bool, ...] | None = None) -> Call:
-        """Of the forward pass, or of a backward pass that `needs` those gradients."""
+        """The `Call` of the forward pass, or of a backward pass that `needs` those gradients."""
         wanted, given = self.module.Inputs(*needs or self.has), self.given
         limits = DYNAMIC_RANGE[given], DEPENDENCE[given], TIE[given], torch.finfo(given).eps
-        return Call(needs is not None, self.flag, self.has, wanted, *limits)
+        return Call(needs is not None, self.option, self.has, wanted, *limits)

@@ -27,10 +27,10 @@ class Scratch(NamedTuple):
 
 @kernel_function
 def estimate(U: Array, x: Any, work: Any) -> None:
-    """For any records with this operator's fields."""
+    """`U = (Q + S S^H)^-1 S`. `mmse_filters` calls it too, with records that have these fields."""
     linalg.assign(work.total, 1.0, x.interference)
     add_product(work.total, 1.0, x.signal, adjoint(x.signal))
-    algebra.factor(work.factor, work.total, x.loading[0])
+    algebra.cholesky(work.factor, work.total, x.loading[0])
     algebra.solve(U, work.factor, x.signal)
 
 

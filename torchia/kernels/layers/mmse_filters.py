@@ -1,4 +1,8 @@
-"""`MMSEReceiver`, and `ReverseLinkMMSE` from its echo on. The flag orthonormalises."""
+"""The unit-norm MMSE filters of `MMSEReceiver` and `ReverseLinkMMSE`, from a `Reception`.
+
+The stages are `G = unit((Q + S S^H)^-1 S)`; over-relaxation, `unit(G + b (G - V V^H G))`; and, with
+`call.option`, Gram-Schmidt.
+"""
 
 from typing import NamedTuple
 
@@ -15,8 +19,8 @@ class Inputs(NamedTuple):
     signal: Array = field(complex, "r d")
     interference: Array = field(complex, "r r", is_definite=True)
     loading: Array = field(float, absent=1.0)
-    relaxation: Array = field(float)
-    previous: Array = field(complex, "r d")
+    relaxation: Array = field(float)  # `b`
+    previous: Array = field(complex, "r d")  # `V`
     gates: Array = field(float, "d", absent=1.0)
 
 
@@ -28,33 +32,33 @@ class Scratch(NamedTuple):
     total: Array = field(complex, "r r")
     factor: Array = field(complex, "r r")
     estimators: Array = field(complex, "r d")
-    plain: Array = field(complex, "r d")  # the filters after each stage
+    normalized: Array = field(complex, "r d")  # the filters after each stage
     relaxed: Array = field(complex, "r d")
     basis: Array = field(complex, "r d")
     scales: Array = field(float, "3 d")  # what each stage scaled its columns by
-    change: Array = field(complex, "r d")
+    change: Array = field(complex, "r d")  # `G - V V^H G`
     overlaps: Array = field(complex, "2 d d")
 
 
 @kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     estimate(work.estimators, x, work)
-    linalg.assign(work.plain, 1.0, work.estimators)
-    algebra.unit_columns(work.plain, work.scales[0])
-    linalg.assign(work.relaxed, 1.0, work.plain)
+    linalg.assign(work.normalized, 1.0, work.estimators)
+    algebra.unit_columns(work.normalized, work.scales[0])
+    linalg.assign(work.relaxed, 1.0, work.normalized)
     if call.has.relaxation:
-        product(work.overlaps[0], adjoint(x.previous), work.plain)
-        linalg.assign(work.change, 1.0, work.plain)
+        product(work.overlaps[0], adjoint(x.previous), work.normalized)
+        linalg.assign(work.change, 1.0, work.normalized)
         add_product(work.change, -1.0, x.previous, work.overlaps[0])
         algebra.add(work.relaxed, x.relaxation[0], work.change)
         algebra.unit_columns(work.relaxed, work.scales[1])
     B = work.basis
     linalg.assign(B, 1.0, work.relaxed)
-    for j in range(1, B.shape[1] if call.flag else 0):
+    for j in range(1, B.shape[1] if call.option else 0):
         for _ in range(2):  # the second pass removes what rounding left behind
             for i in range(j):
                 linalg.add_scaled(B[:, j], -linalg.inner(B[:, i], B[:, j]), B[:, i])
-        work.scales[2, j] = algebra.unit(B[:, j], call.dependence)
+        work.scales[2, j] = linalg.normalize(B[:, j], call.dependence)
     algebra.scale_columns(y.filters, B, x.gates)
 
 
@@ -64,24 +68,24 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
     for j in range(B.shape[1]):
         dx.gates[j] = linalg.inner(B[:, j], G[:, j]).real
     algebra.scale_columns(G, G, x.gates)
-    for j in range(B.shape[1] - 1 if call.flag else 0, 0, -1):
-        column, by_column, along = work.relaxed[:, j], G[:, j], work.overlaps[1, 0]
-        algebra.unit_back(by_column, B[:, j], work.scales[2, j])
+    for j in range(B.shape[1] - 1 if call.option else 0, 0, -1):
+        column, d_column, components = work.relaxed[:, j], G[:, j], work.overlaps[1, 0]
+        algebra.normalize_back(d_column, B[:, j], work.scales[2, j])
         for i in range(j):
-            along[i] = linalg.inner(B[:, i], by_column)
-            linalg.add_scaled(G[:, i], -linalg.inner(column, B[:, i]), by_column)
-            linalg.add_scaled(G[:, i], -along[i].conjugate(), column)
+            components[i] = linalg.inner(B[:, i], d_column)
+            linalg.add_scaled(G[:, i], -linalg.inner(column, B[:, i]), d_column)
+            linalg.add_scaled(G[:, i], -components[i].conjugate(), column)
         for i in range(j):
-            linalg.add_scaled(by_column, -along[i], B[:, i])
+            linalg.add_scaled(d_column, -components[i], B[:, i])
     if call.has.relaxation:
         algebra.unit_columns_back(G, work.relaxed, work.scales[1])
         dx.relaxation[0] = algebra.real_inner(work.change, G)
-        by_change = work.change
-        linalg.assign(by_change, -x.relaxation[0], G)  # with the sign of the projection
-        product(work.overlaps[1], adjoint(x.previous), by_change)
-        product(dx.previous, by_change, adjoint(work.overlaps[0]))
-        add_product(dx.previous, 1.0, work.plain, adjoint(work.overlaps[1]))
-        algebra.add(G, -1.0, by_change)
+        d_change = work.change
+        linalg.assign(d_change, -x.relaxation[0], G)  # with the sign of the projection
+        product(work.overlaps[1], adjoint(x.previous), d_change)
+        product(dx.previous, d_change, adjoint(work.overlaps[0]))
+        add_product(dx.previous, 1.0, work.normalized, adjoint(work.overlaps[1]))
+        algebra.add(G, -1.0, d_change)
         add_product(G, 1.0, x.previous, work.overlaps[1])
-    algebra.unit_columns_back(G, work.plain, work.scales[0])
+    algebra.unit_columns_back(G, work.normalized, work.scales[0])
     estimate_back(dx, G, work.estimators, x, work)

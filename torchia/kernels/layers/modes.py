@@ -1,4 +1,4 @@
-"""`PrewhitenedSVD`. Absent `directions` stand for the identity."""
+"""`PrewhitenedSVD`: `Q^-1/2 H G = W Lambda F^H` gives `vectors = unit(G F)`, `gains = Lambda^2`."""
 
 import math
 from typing import NamedTuple
@@ -8,19 +8,13 @@ from torchia.kernels.layers.algebra import add_product, product
 from torchia.kernels.layers.fields import Call, field
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
-from torchia.kernels.simd.numbers import (
-    Array,
-    Number,
-    abs2,
-    kernel_function,
-    sqrt,
-    where,
-)
+from torchia.kernels.simd.numbers import Array, Number, abs2, kernel_function, sqrt, where
+from torchia.linalg.precision import EIGENVALUE_ERROR
 
 
 class Inputs(NamedTuple):
-    link: Array = field(complex, "r t")
-    directions: Array = field(complex, "t d")
+    link: Array = field(complex, "r t")  # `H`
+    directions: Array = field(complex, "t d")  # `G`; if absent, the identity
     interference: Array = field(complex, "r r", is_definite=True)
     loading: Array = field(float, absent=1.0)
 
@@ -28,15 +22,15 @@ class Inputs(NamedTuple):
 class Outputs(NamedTuple):
     vectors: Array = field(complex, "t d")
     gains: Array = field(float, "d")
-    ties: Array = field(complex, "d d")
-    rotation: Array = field(complex, "d d", is_kept=True)
-    values: Array = field(float, "d", is_double=True, is_kept=True)
+    ties: Array = field(complex, "d d")  # see `linalg.Modes`
+    rotation: Array = field(complex, "d d", is_saved=True)  # `F`
+    values: Array = field(float, "d", is_double=True, is_saved=True)  # before tiny gains are zeroed
 
 
 class Scratch(NamedTuple):
     factor: Array = field(complex, "r r")
     whitened: Array = field(complex, "r d")
-    by_effective: Array = field(complex, "r d")
+    d_effective: Array = field(complex, "r d")
     scales: Array = field(float, "d")
     phases: Array = field(complex, "d")
     peaks: Array = field(float, "d")  # the row of each vector's largest entry
@@ -63,7 +57,7 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         product(work.whitened, x.link, x.directions)
     else:
         linalg.assign(work.whitened, 1.0, x.link)
-    algebra.factor(work.factor, x.interference, x.loading[0])
+    algebra.cholesky(work.factor, x.interference, x.loading[0])
     algebra.whiten(work.whitened, work.factor)
     if not call.is_backward:
         algebra.clear(F)
@@ -88,11 +82,12 @@ def _eigenvectors_back(inner: Array, y: Outputs, work: Scratch, call: Call, dy: 
         inner[i, i] = where(y.gains[i] > 0, dy.gains[i], 0)
         for j in range(i):
             gap = y.values[j] - y.values[i]
-            is_apart = gap > 0.5 * call.tie * (y.values[i] + y.values[j]) + 1e-15 * y.values[0]
-            turn = (inner[i, j] - inner[j, i].conjugate()) * (0.5 / gap)
+            resolution = 0.5 * call.tie * (y.values[i] + y.values[j])
+            is_apart = gap > resolution + EIGENVALUE_ERROR * y.values[0]
+            rotated = (inner[i, j] - inner[j, i].conjugate()) * (0.5 / gap)
             coupling = (dy.ties[i, j] + dy.ties[j, i].conjugate()) * 0.5
             coupling *= work.phases[i] * work.phases[j].conjugate()
-            inner[i, j] = where(is_apart, turn, coupling)
+            inner[i, j] = where(is_apart, rotated, coupling)
             inner[j, i] = inner[i, j].conjugate()
 
 
@@ -100,11 +95,11 @@ def _eigenvectors_back(inner: Array, y: Outputs, work: Scratch, call: Call, dy: 
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     (t, d), F, G = y.vectors.shape, y.rotation, dy.vectors
     for j in range(d):  # the phase follows the largest entry, which is real
-        turning = linalg.inner(G[:, j], y.vectors[:, j])
-        turning = (turning - turning.conjugate()) * 0.5
+        d_phase = linalg.inner(G[:, j], y.vectors[:, j])
+        d_phase = (d_phase - d_phase.conjugate()) * 0.5
         for i in range(t):
             is_peak = (work.peaks[j] > i - 0.5) & (work.peaks[j] < i + 0.5) & (work.scales[j] > 0)
-            G[i, j] += where(is_peak, turning / y.vectors[i, j].real, 0)
+            G[i, j] += where(is_peak, d_phase / y.vectors[i, j].real, 0)
     algebra.unit_columns_back(G, y.vectors, work.scales)
     for j in range(d):
         for i in range(t):
@@ -117,12 +112,12 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
     _eigenvectors_back(first, y, work, call, dy)
     product(second, F, first)
     product(first, second, adjoint(F))
-    algebra.unwhiten(work.whitened, work.factor)
-    algebra.whitened_gram_back(work.by_effective, dx.interference, work.whitened, first)
+    algebra.back_substitute(work.whitened, work.factor)
+    algebra.whitened_gram_back(work.d_effective, dx.interference, work.whitened, first)
     dx.loading[0] = algebra.trace(dx.interference)
     if not call.has.directions:
-        linalg.assign(dx.link, 1.0, work.by_effective)
+        linalg.assign(dx.link, 1.0, work.d_effective)
         return
-    add_product(dx.directions, 1.0, adjoint(x.link), work.by_effective)
+    add_product(dx.directions, 1.0, adjoint(x.link), work.d_effective)
     if call.needs.link:
-        product(dx.link, work.by_effective, adjoint(x.directions))
+        product(dx.link, work.d_effective, adjoint(x.directions))

@@ -12,7 +12,7 @@ from torchia.kernels.simd.numbers import Array, kernel_function
 
 
 class Outputs(NamedTuple):
-    weights: Array = field(complex, "d d", is_double=True)
+    mse_weights: Array = field(complex, "d d", is_double=True)
 
 
 class Scratch(NamedTuple):
@@ -22,16 +22,16 @@ class Scratch(NamedTuple):
 
 @kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
-    algebra.factor(work.factor, x.interference, x.loading[0])
+    algebra.cholesky(work.factor, x.interference, x.loading[0])
     linalg.assign(work.whitened, 1.0, x.signal)
     algebra.whiten(work.whitened, work.factor)
-    product(y.weights, adjoint(work.whitened), work.whitened)
-    for j in range(y.weights.shape[0]):
-        y.weights[j, j] = y.weights[j, j].real + 1
+    product(y.mse_weights, adjoint(work.whitened), work.whitened)
+    for j in range(y.mse_weights.shape[0]):
+        y.mse_weights[j, j] = y.mse_weights[j, j].real + 1
 
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
-    algebra.unwhiten(work.whitened, work.factor)
-    algebra.whitened_gram_back(dx.signal, dx.interference, work.whitened, dy.weights)
+    algebra.back_substitute(work.whitened, work.factor)
+    algebra.whitened_gram_back(dx.signal, dx.interference, work.whitened, dy.mse_weights)
     dx.loading[0] = algebra.trace(dx.interference)

@@ -1,16 +1,11 @@
-"""`within_budget`."""
+"""`within_budget`: `W_k min(1, sqrt(budget_k / spent))`, with its transmitter's `spent` power."""
 
 from typing import Any, NamedTuple
 
 from torchia.kernels.layers import algebra
 from torchia.kernels.layers.fields import Call, field
 from torchia.kernels.simd import linalg
-from torchia.kernels.simd.numbers import (
-    Array,
-    kernel_function,
-    sqrt,
-    where,
-)
+from torchia.kernels.simd.numbers import Array, kernel_function, sqrt, where
 
 
 class Inputs(NamedTuple):
@@ -25,16 +20,16 @@ class Outputs(NamedTuple):
 class Scratch(NamedTuple):
     serving: Array = field(int, "K")
     scales: Array = field(float, "K")
-    spent: Array = field(float, "K")  # by transmitter, like the next
-    along: Array = field(float, "K")
+    spent: Array = field(float, "K")  # by transmitter
+    radial: Array = field(float, "K")  # by transmitter: the gradient's component along `W`
 
 
 @kernel_function
 def project(projected: Array, W: Array, budgets: Array, work: Any) -> None:
-    """For any `work` with this operator's scratch."""
+    """`extrapolation` calls it too, with a `work` that has the fields of this `Scratch`."""
     users = W.shape[0]
     for k in range(users):
-        work.spent[k] = work.along[k] = 0
+        work.spent[k] = work.radial[k] = 0
     for k in range(users):
         work.spent[work.serving[k]] += linalg.total_energy(W[k])
     for k in range(users):
@@ -45,17 +40,17 @@ def project(projected: Array, W: Array, budgets: Array, work: Any) -> None:
 
 @kernel_function
 def project_back(
-    grad: Array, by_budgets: Array, projected: Array, W: Array, budgets: Array, work: Any
+    grad: Array, d_budgets: Array, projected: Array, W: Array, budgets: Array, work: Any
 ) -> None:
-    """Turn `grad` into that of `W`."""
+    """Turn `grad` from the gradient of `projected` into that of `W`."""
     for k in range(W.shape[0]):
         is_scaled = (work.spent[work.serving[k]] > budgets[k]) & (budgets[k] > 0)
-        along = where(is_scaled, algebra.real_inner(projected[k], grad[k]), 0)
-        by_budgets[k] = where(is_scaled, 0.5 * along / budgets[k], 0)
-        work.along[work.serving[k]] += where(is_scaled, along / work.spent[work.serving[k]], 0)
+        radial = where(is_scaled, algebra.real_inner(projected[k], grad[k]), 0)
+        d_budgets[k] = where(is_scaled, 0.5 * radial / budgets[k], 0)
+        work.radial[work.serving[k]] += where(is_scaled, radial / work.spent[work.serving[k]], 0)
     for k in range(W.shape[0]):
         linalg.assign(grad[k], work.scales[k], grad[k])
-        algebra.add(grad[k], -work.along[work.serving[k]], W[k])
+        algebra.add(grad[k], -work.radial[work.serving[k]], W[k])
 
 
 @kernel_function

@@ -1,6 +1,7 @@
-"""`Reception.on`. With the flag, of the reciprocal network, whose links are `H_lk^H`.
+"""`Reception.on`: `S_k = H_kk W_k`, and `sum_{l != k} H_kl W_l W_l^H H_kl^H`, for `W = V P^1/2`.
 
-What is sent is `vectors` at `powers`; on the reciprocal network, at each user's shares of them.
+With `call.option` it is `Reception.of_reverse`: the links are `H_lk^H`, and each user's powers are
+scaled to add up to 1. The sending side has `n` antennas and the receiving side `m`.
 """
 
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from torchia.kernels.layers import algebra
 from torchia.kernels.layers.algebra import add_product, product
 from torchia.kernels.layers.fields import Call, field
-from torchia.kernels.layers.rates import score, score_back
+from torchia.kernels.layers.rates import compute_rates, compute_rates_back
 from torchia.kernels.layers.scale import scale, scale_back
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
@@ -32,20 +33,20 @@ class Outputs(NamedTuple):
 
 class Scratch(NamedTuple):
     serving: Array = field(int, "K")
-    heard: Array = field(complex, "K m K*d")
-    sent: Array = field(complex, "K n d")
-    shares: Array = field(float, "K")
-    total: Array = field(complex, "m m")  # this and the rest are for `score`
-    total_factors: Array = field(complex, "K m m")
-    unwanted_factors: Array = field(complex, "K m m")
+    interferers: Array = field(complex, "K m K*d")  # `H_kl W_l` for all `l != k`, side by side
+    sent: Array = field(complex, "K n d")  # `W`
+    power_scales: Array = field(float, "K")
+    total: Array = field(complex, "m m")  # this and the rest are for `compute_rates`
+    total_factors: Array = field(complex, "K m m")  # of `B` in `rates`
+    impairment_factors: Array = field(complex, "K m m")  # of `Q`
     estimators: Array = field(complex, "m d")
-    matched: Array = field(complex, "m d")
+    solved: Array = field(complex, "m d")
     one: Array = field(float)
 
 
 @kernel_function
-def _send(arrival: Array, x: Inputs, work: Scratch, call: Call, k: int, l: int) -> None:
-    if call.flag:
+def _propagate(arrival: Array, x: Inputs, work: Scratch, call: Call, k: int, l: int) -> None:
+    if call.option:
         product(arrival, adjoint(x.links[l, k]), work.sent[l])
     else:
         product(arrival, x.links[k, work.serving[l]], work.sent[l])
@@ -58,26 +59,27 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         total = 0.0
         for j in range(d):
             total += x.powers[k, j]
-        work.shares[k] = where(total > 0, 1 / total, 1) if call.flag else 1
-        scale(work.sent[k], x.vectors[k], x.powers[k], work.shares[k])
+        work.power_scales[k] = where(total > 0, 1 / total, 1) if call.option else 1
+        scale(work.sent[k], x.vectors[k], x.powers[k], work.power_scales[k])
     for k in range(users):
         width = 0
         for l in range(users):
-            _send(y.signal[k] if l == k else work.heard[k, :, width:], x, work, call, k, l)
+            arrival = y.signal[k] if l == k else work.interferers[k, :, width:]
+            _propagate(arrival, x, work, call, k, l)
             width += 0 if l == k else d
         covariance = y.interference[k]
-        linalg.gram(work.heard[k, :, :width], covariance)
+        linalg.gram(work.interferers[k, :, :width], covariance)
         for i in range(m):
             covariance[i, i] = covariance[i, i].real
             for j in range(i):
                 covariance[j, i] = covariance[i, j].conjugate()
-    score(y, work, call)
+    compute_rates(y, work, call)
 
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     users, _, d = y.signal.shape
-    score_back(y, work, dy)
+    compute_rates_back(y, work, dy)
     for k in range(users):
         algebra.clear(dx.vectors[k])
         for l in range(x.links.shape[1] if call.needs.links else 0):
@@ -85,23 +87,23 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
     for k in range(users):
         algebra.symmetrize(dy.interference[k], 1.0)
         for l in range(users):
-            by_arrival, sent = dy.signal[k] if l == k else work.matched, work.sent[l]
+            d_arrival, sent = dy.signal[k] if l == k else work.solved, work.sent[l]
             if l != k:
                 column = d * (l - (l > k))
-                product(by_arrival, dy.interference[k], work.heard[k, :, column : column + d])
-            if call.flag:
-                add_product(dx.vectors[l], 1.0, x.links[l, k], by_arrival)
+                product(d_arrival, dy.interference[k], work.interferers[k, :, column : column + d])
+            if call.option:
+                add_product(dx.vectors[l], 1.0, x.links[l, k], d_arrival)
                 if call.needs.links:
-                    add_product(dx.links[l, k], 1.0, sent, adjoint(by_arrival))
+                    add_product(dx.links[l, k], 1.0, sent, adjoint(d_arrival))
             else:
                 cell = work.serving[l]
-                add_product(dx.vectors[l], 1.0, adjoint(x.links[k, cell]), by_arrival)
+                add_product(dx.vectors[l], 1.0, adjoint(x.links[k, cell]), d_arrival)
                 if call.needs.links:
-                    add_product(dx.links[k, cell], 1.0, by_arrival, adjoint(sent))
+                    add_product(dx.links[k, cell], 1.0, d_arrival, adjoint(sent))
     for k in range(users):
-        scale_back(dx.vectors[k], dx.powers[k], x.vectors[k], x.powers[k], work.shares[k])
+        scale_back(dx.vectors[k], dx.powers[k], x.vectors[k], x.powers[k], work.power_scales[k])
         mean = 0.0
-        for j in range(d if call.flag else 0):
-            mean = fma(dx.powers[k, j], x.powers[k, j] * work.shares[k], mean)
+        for j in range(d if call.option else 0):
+            mean = fma(dx.powers[k, j], x.powers[k, j] * work.power_scales[k], mean)
         for j in range(d):
-            dx.powers[k, j] = (dx.powers[k, j] - mean) * work.shares[k]
+            dx.powers[k, j] = (dx.powers[k, j] - mean) * work.power_scales[k]

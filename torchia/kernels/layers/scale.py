@@ -4,13 +4,7 @@ from typing import NamedTuple
 
 from torchia.kernels.layers.fields import Call, field
 from torchia.kernels.simd import linalg
-from torchia.kernels.simd.numbers import (
-    Array,
-    Number,
-    kernel_function,
-    sqrt,
-    where,
-)
+from torchia.kernels.simd.numbers import Array, Number, kernel_function, sqrt, where
 
 
 class Inputs(NamedTuple):
@@ -36,12 +30,12 @@ def scale(scaled: Array, vectors: Array, powers: Array, share: Number) -> None:
 
 
 @kernel_function
-def scale_back(grad: Array, by_powers: Array, vectors: Array, powers: Array, share: Number) -> None:
-    """Turn `grad` into that of the vectors. `by_powers` is by `share P`."""
+def scale_back(grad: Array, d_powers: Array, vectors: Array, powers: Array, share: Number) -> None:
+    """Turn `grad` into the gradient of `V`. `d_powers` is with respect to `share P`."""
     for j in range(powers.shape[0]):
         amplitude = where(powers[j] > 0, sqrt(powers[j] * share), 0)
-        along = linalg.inner(vectors[:, j], grad[:, j]).real
-        by_powers[j] = where(amplitude > 0, 0.5 * along / amplitude, 0)
+        d_amplitude = linalg.inner(vectors[:, j], grad[:, j]).real
+        d_powers[j] = where(amplitude > 0, 0.5 * d_amplitude / amplitude, 0)
         for i in range(vectors.shape[0]):
             grad[i, j] *= amplitude
 

@@ -1,4 +1,4 @@
-"""`settle_ties`, and switching off the streams that have no power."""
+"""`settle_ties` for the streams that have power; the others' precoders become zero."""
 
 from typing import NamedTuple
 
