@@ -1,6 +1,7 @@
 """Run a layer as one compiled operator, forward and backward, wherever that is possible.
 
-The compiled operators are in `torchia.kernels.layers`, which `register`s itself here.
+The operators, or fused layers, are in `torchia.kernels.layers`; `kernels.registration` offers them
+here. The alternative is the torch path: the same layer in ordinary tensor operations.
 """
 
 import functools
@@ -31,7 +32,7 @@ def register(find_launcher: Callable[..., Any]) -> None:
 def using(backend: str) -> Iterator[None]:
     """Within this block layers take the `"torch"` path, must be `"fused"`, or choose by `"auto"`.
 
-    An enclosing `"torch"` holds.
+    An enclosing `"torch"` takes precedence.
     """
     token = _backend.set("torch" if _backend.get() == "torch" else backend)
     try:
@@ -42,7 +43,7 @@ def using(backend: str) -> Iterator[None]:
 
 @contextmanager
 def without_compiling() -> Iterator[None]:
-    """For calls on a GPU that are timed, and must keep the back end chosen for all of them."""
+    """Compile no new GPU kernels in this block, so that timed calls all use the same back end."""
     token = _may_compile.set(False)
     try:
         yield
@@ -63,12 +64,14 @@ def fused(
     serving: tuple[int, ...] = (),
     **sizes: int,
 ) -> tuple[Tensor, ...] | None:
-    """That operator's outputs, or `None` if these inputs are left to the torch path.
+    """Run the fused layer `name`, or return `None` if the caller should take the torch path.
 
     Args:
         reference: the same function of `inputs` in torch, for higher derivatives.
-        given: the user's precision; by default that of the first input.
-        flag, serving, sizes: see `torchia.kernels.layers.fields`.
+        given: the precision of the user's data, for tolerances; by default the first input's.
+        flag: the layer's own switch, which its kernel reads as `call.option`.
+        serving: each user's transmitter; by default user `k` has transmitter `k`.
+        sizes: of the axes that the inputs leave open; see `torchia.kernels.layers.fields`.
     """
     first: Any = inputs[0]
     if (backend := _backend.get()) == "torch":
@@ -131,12 +134,12 @@ class _Apply(torch.autograd.Function):
     @staticmethod
     @pytorch.entry_point  # a compiled function may call `backward()`
     def backward(ctx: Any, *grads: Tensor | None) -> tuple[Tensor | None, ...]:
-        task, saved, needs = ctx.task, ctx.saved_tensors, ctx.needs_input_grad[1:]
-        inputs, kept = saved[: len(needs)], saved[len(needs) :]
+        task, tensors, needs = ctx.task, ctx.saved_tensors, ctx.needs_input_grad[1:]
+        inputs, saved = tensors[: len(needs)], tensors[len(needs) :]
         if torch.is_grad_enabled() or not pytorch.are_ordinary(grads):
             with pytorch.on_behalf_of(task.caller):
                 return None, *by_reference(task.reference, inputs, grads, needs)[1]
-        return None, *task.launcher.backward(inputs, kept, grads, needs)
+        return None, *task.launcher.backward(inputs, saved, grads, needs)
 
 
 _apply = pytorch.plain_apply(_Apply)
@@ -148,8 +151,8 @@ def by_reference(
     grads: Sequence[Tensor | None],
     needs: Sequence[bool],
 ) -> tuple[Sequence[Any], list[Tensor | None]]:
-    """The outputs, and a backward pass that can be differentiated or mapped in its turn."""
-    is_followed = torch.is_grad_enabled()
+    """The outputs and input gradients by the torch path, which supports `grad` and `vmap`."""
+    has_graph = torch.is_grad_enabled()
     with torch.enable_grad(), using("torch"):
         # One input may be made from another, and only the direct effect of each is wanted.
         aliases = [x.view_as(x) if need else x for x, need in zip(inputs, needs, strict=True)]
@@ -162,10 +165,8 @@ def by_reference(
     if not pairs:
         return outputs, [None] * len(needs)
     wanted = [x for x, need in zip(aliases, needs, strict=True) if need]
-    results, by_results = zip(*pairs, strict=True)
+    results, seeds = zip(*pairs, strict=True)
     found = iter(
-        torch.autograd.grad(
-            results, wanted, by_results, create_graph=is_followed, allow_unused=True
-        )
+        torch.autograd.grad(results, wanted, seeds, create_graph=has_graph, allow_unused=True)
     )
     return outputs, [next(found) if need else None for need in needs]

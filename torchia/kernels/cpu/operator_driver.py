@@ -1,8 +1,8 @@
-"""The loop of a fused layer: a vector of items at a time goes into the lanes, and out again.
+"""The CPU loop of a fused layer: load `WIDTH` items into the lanes, run it, store the results.
 
-It is a C function of one address, so that a call costs microseconds and needs no interpreter. There
-it finds a job, which is a list of 64-bit words: the header below, the transfers, and the address of
-each thread's `Frame`.
+It is a C function of one address, so that a call costs microseconds and needs no interpreter. The
+address is that of a job, an array of 64-bit words: a header, one transfer for each tensor, and the
+address of each thread's `Frame`.
 """
 
 from collections.abc import Callable
@@ -17,14 +17,17 @@ from torchia.kernels.simd.arrays import LaneArray, atomic_add, reader, words_at
 from torchia.kernels.simd.numbers import Lanes, kernel_routine
 from torchia.kernels.simd.tiles import WIDTH
 
-# The header. `TAKEN` and `SEATED` count the items and the threads so far; `CALL` is an address.
-TAKEN, SEATED, TOTAL, PORTION, CALL, TRANSFERS, HEADER = range(7)
-# A transfer, for one tensor. Item `i` starts `i // RUN * JUMP + i % RUN * STEP` bytes from
-# `TENSOR`. Lanes beyond the last item use `SPARE`, or if that is 0, the last item again.
-TENSOR, OFFSET, COUNT, IS_DOUBLE, STEP, RUN, JUMP, SPARE, ROLE, TRANSFER = range(10)
+# The header's words. The first two are atomic counters; a thread takes `CHUNK` items at a time, of
+# `TOTAL`. `CALL` is the address of the `Call`.
+NEXT_ITEM, NEXT_THREAD, TOTAL, CHUNK, CALL, TRANSFERS, HEADER_WORDS = range(7)
+# A transfer copies `COUNT` numbers per item between a tensor and the arena at `OFFSET`. Item `i`
+# starts `i // RUN * JUMP + i % RUN * STEP` bytes from the address `TENSOR`. Lanes beyond the last
+# item use the address `SPARE`, or if that is 0, the last item again.
+TENSOR, OFFSET, COUNT, IS_DOUBLE, STEP, RUN, JUMP, SPARE, ROLE, TRANSFER_WORDS = range(10)
 LOAD, STORE, LOAD_SHARED, STORE_SUMS = range(4)  # the roles
 # The gradients of shared inputs are summed over each group of items, by the last transfer.
 GROUP = 8 * WIDTH  # fixed, so that a sum does not depend on the number of threads
+_CACHE_LINE = 64  # bytes
 
 
 class Frame(NamedTuple):
@@ -41,9 +44,9 @@ class Frame(NamedTuple):
 
 @kernel_routine
 def _transfer(rows: np.ndarray, arena: int, role: Any, first: Any, total: int) -> None:
-    """Those of that `role`, for the items from `first` on."""
+    """Carry out the transfers of that `role`, for the `WIDTH` items from `first` on."""
     items = tiles.addresses()
-    for start in range(0, len(rows), TRANSFER):
+    for start in range(0, len(rows), TRANSFER_WORDS):
         row = rows[start:]
         if row[ROLE] != role:
             continue
@@ -70,11 +73,11 @@ def _transfer(rows: np.ndarray, arena: int, role: Any, first: Any, total: int) -
 
 @kernel_routine
 def _prefetch(rows: np.ndarray, first: int) -> None:
-    """The tensors of the items from `first` on, while the ones before them are worked on."""
-    for start in range(0, len(rows), TRANSFER):
+    """Fetch the items from `first` on into the cache, while those before them are worked on."""
+    for start in range(0, len(rows), TRANSFER_WORDS):
         row = rows[start:]
         if row[ROLE] < LOAD_SHARED and not row[JUMP]:
-            for offset in range(0, WIDTH * row[STEP], 64):
+            for offset in range(0, WIDTH * row[STEP], _CACHE_LINE):
                 tiles.prefetch(row[TENSOR] + first * row[STEP] + offset)
 
 
@@ -114,16 +117,16 @@ def driver(operator: Any) -> Callable[[int], None]:
 
     def run(address: int) -> None:
         job = words_at(address, np.int64)
-        end = HEADER + job[TRANSFERS] * TRANSFER
-        rows, frame = job[HEADER:end], read_frame(job[end + atomic_add(job, SEATED, 1)])
-        call, total, portion = read_call(job[CALL]), job[TOTAL], job[PORTION]
+        end = HEADER_WORDS + job[TRANSFERS] * TRANSFER_WORDS
+        rows, frame = job[HEADER_WORDS:end], read_frame(job[end + atomic_add(job, NEXT_THREAD, 1)])
+        call, total, chunk = read_call(job[CALL]), job[TOTAL], job[CHUNK]
         sums = words_at(frame.arena, np.float64)
         _transfer(rows, frame.arena, np.intp(LOAD_SHARED), np.intp(0), total)
         while True:
-            start = atomic_add(job, TAKEN, portion)
+            start = atomic_add(job, NEXT_ITEM, chunk)
             if start >= total:
                 break
-            for first in range(start, min(start + portion, total), WIDTH):
+            for first in range(start, min(start + chunk, total), WIDTH):
                 for i in range(0 if first % GROUP else frame.summed):
                     sums[i] = 0
                 _transfer(rows, frame.arena, np.intp(LOAD), first, total)
@@ -132,8 +135,8 @@ def driver(operator: Any) -> Callable[[int], None]:
                 if call.is_backward:
                     backward(frame.x, frame.y, frame.work, call, frame.dx, frame.dy)
                 _transfer(rows, frame.arena, np.intp(STORE), first, total)
-                is_whole = (first + WIDTH) % GROUP == 0 or first + WIDTH >= total
-                if call.is_backward and frame.summed and is_whole:
-                    _store_sums(rows[len(rows) - TRANSFER :], sums, first // GROUP)
+                ends_group = (first + WIDTH) % GROUP == 0 or first + WIDTH >= total
+                if call.is_backward and frame.summed and ends_group:
+                    _store_sums(rows[len(rows) - TRANSFER_WORDS :], sums, first // GROUP)
 
     return run

@@ -1,4 +1,4 @@
-"""Run a fused layer on CPU tensors, which it reads and writes where they are."""
+"""Run a fused layer on CPU tensors, without copying them. `operator_driver` defines a job."""
 
 import itertools
 import math
@@ -21,12 +21,12 @@ from torchia.kernels.layers.layout import Layout, Signature
 from torchia.kernels.simd.arrays import zeros_of
 from torchia.kernels.simd.tiles import WIDTH
 
-# Numbers in all items' arrays that make a thread worth its while: one of PyTorch's, or another.
-_WORTH_A_THREAD = {True: 2**12, False: 2**17}
+# The least work that pays for one more thread, by whether PyTorch's OpenMP threads can be used.
+_ENTRIES_PER_THREAD = {True: 2**12, False: 2**17}
 _CPU = torch.device("cpu")
 _MOST_IDLE_BYTES = 2**28  # of all operators and sizes together
-_PORTIONS = 4  # a thread, so that one that is held up does not hold up the rest
-_ENDLESS = 2**62
+_CHUNKS_PER_THREAD = 4  # so that the others can take over from a thread that is delayed
+_UNBROKEN_RUN = 2**62  # a transfer's `RUN` if all items are equally spaced
 _DOUBLES = (torch.float64, torch.complex128)
 _launchers: "weakref.WeakSet[Launcher]" = weakref.WeakSet()
 _lock = threading.Lock()
@@ -58,11 +58,12 @@ def _fields(layout: Layout) -> list[Field]:
 
 
 def _count(layout: Layout, field: Field) -> int:
+    """The number of real numbers in the array."""
     return math.prod(layout.shape(field)) * (1 + (field.kind is complex))
 
 
 class Launcher:
-    """An operator at one size, with its threads' memory. A `place` numbers a `Frame`'s arrays."""
+    """A fused layer at one size, with its threads' memory. `index` counts a `Frame`'s arrays."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout, fields = layout, _fields(layout)
@@ -70,31 +71,22 @@ class Launcher:
         self.first_gradient = len(fields) - len(layout.inputs) - len(layout.outputs)
         summed = [self.first_gradient + i for i in layout.shared]
         self.offsets, self.size = [0] * len(fields), 0
-        for place in sorted(range(len(fields)), key=lambda place: place not in summed):
-            self.offsets[place], self.size = self.size, self.size + self.counts[place]
+        for index in sorted(range(len(fields)), key=lambda index: index not in summed):
+            self.offsets[index], self.size = self.size, self.size + self.counts[index]
         self.spares = np.zeros((2, max(self.counts)))
-        self.zeros, self.dump = (row.ctypes.data for row in self.spares)
+        self.zeros, self.sink = (row.ctypes.data for row in self.spares)
         self.idle: list[_Memory] = []
         self.kernel = team.Function(compiled_for_c(layout.name, lambda: loop.driver(layout.module)))
 
     def bind(self, inputs: Sequence[Signature], batch: torch.Size) -> "Bound":
         return Bound(self, inputs, batch)
 
-    def transfer(self, place: int, dtype: torch.dtype, role: int, spare: int = 0) -> list[int]:
-        """Of a contiguous tensor, whose address is left open."""
-        count, is_double = self.counts[place], dtype in _DOUBLES
+    def transfer(self, index: int, dtype: torch.dtype, role: int, spare: int = 0) -> list[int]:
+        """The transfer of a contiguous tensor, whose address is filled in at each call."""
+        count, is_double = self.counts[index], dtype in _DOUBLES
         step = 0 if role == loop.LOAD_SHARED else count * (8 if is_double else 4)
-        return [
-            0,
-            self.offsets[place] * WIDTH * 8,
-            count,
-            is_double,
-            step,
-            _ENDLESS,
-            0,
-            spare,
-            role,
-        ]
+        offset = self.offsets[index] * WIDTH * 8
+        return [0, offset, count, is_double, step, _UNBROKEN_RUN, 0, spare, role]
 
     def run(self, job: "array[int]", threads: int) -> None:
         memories = []
@@ -111,8 +103,8 @@ class Launcher:
     def _new_memory(self) -> _Memory:
         with _lock:
             _launchers.add(self)
-            held = sum(x.arena.nbytes for launcher in _launchers for x in launcher.idle)
-            for launcher in _launchers if held > _MOST_IDLE_BYTES else ():
+            idle_bytes = sum(x.arena.nbytes for launcher in _launchers for x in launcher.idle)
+            for launcher in _launchers if idle_bytes > _MOST_IDLE_BYTES else ():
                 launcher.idle.clear()
         return _Memory(self.layout, self.offsets, self.size)
 
@@ -123,16 +115,16 @@ class Bound:
     def __init__(self, launcher: Launcher, inputs: Sequence[Signature], batch: torch.Size) -> None:
         self.launcher, self.layout, self.total = launcher, launcher.layout, batch.numel()
         layout, self.loads, self.reads = self.layout, list[list[int]](), list[tuple[int, bool]]()
-        for place, signature in enumerate(inputs):
+        for index, signature in enumerate(inputs):
             if signature is not None:
-                role = loop.LOAD_SHARED if place in layout.shared else loop.LOAD
-                self.loads.append(launcher.transfer(place, signature[1], role))
-                self.reads.append((place, _reads_in_place(self.loads[-1], signature, batch)))
-        self.results = [(_spread(batch + shape), dtype) for shape, dtype in layout.results]
-        self.shapes = [() if x is None else _spread(x[0]) for x in inputs]
+                role = loop.LOAD_SHARED if index in layout.shared else loop.LOAD
+                self.loads.append(launcher.transfer(index, signature[1], role))
+                self.reads.append((index, _reads_in_place(self.loads[-1], signature, batch)))
+        self.results = [(_size_arguments(batch + shape), dtype) for shape, dtype in layout.results]
+        self.shapes = [() if x is None else _size_arguments(x[0]) for x in inputs]
         self.unit = loop.GROUP if layout.shared else WIDTH
-        worth = self.total * layout.entries // _WORTH_A_THREAD[team.has_openmp()]
-        self.most_threads = max(min(worth, -(-self.total // self.unit)), 1)
+        useful_threads = self.total * layout.entries // _ENTRIES_PER_THREAD[team.has_openmp()]
+        self.most_threads = max(min(useful_threads, -(-self.total // self.unit)), 1)
         stores = [
             launcher.transfer(len(inputs) + i, x, loop.STORE)
             for i, (_, x) in enumerate(self.results)
@@ -150,14 +142,14 @@ class Bound:
     def backward(
         self,
         inputs: Sequence[Any],
-        kept: Sequence[Tensor],
+        saved: Sequence[Tensor],
         grads: Sequence[Any],
         needs: tuple[bool, ...],
     ) -> list[Tensor | None]:
         layout, key = self.layout, (needs, *[grad is None for grad in grads])
         if key not in self.jobs:
             self.jobs.setdefault(key, self._backward_job(inputs, grads, needs))
-        tensors = [_plain(x).contiguous() for x in (*kept, *grads) if x is not None]
+        tensors = [_resolved(x).contiguous() for x in (*saved, *grads) if x is not None]
         results: list[Tensor | None] = [None] * len(inputs)
         for i, x in enumerate(inputs):
             if needs[i] and i not in layout.shared:
@@ -182,10 +174,10 @@ class Bound:
     def _backward_job(
         self, inputs: Sequence[Any], grads: Sequence[Any], needs: tuple[bool, ...]
     ) -> Any:
-        """Its transfers are those of zeros, and then those of `backward`'s tensors."""
+        """Its transfers load zeros for absent gradients, and then move `backward`'s tensors."""
         launcher, layout, dtypes = self.launcher, self.layout, [dtype for _, dtype in self.results]
-        kept, first = range(layout.returned, len(dtypes)), launcher.first_gradient
-        transfers = [launcher.transfer(len(inputs) + i, dtypes[i], loop.LOAD) for i in kept]
+        saved, first = range(layout.returned, len(dtypes)), launcher.first_gradient
+        transfers = [launcher.transfer(len(inputs) + i, dtypes[i], loop.LOAD) for i in saved]
         zeros: list[list[int]] = []
         for i, grad in enumerate(grads):
             row = launcher.transfer(first + len(inputs) + i, dtypes[i], loop.LOAD, launcher.zeros)
@@ -194,42 +186,42 @@ class Bound:
             (zeros if grad is None else transfers).append(row)
         for i, x in enumerate(inputs):
             if needs[i] and i not in layout.shared:
-                transfers.append(launcher.transfer(first + i, x.dtype, loop.STORE, launcher.dump))
+                transfers.append(launcher.transfer(first + i, x.dtype, loop.STORE, launcher.sink))
         if count := sum(launcher.counts[i] for i in layout.shared):
             transfers.append([0, 0, count, True, 8 * count, 0, 0, 0, loop.STORE_SUMS])
         return self._job(needs, zeros + transfers)
 
     def _job(self, needs: tuple[bool, ...] | None, transfers: list[list[int]]) -> Any:
         """The job, and the `Call` that it points to."""
-        is_backward, flag, has, wanted, *limits = self.layout.call(needs)
-        call, rows = array("q", [is_backward, flag, *has, *wanted]), self.loads + transfers
+        is_backward, option, has, wanted, *limits = self.layout.call(needs)
+        call, rows = array("q", [is_backward, option, *has, *wanted]), self.loads + transfers
         call.frombytes(struct.pack(f"{len(limits)}d", *limits))
         header = (0, 0, self.total, 0, call.buffer_info()[0], len(rows))
         return array("q", itertools.chain(header, *rows)), call
 
     def _run(self, key: Any, inputs: Sequence[Any], others: list[Tensor]) -> None:
         read = [
-            inputs[i] if is_in_place else _plain(inputs[i]).contiguous()
+            inputs[i] if is_in_place else _resolved(inputs[i]).contiguous()
             for i, is_in_place in self.reads
         ]
-        job, place = self.jobs[key][0][:], loop.HEADER + loop.TENSOR
+        job, index = self.jobs[key][0][:], loop.HEADER_WORDS + loop.TENSOR
         for values in read:
-            job[place], place = values.data_ptr(), place + loop.TRANSFER
-        place = len(job) - len(others) * loop.TRANSFER + loop.TENSOR
+            job[index], index = values.data_ptr(), index + loop.TRANSFER_WORDS
+        index = len(job) - len(others) * loop.TRANSFER_WORDS + loop.TENSOR
         for values in others:
-            job[place], place = values.data_ptr(), place + loop.TRANSFER
+            job[index], index = values.data_ptr(), index + loop.TRANSFER_WORDS
         threads = min(torch.get_num_threads(), self.most_threads)
-        job[loop.PORTION] = -(-self.total // (_PORTIONS * threads * self.unit)) * self.unit
+        job[loop.CHUNK] = -(-self.total // (_CHUNKS_PER_THREAD * threads * self.unit)) * self.unit
         self.launcher.run(job, threads)
 
 
-def _spread(shape: torch.Size) -> tuple[Any, ...]:
-    """As separate arguments, which PyTorch parses in half the time."""
+def _size_arguments(shape: torch.Size) -> tuple[Any, ...]:
+    """A shape to pass as separate arguments, which PyTorch parses in half the time."""
     return tuple(shape) or ((),)
 
 
 def _reads_in_place(transfer: list[int], signature: Any, batch: torch.Size) -> bool:
-    """Whether it needs no copy. For scattered items, such as direct links, note their strides."""
+    """Whether an input needs no copy. If its batch is strided, write that into `transfer`."""
     shape, dtype, _, strides, is_lazy = signature
     like = torch.empty_strided(shape, strides, device="meta")
     if is_lazy or like.is_contiguous():
@@ -241,5 +233,5 @@ def _reads_in_place(transfer: list[int], signature: Any, batch: torch.Size) -> b
     return True
 
 
-def _plain(values: Tensor) -> Tensor:
+def _resolved(values: Tensor) -> Tensor:
     return values.resolve_conj().resolve_neg() if values.is_conj() or values.is_neg() else values

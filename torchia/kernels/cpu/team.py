@@ -1,4 +1,4 @@
-"""Share the cores with PyTorch's OpenMP threads, which spin for milliseconds after their work."""
+"""Run kernels on PyTorch's OpenMP threads, which would otherwise spin on the same cores."""
 
 import ctypes
 import functools
@@ -10,26 +10,26 @@ from typing import Any
 from torchia.system.pytorch import LIBRARY_PATH
 
 Function = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
-_SOFT_PAUSE = 1
-_FORKED_WITHOUT_EXEC = 0x40  # among Linux's flags of a process
+_SOFT_PAUSE = 1  # OpenMP's `omp_pause_soft`
+_FORKED_WITHOUT_EXEC = 0x40  # Linux's `PF_FORKNOEXEC`, among the flags in /proc/self/stat
 
 
 def run_together(function: Any, argument: int, threads: int) -> None:
-    """`function` shares out its work itself, so any of the calls may find nothing left to do."""
+    """Call `function(argument)` on several threads. It must divide the work among them itself."""
     if threads == 1:
         function(argument)
     elif openmp := _openmp(os.getpid()):
         openmp.GOMP_parallel(function, argument, threads, 0)
     else:
-        helping = [_helpers(os.getpid()).submit(function, argument) for _ in range(threads - 1)]
+        futures = [_pool(os.getpid()).submit(function, argument) for _ in range(threads - 1)]
         try:
             function(argument)
         finally:
-            _await(helping)
+            _await(futures)
 
 
 def dismiss() -> None:
-    """Let PyTorch's idle threads go, to free their cores. Its next operation calls them back."""
+    """Stop PyTorch's idle threads, to free their cores. Its next operation restarts them."""
     if (openmp := _openmp(os.getpid())) and hasattr(openmp, "omp_pause_resource_all"):
         openmp.omp_pause_resource_all(_SOFT_PAUSE)
 
@@ -40,7 +40,7 @@ def has_openmp() -> bool:
 
 @functools.cache
 def _openmp(process: int) -> Any:
-    """PyTorch's OpenMP library, on Linux.
+    """PyTorch's OpenMP library on Linux, or `None` elsewhere and in a forked process.
 
     A forked process has lost its threads, and would wait for them for ever.
     """
@@ -56,16 +56,16 @@ def _openmp(process: int) -> Any:
 
 
 @functools.cache
-def _helpers(process: int) -> ThreadPoolExecutor:
+def _pool(process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchia")
 
 
-def _await(helping: list[Future[None]]) -> None:
-    """Even through Ctrl-C, since they write to memory that it would free."""
+def _await(futures: list[Future[None]]) -> None:
+    """Wait for the threads even through Ctrl-C, which would free memory that they write to."""
     try:
-        for future in helping:
+        for future in futures:
             if not future.cancel():
                 future.result()
     except KeyboardInterrupt:
-        _await(helping)
+        _await(futures)
         raise

@@ -13,13 +13,14 @@ from torchia.kernels.cache import cuda_kernel_path
 from torchia.kernels.layers.fields import Field
 
 WORTH_COMPILING = 200  # calls of a layer: twenty passes through an unfolded network
-_THREAD_ENTRIES = 2**13  # beyond so many in one thread's arrays, `auto` prefers matrix libraries
+_THREAD_ENTRIES = 2**13  # with larger arrays per thread, `auto` prefers matrix libraries
 _asked: Counter[str] = Counter()
 _failures: dict[tuple[str, torch.device], str | None] = {}
 _warned: set[tuple[torch.device, str]] = set()
 
 
 def obstacle(launcher: Any, reference: Any, inputs: Sequence[Any], is_optional: bool) -> str | None:
+    """Why the layer should not run fused on this GPU, or `None`. `auto` makes it optional."""
     layout, device = launcher.layout, launcher.device
     if is_optional and layout.entries > _THREAD_ENTRIES:
         return "one thread for each suits only small networks"
@@ -29,7 +30,7 @@ def obstacle(launcher: Any, reference: Any, inputs: Sequence[Any], is_optional: 
         is_stored = cuda_kernel_path(layout.name, device, torch.complex128).exists()
         if is_optional and not (is_worth_it or is_stored):
             return "so little work is done sooner than a kernel compiles"
-        _failures[layout.name, device] = _try(launcher.bind([], (3,)), reference, inputs)
+        _failures[layout.name, device] = _self_test(launcher.bind([], (3,)), reference, inputs)
     reason = _failures[layout.name, device]
     if reason and is_optional and (device, reason) not in _warned:
         _warned.add((device, reason))
@@ -38,7 +39,7 @@ def obstacle(launcher: Any, reference: Any, inputs: Sequence[Any], is_optional: 
 
 
 @torch.inference_mode(False)
-def _try(launcher: Any, reference: Any, like: Sequence[Tensor | None]) -> str | None:
+def _self_test(launcher: Any, reference: Any, like: Sequence[Tensor | None]) -> str | None:
     """Compare values and gradients on random inputs, since the user's may hold ties."""
     layout, generator = launcher.layout, torch.Generator().manual_seed(0)
 
@@ -58,12 +59,12 @@ def _try(launcher: Any, reference: Any, like: Sequence[Tensor | None]) -> str | 
     try:
         with torch.no_grad():
             outputs = launcher.forward(inputs)
-            found, kept = outputs[: layout.returned], outputs[layout.returned :]
+            found, saved = outputs[: layout.returned], outputs[layout.returned :]
             grads = [
                 None if field.is_constant else draw(field, x.dtype)
                 for field, x in zip(layout.outputs, found, strict=False)
             ]
-            found += launcher.backward(inputs, kept, grads, needs)
+            found += launcher.backward(inputs, saved, grads, needs)
             expected = fusion.by_reference(reference, inputs, grads, needs)
         pairs = zip(found, [*expected[0], *expected[1]], strict=True)
         errors = [(x - y).abs().max() / (1 + y.abs().max()) for x, y in pairs if y is not None]

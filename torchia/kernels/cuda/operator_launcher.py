@@ -15,6 +15,7 @@ from torchia.kernels.layers.layout import Layout, Signature
 from torchia.kernels.simd.arrays import register_with_cuda, thread_view
 
 _DTYPES = {complex: torch.complex128, float: torch.float64, int: torch.int64}
+_BYTES_PER_ENTRY = 32  # a complex128 and its gradient
 
 
 def driver(operator: Any) -> Any:
@@ -35,7 +36,7 @@ def driver(operator: Any) -> Any:
 
 
 class Launcher:
-    """An operator at one size, for a batch of one shape."""
+    """A fused layer at one size, for a batch of one shape."""
 
     def __init__(self, layout: Layout, device: torch.device, batch: Sequence[int] = ()) -> None:
         self.layout, self.device, self.batch = layout, device, torch.Size(batch)
@@ -49,10 +50,8 @@ class Launcher:
     def forward(self, inputs: Sequence[Tensor | None]) -> list[Tensor]:
         results = [self._empty(shape, dtype) for shape, dtype in self.layout.results]
         for rows in self._chunks():
-            x, y = (
-                self._filled(self.layout.inputs, inputs, rows),
-                self._arrays(self.layout.outputs, rows),
-            )
+            x = self._filled(self.layout.inputs, inputs, rows)
+            y = self._arrays(self.layout.outputs, rows)
             self._run(x, y, x, y, self.layout.call(), rows)
             for field, result, values in zip(self.layout.outputs, results, y, strict=True):
                 self._store(field, result, values, rows)
@@ -61,7 +60,7 @@ class Launcher:
     def backward(
         self,
         inputs: Sequence[Any],
-        kept: Sequence[Tensor],
+        saved: Sequence[Tensor],
         grads: Sequence[Tensor | None],
         needs: tuple[bool, ...],
     ) -> list[Tensor | None]:
@@ -71,9 +70,9 @@ class Launcher:
         ]
         for rows in self._chunks():
             x = self._filled(layout.inputs, inputs, rows)
-            y = self._filled(layout.outputs, [*[None] * len(grads), *kept], rows)
+            y = self._filled(layout.outputs, [*[None] * len(grads), *saved], rows)
             dx = [values.zero_() for values in self._arrays(layout.inputs, rows)]
-            dy = self._filled(layout.outputs, [*grads, *[None] * len(kept)], rows)
+            dy = self._filled(layout.outputs, [*grads, *[None] * len(saved)], rows)
             self._run(x, y, dx, dy, layout.call(needs), rows)
             for field, result, values in zip(layout.inputs, results, dx, strict=True):
                 if result is not None:
@@ -84,10 +83,8 @@ class Launcher:
         return torch.empty(self.batch + shape, dtype=dtype, device=self.device)
 
     def _chunks(self) -> list[slice]:
-        total, size = (
-            self.batch.numel(),
-            max(solver_launcher.WORKSPACE_BYTES // (32 * self.layout.entries), 1),
-        )
+        total, item_bytes = self.batch.numel(), _BYTES_PER_ENTRY * self.layout.entries
+        size = max(solver_launcher.WORKSPACE_BYTES // item_bytes, 1)
         return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
     def _arrays(self, fields: Sequence[Field], rows: slice) -> list[Tensor]:
