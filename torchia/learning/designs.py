@@ -1,4 +1,8 @@
-"""The two designs of an unfolded network's learned parts: "basic", and "general"."""
+"""The two designs of an unfolded network's learned parts.
+
+In the "basic" design, perceptrons see only received powers and rates. The "general" design adds
+features of the interference graph, and fades its settings outside the range seen in training.
+"""
 
 import warnings
 import weakref
@@ -12,16 +16,16 @@ _BASIC_FEATURES = 6  # the most that a basic perceptron takes
 
 
 class Redesignable:
-    """A module that has both."""
+    """A module that can switch between the two designs."""
 
     def redesign(self, is_general: bool) -> None:
         raise NotImplementedError
 
 
-def design_of(weights: Mapping[str, Any], prefix: str = "") -> str | None:
-    """By the entries of a `state_dict` that start with `prefix`, if they tell."""
+def design_of(state_dict: Mapping[str, Any], prefix: str = "") -> str | None:
+    """The design that the entries under `prefix` belong to, or `None` if they do not show it."""
     found = None
-    for name, values in weights.items():
+    for name, values in state_dict.items():
         if not name.startswith(prefix):
             continue
         is_wide = name.endswith("exponent.hidden_weight") and values.shape[-1] > _BASIC_FEATURES
@@ -33,9 +37,9 @@ def design_of(weights: Mapping[str, Any], prefix: str = "") -> str | None:
 
 @contextmanager
 def warning_of_lost_parameters(
-    network: nn.Module, weights: Mapping[str, Any], prefix: str
+    network: nn.Module, state_dict: Mapping[str, Any], prefix: str
 ) -> Iterator[None]:
-    """Around a change of design to suit `weights`, which may replace the network's parameters."""
+    """Warn if switching to the design of `state_dict` drops parameters or adds untrained ones."""
     before = {name: weakref.ref(x) for name, x in network.named_parameters()}
     yield
     after = dict(network.named_parameters())
@@ -46,7 +50,7 @@ def warning_of_lost_parameters(
             "loading, or the network with that design",
             stacklevel=2,
         )
-    if fresh := [name for name in after if name not in before and prefix + name not in weights]:
+    if fresh := [name for name in after if name not in before and prefix + name not in state_dict]:
         warnings.warn(
             f"these weights are of the other design, and lack {fresh[0]} and {len(fresh) - 1} "
             "more, which now start untrained",

@@ -1,7 +1,7 @@
-"""Each user's settings from its neighbours in the interference graph.
+"""A graph neural network on the interference graph, which computes each user's WMMSE settings.
 
-Users are blind to their order and number, and hear nothing of those they have no link with.
-`g_kj = |H_kj|_F^2` is the gain to user `k` from the transmitter of user `j`.
+It is permutation equivariant, takes any number of users, and passes messages only along cross
+links. `g_kj = |H_kj|_F^2` is the gain to user `k` from the transmitter of user `j`.
 """
 
 import math
@@ -16,44 +16,46 @@ from torch.nn.functional import linear, silu
 from torchia.fusion import fused
 from torchia.learning.neighbourhood import gains_of
 from torchia.learning.training_range import Cautious, trust
+from torchia.linalg.precision import MIN_LOADING
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology
 from torchia.signals import Reception, Transmission
 from torchia.system.pytorch import RealModule
 
-_HIDDEN, _CONTESTS = 16, 4
-_TRAITS, _MEASURES, _SETTINGS = 5, 9, 8
-_FEATURES = _TRAITS + _CONTESTS + _MEASURES
+_HIDDEN, _SETTINGS = 16, 8  # a user's hidden units, and its outputs
+_NODE_FEATURES, _HEADS, _DYNAMIC_FEATURES = 5, 4, 9  # from `Survey`, its attention, and `_messages`
+_FEATURES = _NODE_FEATURES + _HEADS + _DYNAMIC_FEATURES
 _FEW_STREAMS = 4
-_SHARPNESS = 8.0  # of the contests: a score is in nats, and a tenth of one should decide
-_FAINT = 0.03  # over the noise: a pair with a lower gain than this are hardly neighbours
+_SHARPNESS = 8.0  # of the softmax: a score is in nats, and a tenth of one should decide
+_FAINT = 0.03  # a cross gain, over the noise, below which two users hardly count as neighbours
+_MAX_LOG_FACTOR, _MAX_LOG_DAMPING = 3, 14  # limits of `|log|`: of priority and boost, and damping
 
 
 class Graph(NamedTuple):
-    """What the layers of a network hand on about its users, in float64.
+    """The interference graph, as one layer of the network passes it to the next, in float64.
 
     Attributes:
         cross: `[B, K, K]`, `g_kj`, with zeros on the diagonal.
-        weights: `[B, K]`, of their rates.
-        traits: `[B, K, 9]`, the features that never change.
-        trust: `[B, K]`, how far their settings are followed.
-        hidden: `[B, K, 16]`, what they have learned from the messages so far.
+        weights: `[B, K]`, the user weights of the weighted sum rate.
+        static_features: `[B, K, 9]`, the features that are the same in every layer.
+        trust: `[B, K]`, from 0 to 1; it fades the settings outside the range seen in training.
+        hidden: `[B, K, 16]`, each user's hidden state.
     """
 
     cross: Tensor
     weights: Tensor
-    traits: Tensor
+    static_features: Tensor
     trust: Tensor
     hidden: Tensor
 
 
 class Settings(NamedTuple):
-    """Of one WMMSE layer, per user. The first four `[B, K]` are neutral at 1, the rest at 0.
+    """One WMMSE layer's settings. `amounts` `[B, K, 4]` are neutral at 0, the rest `[B, K]` at 1.
 
     Attributes:
         noise: the noise variance to design for.
-        damping: scales the term that holds its beamformers in place.
-        priority: scales its weight.
+        damping: `rho` of `BudgetedTransmitter`; below 1 it lengthens the user's step.
+        priority: multiplies the user's weight.
         boost, amounts: see `extrapolated`.
     """
 
@@ -64,99 +66,106 @@ class Settings(NamedTuple):
     amounts: Tensor
 
 
-def _drawn(rows: int, columns: int, seed: int) -> nn.Parameter:
+def _random_parameter(rows: int, columns: int, seed: int) -> nn.Parameter:
     """A fixed draw: building a network neither needs nor disturbs the global random state."""
     draw = torch.randn(rows, columns, generator=torch.Generator().manual_seed(seed), device="cpu")
     return nn.Parameter(draw.to(torch.get_default_device()) / (2 * columns) ** 0.5)
 
 
 class Trust(Cautious):
-    """How far `[B, K]` the users' traits and numbers of streams `[B, K, f]` are within range."""
+    """`Graph.trust` `[B, K]`, from the users' node features and numbers of streams `[B, K, 7]`."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.take_notes(torch.empty(0, _TRAITS + 2))
+        self.track_range(torch.empty(0, _NODE_FEATURES + 2))
 
-    def forward(self, traits: Tensor) -> Tensor:
+    def forward(self, node_features: Tensor) -> Tensor:
         assert self.trusted_range is not None
-        return trust(traits, self.trusted_range)
+        return trust(node_features, self.trusted_range)
 
 
 class Survey(RealModule):
-    """Makes the `Graph` that the first layer starts from.
+    """The input layer: it builds the `Graph` from the channel gains and the user weights.
 
-    Under strong interference only a few users should send, and a climb seldom finds which. So
-    there are contests. Each scores every pair of neighbours, linearly in their gains and in the
-    rates that they would have alone together. A user enters with its best pair, and its softmax
-    share among its neighbours becomes one of its features.
+    Under strong interference only a few users should transmit, and local ascent seldom finds which.
+    So four attention heads score every pair of neighbours, linearly in their cross gains and in the
+    rates that they would have as the only two users. A user's score is that of its best pair (a
+    log-sum-exp), and its softmax share among its neighbours becomes one of its features.
+
+    Attributes:
+        scores: `[4, 4]`, each head's coefficients for the two rates and the two cross gains.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.scores = _drawn(_CONTESTS, 4, 0)
-        # One contest starts as that of the pairs' sum rates, which training often fails to find.
+        self.scores = _random_parameter(_HEADS, 4, 0)
+        # One head starts by scoring a pair's sum rate, which training often fails to find.
         self.scores.data[0, :2], self.scores.data[0, 2:] = 1, 0
         self.trust = Trust()
 
     def forward(self, problem: Problem, start: Transmission) -> Graph:
         direct, cross = gains_of(problem)
         is_other = 1 - torch.eye(len(problem.serving), dtype=cross.dtype, device=cross.device)
-        weights = torch.ones_like(direct) if problem.weights is None else problem.weights.double()
-        nearness = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(1)  # its logarithm
+        ones = torch.ones_like(direct)
+        user_weights = ones if problem.weights is None else problem.weights.double()
+        # The logarithm of a soft adjacency matrix: near 0 for neighbours, very negative otherwise.
+        log_adjacency = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(1)
 
-        rates = weights.unsqueeze(-1) * (direct.unsqueeze(-1) / (1 + cross)).log1p()
+        rates = user_weights.unsqueeze(-1) * (direct.unsqueeze(-1) / (1 + cross)).log1p()
         levels = cross.log1p()
         edges = torch.stack([rates, rates.mT * is_other, levels, levels.mT], 1)
         scores = torch.einsum("ce,bekj->bckj", _SHARPNESS * self.scores.double(), edges)
-        best = (scores + nearness).logsumexp(-1)
-        shares = (best - (best.unsqueeze(-2) + nearness).logsumexp(-1)).exp()
+        best = (scores + log_adjacency).logsumexp(-1)
+        shares = (best - (best.unsqueeze(-2) + log_adjacency).logsumexp(-1)).exp()
 
-        traits = [
+        node_features = [
             direct.log1p() / 5 - 1,
             cross.sum(-1).log1p() / 5 - 1,
-            nearness.squeeze(1).logsumexp(-1) - 1,  # how many neighbours it has
-            (weights + 0.01).log() / 2,
-            torch.ones_like(direct),  # which serves all layers as their bias
+            log_adjacency.squeeze(1).logsumexp(-1) - 1,  # how many neighbours it has
+            (user_weights + 0.01).log() / 2,
+            ones,  # the bias input of all dense layers
         ]
         hidden = direct.new_zeros(*direct.shape, _HIDDEN)
         streams = start.gates.sum(-1).double()
         load = problem.topology.per_transmitter(streams).clamp_min(1).log() / 2.5
-        trusted = self.trust(torch.stack([*traits, streams / 12, load], -1))
-        return Graph(
-            cross,
-            weights,
-            torch.cat([torch.stack(traits, -1), 4 * shares.mT - 1], -1),
-            trusted,
-            hidden,
-        )
+        trusted = self.trust(torch.stack([*node_features, streams / 12, load], -1))
+        static_features = torch.cat([torch.stack(node_features, -1), 4 * shares.mT - 1], -1)
+        return Graph(cross, user_weights, static_features, trusted, hidden)
 
 
 class MessagePassing(RealModule):
-    """One round of messages, and the `Settings` that follow from it. They start neutral.
+    """One round of message passing, and the `Settings` that follow from it. They start neutral.
 
-    A user hears the mean message of those that interfere with it, by their shares of that
-    interference, and the mean message of those that it interferes with, by the rate they lose.
+    With a user's features `f` and hidden state `h`:
+
+        m = silu(speaking [h, f])                      its message
+        h = h + silu(listening [m, m_in, m_out, f])    the update
+        outputs = trust tanh(deciding [h, f] / 4)      the readout
+
+    `m_in` averages the messages of the users that interfere with it, by their shares of that
+    interference. `m_out` averages those of the users that it interferes with, by the rate they
+    lose.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.speaking = _drawn(_HIDDEN, _HIDDEN + _FEATURES, 1)
-        self.listening = _drawn(_HIDDEN, 3 * _HIDDEN + _FEATURES, 2)
+        self.speaking = _random_parameter(_HIDDEN, _HIDDEN + _FEATURES, 1)
+        self.listening = _random_parameter(_HIDDEN, 3 * _HIDDEN + _FEATURES, 2)
         self.deciding = nn.Parameter(torch.zeros(_SETTINGS, _HIDDEN + _FEATURES))
 
     def forward(
         self, problem: Problem, state: Transmission, reception: Reception, graph: Graph
     ) -> tuple[Settings, Graph]:
-        heard = (*reception.powers, _of_few_streams(reception.rates(), state.powers), state.powers)
-        inputs = (*heard, *graph, self.speaking, self.listening, self.deciding)
+        measured = (*reception.powers, _capped_rates(reception.rates(), state.powers), state.powers)
+        inputs = (*measured, *graph, self.speaking, self.listening, self.deciding)
         reference = partial(_messages, problem.topology)
         found = fused("messages", reference, *inputs, serving=problem.topology.serving)
         *settings, hidden = found or reference(*inputs)
         return Settings(*settings), graph._replace(hidden=hidden)
 
 
-def _of_few_streams(rates: Tensor, powers: Tensor) -> Tensor:
-    """Scaled down to four streams' worth, or many weak ones would pass for a few strong ones."""
+def _capped_rates(rates: Tensor, powers: Tensor) -> Tensor:
+    """Scale rates down to four streams' worth, or many weak ones would pass for a few strong."""
     if powers.shape[-1] <= _FEW_STREAMS:
         return rates
     shares = powers.double() + 1e-15
@@ -167,28 +176,29 @@ def _of_few_streams(rates: Tensor, powers: Tensor) -> Tensor:
 def _messages(topology: Topology, *inputs: Tensor) -> Sequence[Tensor]:
     signal, interference, rates, powers, *rest = (x.double() for x in inputs)
     graph, (speaking, listening, deciding) = Graph(*rest[:-3]), rest[-3:]
-    powers, unwanted = powers.sum(-1), 1 + interference
+    powers, impairment = powers.sum(-1), 1 + interference
     arrivals = graph.cross * powers.unsqueeze(-2)
     shares = arrivals / (1 + arrivals.sum(-1, keepdim=True))
-    # With one antenna, these are the slopes of the weighted rates by the logs of the powers.
-    gain = graph.weights * signal / (unwanted + signal) + 1e-4
-    losses = (shares * (gain * interference / unwanted).unsqueeze(-1)).mT
-    stake = losses.sum(-1) + gain
+    # With one antenna, raising `log p_k` raises user `k`'s weighted rate by `benefit_k`, and lowers
+    # user `j`'s by `costs_kj`.
+    benefit = graph.weights * signal / (impairment + signal) + 1e-4
+    costs = (shares * (benefit * interference / impairment).unsqueeze(-1)).mT
+    total = costs.sum(-1) + benefit
     spent = topology.per_transmitter(powers)
-    # In logs, which make any ratio of them linear.
-    measures = [1 + signal / 4, unwanted, rates + 0.01, powers + 1e-5, spent + 0.1, gain, stake]
-    logs = torch.stack([*measures, stake / gain], -1).log()
-    features = torch.cat([graph.traits, logs / 4, rates.unsqueeze(-1) / 8], -1)
+    # Logarithms make any ratio of these linear. The offsets keep them finite.
+    measures = [1 + signal / 4, impairment, rates + 0.01, powers + 1e-5, spent + 0.1]
+    logs = torch.stack([*measures, benefit, total, total / benefit], -1).log()
+    features = torch.cat([graph.static_features, logs / 4, rates.unsqueeze(-1) / 8], -1)
 
     message = silu(linear(torch.cat([graph.hidden, features], -1), speaking))
-    heard = (shares @ message, losses / stake.unsqueeze(-1) @ message)
-    hidden = graph.hidden + silu(linear(torch.cat([message, *heard, features], -1), listening))
+    aggregated = (shares @ message, costs / total.unsqueeze(-1) @ message)
+    hidden = graph.hidden + silu(linear(torch.cat([message, *aggregated, features], -1), listening))
     outputs = linear(torch.cat([hidden, features], -1), deciding / 4)
 
     exponents, amounts = (outputs.tanh() * graph.trust.unsqueeze(-1)).chunk(2, -1)
-    # The noise can lower the SNR to 0 dB, and the damping can make the step Newton's.
-    widest = torch.full_like(rates, 3)
-    reach = [logs[..., 0], (1 + math.log(2) * rates).clamp_max(14), widest, widest]
-    noise, *factors = (exponents * torch.stack(reach, -1)).exp().unbind(-1)
-    # Never so small beside what is heard that rounding could make a covariance indefinite.
-    return noise.maximum(1e-14 * (signal + interference)), *factors, 4 * amounts, hidden
+    # The limits let the noise lower the SNR to 0 dB, and the damping reach Newton's step.
+    log_factor = torch.full_like(rates, _MAX_LOG_FACTOR)
+    log_damping = (1 + math.log(2) * rates).clamp_max(_MAX_LOG_DAMPING)
+    limits = [logs[..., 0], log_damping, log_factor, log_factor]
+    noise, *factors = (exponents * torch.stack(limits, -1)).exp().unbind(-1)
+    return noise.maximum(MIN_LOADING * (signal + interference)), *factors, 4 * amounts, hidden

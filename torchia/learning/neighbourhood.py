@@ -1,4 +1,4 @@
-"""Where a user stands in the interference graph, whatever is sent."""
+"""Features of each user's place in the interference graph. They depend only on the channels."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,17 +16,19 @@ NEIGHBOURHOOD_FEATURES = 4
 
 
 class Neighbourhood(NamedTuple):
-    """Dropping a stream pays only if few enough users are left to align, which none can hear.
+    """What a user cannot tell from its received powers: how many others it has to align with.
+
+    Dropping a stream pays only if few enough users are left for their interference to be aligned.
 
     Attributes:
-        features: `[B, K, 4]`: how many a user hears and how many hear it, each counted by its share
-            of the degrees of freedom; its share in the others' interference; and its own gain over
-            that of its interferers.
-        contact: `[B, K]`, the sum of the gains of its cross links, both ways.
+        features: `[B, K, 4]`: the user's in-degree and out-degree, each link counted by its share
+            of the degrees of freedom; its share in the others' interference; and its direct gain
+            over that of its interferers. All are logarithms, scaled and shifted.
+        cross_gain: `[B, K]`, the sum of `|H|_F^2` over its incoming and outgoing cross links.
     """
 
     features: Tensor
-    contact: Tensor
+    cross_gain: Tensor
 
 
 _current: ContextVar[Neighbourhood | None] = ContextVar("neighbourhood", default=None)
@@ -34,7 +36,7 @@ _current: ContextVar[Neighbourhood | None] = ContextVar("neighbourhood", default
 
 @contextmanager
 def within(neighbourhood: Neighbourhood) -> Iterator[None]:
-    """Hand it to the learned parts of the layers, whose public calls have no room for it."""
+    """Make it available to the layers' learned parts, whose calls have no argument for it."""
     token = _current.set(neighbourhood)
     try:
         yield
@@ -42,12 +44,12 @@ def within(neighbourhood: Neighbourhood) -> Iterator[None]:
         _current.reset(token)
 
 
-def situated(features: Tensor) -> tuple[Tensor, Tensor]:
-    """`features` `[..., f]` with the current ones, and the contact: outside `within`, none."""
+def with_neighbourhood(features: Tensor) -> tuple[Tensor, Tensor]:
+    """Append the neighbourhood's features, and return `cross_gain` too. Outside `within`, zeros."""
     found = _current.get()
-    if found is None or found.contact.shape != features.shape[:-1]:
+    if found is None or found.cross_gain.shape != features.shape[:-1]:
         return pad(features, (0, NEIGHBOURHOOD_FEATURES)), features.new_zeros(features.shape[:-1])
-    return torch.cat([features, found.features], -1), found.contact
+    return torch.cat([features, found.features], -1), found.cross_gain
 
 
 def gains_of(problem: Problem) -> tuple[Tensor, Tensor]:

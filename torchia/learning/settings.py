@@ -1,7 +1,7 @@
-"""The trainable parts of an unfolded network.
+"""Small perceptrons that compute a layer's settings: its loading, relaxation and temperature.
 
-They look only at powers over the noise, user by user. So they know no units, no number of users and
-no antenna counts, and one model serves a range of SNR and interference.
+Their inputs are each user's powers relative to the noise. So they do not depend on units, or on the
+numbers of users and antennas, and one model serves a range of SNR and interference.
 """
 
 from typing import Any
@@ -12,23 +12,24 @@ from torch.nn.functional import linear, pad
 
 from torchia.fusion import fused
 from torchia.learning.designs import Redesignable
-from torchia.learning.neighbourhood import NEIGHBOURHOOD_FEATURES, situated
+from torchia.learning.neighbourhood import NEIGHBOURHOOD_FEATURES, with_neighbourhood
 from torchia.learning.training_range import Cautious, trust
-from torchia.linalg.precision import MIN_TEMPERATURE
+from torchia.linalg.precision import MIN_LOADING, MIN_TEMPERATURE
 from torchia.problem.arguments import real_number
 from torchia.signals import Reception
 from torchia.system.pytorch import entry_point, is_hooked
 
-_HIDDEN = 16
+_HIDDEN = 16  # units
 
 
 class Conditioner(Cautious, Redesignable):
-    """A tiny perceptron from a user's `features` to one number, which starts at 0 everywhere.
+    """A perceptron with one hidden layer, from a user's `features` to one number, initially 0.
 
-    `abrupt` marks a number that decides which streams are dropped, for training to treat apart.
-    In the general design, any number fades to 0 outside its `trusted_range`. An abrupt one also
-    takes the features of the user's `Neighbourhood`, and moves its setting only as far as the user
-    has contact with others: alone, it has no reason to drop a stream.
+    In the general design, the output fades to 0 outside the `trusted_range`.
+
+    `abrupt` marks an output that decides which streams are dropped, which training treats
+    separately. In the general design it also takes the features of the user's `Neighbourhood`, and
+    its effect vanishes with the user's cross links: an isolated user need not drop a stream.
     """
 
     def __init__(self, features: int, abrupt: bool = False) -> None:
@@ -42,51 +43,49 @@ class Conditioner(Cautious, Redesignable):
         self.hidden_bias = nn.Parameter(draw[:, 0] / 2)
         self.output_weight = nn.Parameter(torch.zeros(_HIDDEN + features))
         self.output_bias = nn.Parameter(torch.zeros(()))
-        self.take_notes(None)
+        self.track_range(None)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
         if not hasattr(self, "trusted_range"):  # the oldest pickles have none
-            self.take_notes(None)
+            self.track_range(None)
 
     def redesign(self, is_general: bool) -> None:
-        """Further features make no difference until they are trained."""
-        more = NEIGHBOURHOOD_FEATURES * ((is_general and self.abrupt) - _is_situated(self))
+        """Add or remove the neighbourhood's inputs. New weights are 0, so the output stays."""
+        added = NEIGHBOURHOOD_FEATURES * ((is_general and self.abrupt) - _sees_neighbourhood(self))
         for weight in (self.hidden_weight, self.output_weight):  # in place, for any optimizer
-            weight.data, weight.grad = pad(weight.data, (0, more)), None
-        self.take_notes(self.hidden_weight if is_general else None)
+            weight.data, weight.grad = pad(weight.data, (0, added)), None
+        self.track_range(self.hidden_weight if is_general else None)
 
     def forward(self, features: Tensor) -> Tensor:
         """From `[..., features]` to `[...]`, in float64, which autocast leaves alone."""
         return _evaluated(self, features, None, None)
 
 
-def _is_situated(module: nn.Module) -> bool:
+def _sees_neighbourhood(module: nn.Module) -> bool:
     return isinstance(module, Conditioner) and module.abrupt and module.trusted_range is not None
 
 
 def _evaluated(conditioner: Conditioner, features: Tensor, *powers: Tensor | None) -> Tensor:
-    """Its output; or given a `Reception`'s `powers`, the loading that this stands for."""
-    weights = (conditioner.hidden_weight, conditioner.hidden_bias, conditioner.output_weight)
-    inputs = (features, *weights, conditioner.output_bias, conditioner.trusted_range, *powers)
+    """The conditioner's output; or, given a `Reception`'s `powers`, the resulting loading."""
+    parameters = (conditioner.hidden_weight, conditioner.hidden_bias, conditioner.output_weight)
+    inputs = (features, *parameters, conditioner.output_bias, conditioner.trusted_range, *powers)
     return (fused("perceptron", _perceptron, *inputs) or _perceptron(*inputs))[0]
 
 
 def _perceptron(*inputs: Any) -> tuple[Tensor]:
-    features, hidden_weight, hidden_bias, output_weight, output_bias = (
-        x.double() for x in inputs[:5]
-    )
+    *dense, limits, signal, interference = inputs
+    features, hidden_weight, hidden_bias, output_weight, output_bias = (x.double() for x in dense)
     hidden = linear(features, hidden_weight, hidden_bias).tanh()
-    # Adam moves every weight equally fast, and together they would swamp the bias.
+    # Adam moves every parameter equally fast, so without the 1/4 the weights would swamp the bias.
     output = torch.cat([hidden, features], -1) @ output_weight / 4 + output_bias
-    output = output if inputs[5] is None else output * trust(features, inputs[5])
-    return (output if inputs[6] is None else _loading(output, *inputs[6:]),)
+    output = output if limits is None else output * trust(features, limits)
+    return (output if signal is None else _loading(output, signal, interference),)
 
 
 def _loading(output: Tensor, signal: Tensor, interference: Tensor) -> Tensor:
     loading = (output.tanh() * (signal / 4).log1p()).exp()
-    # Never so small beside what is heard that rounding could make the covariance indefinite.
-    return torch.maximum(loading, 1e-14 * (signal + interference))
+    return torch.maximum(loading, MIN_LOADING * (signal + interference))
 
 
 class Learned(nn.Module):
@@ -109,15 +108,12 @@ class LearnedLoading(Learned):
 
     @entry_point
     def forward(self, reception: Reception) -> Tensor:
-        exponent, features, (signal, interference) = (
-            self.exponent,
-            reception.features,
-            reception.powers,
-        )
-        if _is_situated(exponent):
-            features, contact = situated(features)
-            signal = signal * contact / (signal / 4 + contact + 1e-9)
-        if type(exponent) is Conditioner and not is_hooked(exponent):  # then it is one operation
+        exponent, features = self.exponent, reception.features
+        signal, interference = reception.powers
+        if _sees_neighbourhood(exponent):
+            features, cross_gain = with_neighbourhood(features)
+            signal = signal * cross_gain / (signal / 4 + cross_gain + 1e-9)
+        if type(exponent) is Conditioner and not is_hooked(exponent):  # fuse it with the loading
             return _evaluated(exponent, features, signal, interference)
         return _loading(exponent(features), signal, interference)
 
@@ -145,11 +141,11 @@ class LearnedTemperature(Learned):
     @entry_point
     def forward(self, gains: Tensor) -> Tensor:
         features = torch.stack([gains.sum(-1).log1p() / 4, gains.log1p().sum(-1) / 10], -1) - 1
-        reach: Tensor | float = 3
-        if _is_situated(self.log_factor):
-            features, contact = situated(features)
-            reach = 3 * contact / (contact + 4)
-        return self.initial * (reach * self.log_factor(features).tanh()).exp()
+        max_log_factor: Tensor | float = 3
+        if _sees_neighbourhood(self.log_factor):
+            features, cross_gain = with_neighbourhood(features)
+            max_log_factor = 3 * cross_gain / (cross_gain + 4)
+        return self.initial * (max_log_factor * self.log_factor(features).tanh()).exp()
 
     def extra_repr(self) -> str:
         return f"initial={self.initial}"
