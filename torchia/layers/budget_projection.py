@@ -1,4 +1,4 @@
-"""The nearest beamformers that keep the budgets."""
+"""Project beamformers onto the power budgets."""
 
 from torch import Tensor, nn
 
@@ -38,7 +38,8 @@ class BudgetProjection(nn.Module):
     ) -> Tensor:
         """Project `beamformers` `[*batch, K, Nt, d]`; the other arguments are as for a solver.
 
-        With a mask, `Nt` stands for `tx * Nt`, and what it does not mark becomes zero.
+        If `serving` is a mask (joint transmission), `Nt` stands for `tx * Nt`, and a user's blocks
+        at the transmitters that do not serve it become zero.
         """
         sent = as_tensor("beamformers", beamformers)
         if sent.ndim < 3:
@@ -51,11 +52,11 @@ class BudgetProjection(nn.Module):
         budgets = on_device(non_negative("power", power), sent.device)
         if serving is not None and is_mask(serving):
             return _jointly(sent, budgets, as_tensor("serving", serving), per_antenna)
-        listed = int(budgets.shape[-1]) if budgets.ndim else 1
+        budget_count = int(budgets.shape[-1]) if budgets.ndim else 1
         served_by = tuple(range(users))
         if serving is not None:
-            served_by = checked_serving(serving, users, listed if listed > 1 else 2**31)
-        transmitters = users if serving is None else max(listed, max(served_by) + 1)
+            served_by = checked_serving(serving, users, budget_count if budget_count > 1 else 2**31)
+        transmitters = users if serving is None else max(budget_count, max(served_by) + 1)
         budgets = broadcast("power", budgets, (*batch, transmitters), "[*batch, tx]")
         topology = Topology(served_by, (), ())
         return _projected(sent, topology, topology.per_user(budgets, -1), per_antenna)
@@ -64,12 +65,13 @@ class BudgetProjection(nn.Module):
 def _projected(sent: Tensor, topology: Topology, budgets: Tensor, per_antenna: bool) -> Tensor:
     if not per_antenna:
         return within_budget(sent, topology, budgets)
-    apart = sent.movedim(-2, 0).unsqueeze(-2)  # as if each antenna were a network
-    found = within_budget(apart, topology, budgets.expand(apart.shape[:-2]))
+    separate = sent.movedim(-2, 0).unsqueeze(-2)  # as if each antenna were a network
+    found = within_budget(separate, topology, budgets.expand(separate.shape[:-2]))
     return found.squeeze(-2).movedim(0, -2)
 
 
 def _jointly(sent: Tensor, power: Tensor, mask: Tensor, per_antenna: bool) -> Tensor:
+    """For joint transmission: project each transmitter's block as a network with one budget."""
     batch, (users, antennas, _) = sent.shape[:-3], sent.shape[-3:]
     tx = mask.shape[-1] if mask.ndim else 0
     if not tx or antennas % tx:
@@ -78,8 +80,8 @@ def _jointly(sent: Tensor, power: Tensor, mask: Tensor, per_antenna: bool) -> Te
             f"transmitters, got {list(sent.shape)}"
         )
     mask = checked_mask(mask, batch, users, tx).to(sent.device)
-    apart = (sent.unflatten(-2, (tx, -1)) * mask[..., None, None]).transpose(-4, -3)
+    separate = (sent.unflatten(-2, (tx, -1)) * mask[..., None, None]).transpose(-4, -3)
     budgets = broadcast("power", power, (*batch, tx), "[*batch, tx]").unsqueeze(-1)
     shared = Topology((0,) * users, (), ())
-    found = _projected(apart, shared, budgets.expand(apart.shape[:-2]), per_antenna)
+    found = _projected(separate, shared, budgets.expand(separate.shape[:-2]), per_antenna)
     return found.transpose(-4, -3).flatten(-3, -2)

@@ -14,9 +14,8 @@ class MMSEEstimator(nn.Module):
     @entry_point
     def forward(self, reception: Reception, noise: Tensor | None = None) -> Tensor:
         """Return `U` `[..., K, Nr, d]` in complex128, as if the noise were `noise` `[..., K]`."""
-        found = fused(
-            "mmse_estimator", _estimators, reception.signal, reception.interference, noise
-        )
+        inputs = (reception.signal, reception.interference, noise)
+        found = fused("mmse_estimator", _estimators, *inputs)
         return found[0] if found else reception.estimators(noise).to(torch.complex128)
 
 

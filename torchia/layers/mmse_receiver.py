@@ -1,4 +1,4 @@
-"""Step 1: the receive filters."""
+"""Step 1 of Algorithm 1 (`ReconfigurablePrecoder`): the receive filters."""
 
 from torch import Tensor, nn
 

@@ -1,4 +1,4 @@
-"""WMMSE's step 2: how much each stream's error counts."""
+"""WMMSE's step 2: the MSE weights."""
 
 import torch
 from torch import Tensor, nn
@@ -17,12 +17,12 @@ class MSEWeights(nn.Module):
         """Return `M` `[..., K, d, d]` in complex128, as if the noise were `noise` `[..., K]`."""
 
         def reference(signal: Tensor, interference: Tensor, noise: Tensor | None) -> tuple[Tensor]:
-            return (_weights(Reception(signal, interference), noise),)
+            return (_mse_weights(Reception(signal, interference), noise),)
 
         found = fused("mse_weights", reference, reception.signal, reception.interference, noise)
-        return found[0] if found else _weights(reception, noise)
+        return found[0] if found else _mse_weights(reception, noise)
 
 
-def _weights(reception: Reception, noise: Tensor | None) -> Tensor:
+def _mse_weights(reception: Reception, noise: Tensor | None) -> Tensor:
     whitened = reception.whiten(reception.signal.to(torch.complex128), noise)
     return gram(whitened.mH) + torch.eye(whitened.shape[-1], device=whitened.device)

@@ -1,4 +1,4 @@
-"""Step 3: the best precoders within the transmit directions."""
+"""Step 3 of Algorithm 1: the best precoders within the span of the transmit directions."""
 
 from torch import Tensor, nn
 

@@ -1,4 +1,4 @@
-"""Step 2: the transmit directions, found by sending the receive filters back."""
+"""Step 2 of Algorithm 1: the transmit directions, as MMSE filters of the reciprocal network."""
 
 import functools
 from typing import Any
@@ -43,17 +43,14 @@ class ReverseLinkMMSE(nn.Module):
             receivers: `U` `[..., K, Nr, d]`.
             previous: what was sent. Its gates say which streams are live; `d_l` is their sum.
         """
-        echo = Reception.of_reverse(channels, receivers, previous.gates)
-        loading = None if self.loading is None else self.loading(echo)
-        relaxing = (
-            (None, None) if self.relaxation is None else (self.relaxation(echo), previous.precoders)
-        )
-        inputs = (echo.signal, echo.interference, loading, *relaxing, previous.gates)
+        reverse = Reception.of_reverse(channels, receivers, previous.gates)
+        loading = None if self.loading is None else self.loading(reverse)
+        b = None if self.relaxation is None else self.relaxation(reverse)
+        V = None if self.relaxation is None else previous.precoders
+        inputs = (reverse.signal, reverse.interference, loading, b, V, previous.gates)
         directions = functools.partial(_directions, self.orthonormalize)
-        return (
-            fused("mmse_filters", directions, *inputs, flag=self.orthonormalize)
-            or directions(*inputs)
-        )[0]
+        found = fused("mmse_filters", directions, *inputs, flag=self.orthonormalize)
+        return (found or directions(*inputs))[0]
 
     def extra_repr(self) -> str:
         return f"orthonormalize={self.orthonormalize}"

@@ -1,4 +1,4 @@
-"""Step 4, made smooth for training."""
+"""Step 4 of Algorithm 1, made smooth for training."""
 
 import torch
 from torch import Tensor, nn
@@ -7,19 +7,19 @@ from torch.nn.functional import softplus
 from torchia.layers.waterfilling import Allocation, allocated, relative_floors, water_level
 from torchia.linalg import shares
 from torchia.linalg.derivatives import Root, Tensors
-from torchia.linalg.precision import MIN_TEMPERATURE
+from torchia.linalg.precision import MIN_TEMPERATURE, NEGLIGIBLE_POWER
 from torchia.problem.arguments import real_number
 from torchia.system.pytorch import RealModule, entry_point
 
 _NEWTON_STEPS = 5
-_NEGLIGIBLE = 1e-14  # a share of the budget that counts as none
+_LINEAR_FROM = 40  # beyond it, `softplus(x)` rounds to `x` in float64
 
 
 class SoftplusWaterfilling(RealModule):
     """`p_i = t softplus(z_i / t)`, with `z_i = level - 1 / gain_i` and powers that add up to 1.
 
-    The gate `sigmoid(z_i / t)` says how far a stream lives on. As the temperature `t` goes to 0,
-    this becomes `Waterfilling`.
+    The gate `sigmoid(z_i / t)` is a soft indicator that a stream is active. As the temperature `t`
+    goes to 0, this becomes `Waterfilling`.
 
     Args:
         temperature: a share of the budget: a number, a scalar tensor or parameter, or a module such
@@ -45,22 +45,22 @@ class SoftplusWaterfilling(RealModule):
     @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
-        return allocated(_pour, gains, self._temperature(gains))
+        return allocated(_soft_waterfill, gains, self._temperature(gains))
 
     def _temperature(self, gains: Tensor) -> Tensor:
-        """`[...]`."""
+        """The temperatures `[...]`, in float64."""
         t = self.temperature(gains) if isinstance(self.temperature, nn.Module) else self.temperature
         t = t.double() if isinstance(t, Tensor) else gains.new_full((), t, dtype=torch.float64)
         # Training can push a bare parameter below zero; it then acts as the hard limit.
         return t.to(gains.device).clamp_min(MIN_TEMPERATURE).expand(gains.shape[:-1])
 
 
-def _pour(gains: Tensor, temperature: Tensor) -> Allocation:
+def _soft_waterfill(gains: Tensor, temperature: Tensor) -> Allocation:
     (floors, usable), t = relative_floors(gains), temperature.unsqueeze(-1)
     (level,) = _Level()(_level(floors.detach(), t.detach()), floors, t)
     heights = (level.unsqueeze(-1) - floors) / t
-    powers = t * softplus(heights, threshold=40)
-    live = usable & (powers > _NEGLIGIBLE)
+    powers = t * softplus(heights, threshold=_LINEAR_FROM)
+    live = usable & (powers > NEGLIGIBLE_POWER)
     return Allocation.of(gains, shares(powers * live), heights.sigmoid() * live)
 
 
@@ -69,7 +69,7 @@ def _level(floors: Tensor, t: Tensor) -> Tensor:
     level = water_level(floors)
     for _ in range(_NEWTON_STEPS):
         heights = (level - floors) / t
-        total = (t * softplus(heights, threshold=40)).sum(-1, keepdim=True)
+        total = (t * softplus(heights, threshold=_LINEAR_FROM)).sum(-1, keepdim=True)
         level = level - total.log() * total / heights.sigmoid().sum(-1, keepdim=True)
     return level.squeeze(-1)
 

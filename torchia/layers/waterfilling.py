@@ -1,4 +1,4 @@
-"""Step 4: the power of each stream."""
+"""Step 4 of Algorithm 1: the power of each stream."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
+from torchia.linalg.precision import ZERO_GAIN
 from torchia.system.pytorch import entry_point, is_differentiated
 
 
@@ -15,7 +16,7 @@ class Allocation(NamedTuple):
 
     Attributes:
         powers: `[..., d]`, shares of the budget.
-        gates: `[..., d]`, 1 for a stream that lives on and 0 for one that is dropped for good.
+        gates: `[..., d]`, 1 for an active stream and 0 for one that is dropped for good.
         sensitivity: `[..., d]`, `d log(power) / d gain` at a fixed level. It is optional, and only
             matters to the gradient where two gains are equal.
     """
@@ -26,7 +27,7 @@ class Allocation(NamedTuple):
 
     @classmethod
     def of(cls, gains: Tensor, powers: Tensor, gates: Tensor) -> "Allocation":
-        """For float64 `powers` that fall by `gates` for each unit that `1 / gain` rises."""
+        """Add the `sensitivity` to float64 `powers`, given `gates = -d power / d (1 / gain)`."""
         sensitivity = None
         if is_differentiated(gains):
             slopes = gates / (powers * gains.double().square())
@@ -46,10 +47,10 @@ class Waterfilling(nn.Module):
     @entry_point
     def forward(self, gains: Tensor) -> Allocation:
         """Allocate over `gains` `[..., d]`, in any order. A zero gain gets no power."""
-        return allocated(_pour, gains, None)
+        return allocated(_waterfill, gains, None)
 
 
-def _pour(gains: Tensor, temperature: None) -> Allocation:
+def _waterfill(gains: Tensor, temperature: None) -> Allocation:
     floors, usable = relative_floors(gains)
     powers = (water_level(floors) - floors).relu() * usable
     return Allocation.of(gains, powers, powers > 0)
@@ -63,30 +64,30 @@ def weighted_waterfilling(gains: Tensor, weights: Tensor) -> Allocation:
     return Allocation.of(gains, powers, powers > 0)
 
 
-def allocated(pour: Callable[..., Allocation], gains: Tensor, t: Tensor | None) -> Allocation:
-    """`pour(gains, t)`, fused where it can be."""
-    if not (found := fused("waterfill", pour, gains, t)):
-        return pour(gains, t)
+def allocated(waterfill: Callable[..., Allocation], gains: Tensor, t: Tensor | None) -> Allocation:
+    """`waterfill(gains, t)` at the temperature `t`, as a fused layer where possible."""
+    if not (found := fused("waterfill", waterfill, gains, t)):
+        return waterfill(gains, t)
     powers, gates, sensitivity = found
     gates = gates.detach() if t is None else gates
     return Allocation(powers, gates, sensitivity if is_differentiated(gains) else None)
 
 
 def relative_floors(gains: Tensor) -> tuple[Tensor, Tensor]:
-    """`1 / gain` above the lowest such floor, in float64, and which gains are not zero.
+    """The floors `1 / gain`, less the lowest of them, in float64, and which gains are not zero.
 
     Measuring from the lowest floor keeps the budget from vanishing beside it at low SNR.
     """
     wide = gains.double()
-    usable = wide > 1e-100
-    floors = torch.where(usable, wide, 1e-100).reciprocal()
-    # Where rounding alone would outweigh the budget, floors are level or far apart, and stay so.
+    usable = wide > ZERO_GAIN
+    floors = torch.where(usable, wide, ZERO_GAIN).reciprocal()
+    # Where a floor's rounding error exceeds the budget, the powers are locally constant.
     floors = torch.where(wide > torch.finfo(gains.dtype).eps, floors, floors.detach())
     return floors - floors.amin(-1, keepdim=True), usable
 
 
 def water_level(floors: Tensor, widths: Tensor | None = None) -> Tensor:
-    """The lowest of the levels that pouring the budget over the best 1, 2, ... floors reaches."""
+    """The minimum over `n` of `(1 + sum width floor) / sum width`, over the `n` lowest floors."""
     rising, order = floors.sort(-1)
     widths = torch.ones_like(rising) if widths is None else widths.gather(-1, order)
     return ((1 + (rising * widths).cumsum(-1)) / widths.cumsum(-1)).amin(-1, keepdim=True)
