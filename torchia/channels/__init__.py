@@ -1,1 +1,1 @@
-"""One channel model a file."""
+"""Random channel models, one per file."""

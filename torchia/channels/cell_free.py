@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import torch
 
-from torchia.channels.drop import Drop, distances, in_square, placed, small_scale
+from torchia.channels.drop import Drop, distances, draw_fading, in_square, make_drop
 from torchia.linalg.basic import eigh
 from torchia.problem.arguments import flag, real_number, whole_number
 from torchia.system.pytorch import entry_point
@@ -45,9 +45,9 @@ def cell_free_channels(
     Args:
         batch: how many networks, or the batch shape.
         pooled: make the access points one transmitter, with all their antennas and budgets.
-        cluster_size: serve each user by only so many, those with its largest mean gains.
-        side: of the square, in metres.
-        height: of the access points above the users, in metres.
+        cluster_size: serve each user only by this many access points, those of largest mean gain.
+        side: the square's side length, in metres.
+        height: the access points' height above the users, in metres.
         wrap_around: repeat the square, so that it has no edge.
         shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
 
@@ -60,15 +60,13 @@ def cell_free_channels(
     steps = (-side, 0, side) if flag("wrap_around", wrap_around) else ()
     shifts = [complex(x, y) for x in steps for y in steps if x or y]
     counts = (users, sites, rx_antennas, tx_antennas)
-    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
-    receivers, transmitters = (
-        in_square(x, side, generator) for x in (normal[..., 0], normal[..., 0, :])
-    )
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
+    receivers = in_square(normal[..., 0], side, generator)
+    transmitters = in_square(normal[..., 0, :], side, generator)
 
-    apart = distances(receivers, receivers, shifts) / real_number(
-        "decorrelation", decorrelation, 1e-9
-    )
-    values, vectors = eigh(2**-apart)  # on a torus it can fall just short of definite
+    decorrelation = real_number("decorrelation", decorrelation, 1e-9)
+    correlation = 2 ** -(distances(receivers, receivers, shifts) / decorrelation)
+    values, vectors = eigh(correlation)  # not Cholesky: wrap-around can make it slightly indefinite
     shadowing = (vectors * values.clamp_min(0).sqrt().unsqueeze(-2)) @ (vectors.mT @ normal)
     metres = (distances(receivers, transmitters, shifts).square() + height**2).sqrt()
     gains_db = (
@@ -82,7 +80,8 @@ def cell_free_channels(
             raise ValueError(f"cluster_size must be None with pooled=True, got {cluster_size!r}")
         best = gains_db.topk(whole_number("cluster_size", cluster_size, 1, sites)).indices
         mask = torch.zeros_like(gains_db, dtype=torch.bool).scatter(-1, best, True)
-    drop = placed(small, gains_db, (receivers, transmitters), mask, (power_dbm, noise_dbm), device)
+    positions = (receivers, transmitters)
+    drop = make_drop(unit_fading, gains_db, positions, mask, power_dbm, noise_dbm, device)
     if not flag("pooled", pooled):
         return drop
     joined = drop.channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)

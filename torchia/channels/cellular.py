@@ -7,11 +7,11 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchia.channels.drop import Drop, distances, placed, redrawn, small_scale, uniform
+from torchia.channels.drop import Drop, distances, draw_fading, make_drop, rejection_sample, uniform
 from torchia.problem.arguments import flag, real_number, whole_number
 from torchia.system.pytorch import entry_point
 
-_SIXTH = cmath.exp(1j * math.pi / 3)  # of a turn
+_TURN_60 = cmath.exp(1j * math.pi / 3)  # multiplying by it rotates a position by 60 degrees
 
 
 @entry_point
@@ -43,11 +43,11 @@ def cellular_channels(
 
     Args:
         batch: how many networks, or the batch shape.
-        cells: sites, from the centre outwards.
-        spacing: between neighbouring sites, in metres.
-        min_distance: of a user from its site, in metres; less than half the spacing.
+        cells: the number of sites, which are placed from the centre outwards.
+        spacing: the distance between neighbouring sites, in metres.
+        min_distance: the least distance from a user to its site, in metres; below half the spacing.
         wrap_around: repeat the grid, so that every cell is a central one; for 7, 19, 37, ... cells.
-        shadowing_db: its standard deviation.
+        shadowing_db: the standard deviation of the shadowing.
         fading: `"rayleigh"`, or `"phase"` for entries of modulus 1.
         kappa: adds a line of sight, as in `ricean_channels`.
         generator, dtype, device: as for `ricean_channels`.
@@ -56,50 +56,53 @@ def cellular_channels(
         >>> cellular_channels(10, cells=3, users_per_cell=2)
         Drop(batch=[10], users=6, transmitters=3, links=1x8)
     """
-    cells, each = whole_number("cells", cells, 1), whole_number("users_per_cell", users_per_cell, 1)
+    cells = whole_number("cells", cells, 1)
+    per_cell = whole_number("users_per_cell", users_per_cell, 1)
     spacing = real_number("spacing", spacing, 1e-3)
     if not real_number("min_distance", min_distance, 1e-3) < spacing / 2:
         raise ValueError(
             f"min_distance must be below half of spacing={spacing:g}, got {min_distance}"
         )
-    shifts = [spacing * x for x in _repeats(cells)] if flag("wrap_around", wrap_around) else []
-    counts = (cells * each, cells, rx_antennas, tx_antennas)
-    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
+    shifts = _wrap_around_shifts(cells, spacing) if flag("wrap_around", wrap_around) else []
+    counts = (cells * per_cell, cells, rx_antennas, tx_antennas)
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
 
     def in_hexagon() -> Tensor:
-        """It is three rhombi, each spanned by two corners that are a third of a turn apart."""
+        """A uniform point in a hexagon: pick one of its three rhombi, then a point in that."""
         first, second, rhombus = (uniform(normal[..., 0], generator) for _ in range(3))
         corner = (1j * math.pi * (1 / 6 + 2 / 3 * (3 * rhombus).floor())).exp()
-        return spacing / 3**0.5 * corner * (first + second * _SIXTH**2)
+        return spacing / 3**0.5 * corner * (first + second * _TURN_60**2)
 
     sites = spacing * torch.tensor(_sites(cells), dtype=torch.complex128, device=normal.device)
-    offsets = redrawn(in_hexagon, lambda points: points.abs() >= min_distance)
-    users = sites.repeat_interleave(each) + offsets
+    offsets = rejection_sample(in_hexagon, lambda points: points.abs() >= min_distance)
+    users = sites.repeat_interleave(per_cell) + offsets
     decades = (distances(users, sites, shifts) / 1000).log10()
     gains_db = (
         real_number("shadowing_db", shadowing_db, 0) * normal
         - real_number("loss_at_1km_db", loss_at_1km_db, -300)
         - 10 * real_number("exponent", exponent, 0) * decades
     )
-    serving = tuple(k // each for k in range(cells * each)) if each > 1 else None
+    serving = tuple(k // per_cell for k in range(cells * per_cell)) if per_cell > 1 else None
     positions = (users, sites.expand(*users.shape[:-1], -1))
-    return placed(small, gains_db, positions, serving, (power_dbm, noise_dbm), device)
+    return make_drop(unit_fading, gains_db, positions, serving, power_dbm, noise_dbm, device)
 
 
 def _sites(count: int) -> list[complex]:
-    """Ring after ring, at unit spacing."""
+    """The first `count` positions `x + jy` of a hexagonal grid of unit spacing, ring by ring."""
     sites, ring = [0j], 0
     while len(sites) < count:
         ring += 1
         sites += [
-            (ring + step * _SIXTH**2) * _SIXTH**side for side in range(6) for step in range(ring)
+            (ring + step * _TURN_60**2) * _TURN_60**side
+            for side in range(6)
+            for step in range(ring)
         ]
     return sites[:count]
 
 
-def _repeats(cells: int) -> list[complex]:
-    """Where the six copies of a grid of whole rings lie."""
+def _wrap_around_shifts(cells: int, spacing: float) -> list[complex]:
+    """The offsets of the six copies around a grid of `3 rings (rings + 1) + 1` cells."""
     rings = round((math.sqrt(12 * cells - 3) - 3) / 6)
     if not rings or 3 * rings * (rings + 1) + 1 != cells:
         raise ValueError(f"cells must be 7, 19, 37, ... for wrap_around, got {cells}")
-    return [(rings + 1 + rings * _SIXTH) * _SIXTH**side for side in range(6)]
+    return [spacing * ((rings + 1 + rings * _TURN_60) * _TURN_60**side) for side in range(6)]

@@ -6,12 +6,20 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchia.channels.drop import Drop, distances, in_square, placed, redrawn, small_scale, uniform
+from torchia.channels.drop import (
+    Drop,
+    distances,
+    draw_fading,
+    in_square,
+    make_drop,
+    rejection_sample,
+    uniform,
+)
 from torchia.problem.arguments import real_number, whole_number
 from torchia.system.pytorch import entry_point
 
-_LIGHT = 299_792_458.0  # m/s
-_CLOSEST = 1.0  # m; the loss does not hold for less
+_SPEED_OF_LIGHT = 299_792_458.0  # m/s
+_MIN_LINK_LENGTH = 1.0  # m; the path-loss formula does not hold for shorter links
 
 
 @entry_point
@@ -38,16 +46,16 @@ def d2d_channels(
 ) -> Drop:
     """Draw transmitters that are uniform in a square, each with a receiver nearby and inside it.
 
-    The loss has two slopes, about `R = 4 height^2 / wavelength`: it is
+    The path loss has two slopes, with a breakpoint at the distance `4 height^2 / wavelength`. It is
     `20 log10(8 pi height^2 / wavelength^2) + 6` dB there, and grows by 20 dB a decade before and by
     40 dB after. Shadowing is log-normal and independent.
 
     Args:
         batch: how many networks, or the batch shape.
-        side: of the square, in metres.
+        side: the square's side length, in metres.
         min_distance, max_distance: a pair's distance is uniform between them, in metres.
-        frequency: in hertz.
-        height: of all antennas, in metres.
+        frequency: the carrier frequency, in hertz.
+        height: the height of all antennas, in metres.
         direct_gain_db: the antennas' gain, on the direct links only.
         shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
 
@@ -55,36 +63,34 @@ def d2d_channels(
         >>> d2d_channels(10, pairs=20)
         Drop(batch=[10], users=20, transmitters=20, links=1x1)
     """
-    pairs, side = whole_number("pairs", pairs, 1), real_number("side", side, _CLOSEST)
+    pairs, side = whole_number("pairs", pairs, 1), real_number("side", side, _MIN_LINK_LENGTH)
     shortest = real_number("min_distance", min_distance, 0)
     longest = real_number("max_distance", max_distance, shortest)
     if shortest > side / 2:
         raise ValueError(f"min_distance must be at most half of side={side:g}, got {min_distance}")
     counts = (pairs, pairs, rx_antennas, tx_antennas)
-    small, normal = small_scale(batch, counts, fading, kappa, generator, dtype)
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
     transmitters = in_square(normal[..., 0], side, generator)
 
     def nearby() -> Tensor:
-        share, turn = (uniform(transmitters, generator) for _ in range(2))
-        return transmitters + torch.polar(
-            shortest + (longest - shortest) * share, 2 * math.pi * turn
-        )
+        radius = shortest + (longest - shortest) * uniform(transmitters, generator)
+        angle = 2 * math.pi * uniform(transmitters, generator)
+        return transmitters + torch.polar(radius, angle)
 
     def is_inside(points: Tensor) -> Tensor:
         return ((torch.view_as_real(points) - side / 2).abs() <= side / 2).all(-1)
 
-    receivers = redrawn(nearby, is_inside)
-    wavelength, height = (
-        _LIGHT / real_number("frequency", frequency, 1),
-        real_number("height", height, 1e-3),
-    )
-    metres = distances(receivers, transmitters).clamp_min(_CLOSEST)
+    receivers = rejection_sample(nearby, is_inside)
+    wavelength = _SPEED_OF_LIGHT / real_number("frequency", frequency, 1)
+    height = real_number("height", height, 1e-3)
+    metres = distances(receivers, transmitters).clamp_min(_MIN_LINK_LENGTH)
     decades = (metres / (4 * height**2 / wavelength)).log10()
-    at_the_bend = 20 * math.log10(8 * math.pi * height**2 / wavelength**2) + 6
+    breakpoint_loss_db = 20 * math.log10(8 * math.pi * height**2 / wavelength**2) + 6
     gains_db = (
         real_number("shadowing_db", shadowing_db, 0) * normal
         + real_number("direct_gain_db", direct_gain_db, -300)
         * torch.eye(pairs, device=normal.device).double()
-        - (at_the_bend + 20 * (decades + decades.relu()))
+        - (breakpoint_loss_db + 20 * (decades + decades.relu()))
     )
-    return placed(small, gains_db, (receivers, transmitters), None, (power_dbm, noise_dbm), device)
+    positions = (receivers, transmitters)
+    return make_drop(unit_fading, gains_db, positions, None, power_dbm, noise_dbm, device)

@@ -1,4 +1,4 @@
-"""What a model with path loss returns, and the part of drawing it that all of them share."""
+"""`Drop`, a batch of random networks, and the steps that the path-loss models share."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,7 +12,7 @@ from torchia.channels.ricean import ricean_channels
 from torchia.problem.arguments import one_of, random_device, real_number, whole_number
 from torchia.system.memory import require_memory
 
-_MOST_REDRAWS = 10_000
+_MAX_REDRAWS = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -21,7 +21,7 @@ class Drop:
 
     Attributes:
         channels: `[*batch, rx, tx, Nr, Nt]`, path loss included.
-        serving: each user's transmitter; `None` if that is the one of its own number; or a mask
+        serving: each user's transmitter; `None` if transmitter `k` serves user `k`; or a mask
             `[rx, tx]` or `[*batch, rx, tx]` for joint transmission.
         power, noise: each transmitter's budget and each receiver's noise, in milliwatts.
         gains: `[*batch, rx, sites]`, linear: the mean `|h|^2` after path loss and shadowing.
@@ -55,7 +55,7 @@ def milliwatts(name: str, dbm: float) -> float:
     return 10 ** (dbm / 10)
 
 
-def small_scale(
+def draw_fading(
     batch: int | Sequence[int],
     counts: tuple[int, int, int, int],
     fading: str,
@@ -63,7 +63,7 @@ def small_scale(
     generator: torch.Generator | None,
     dtype: torch.dtype,
 ) -> tuple[Tensor, Tensor]:
-    """Fading `[*batch, rx, tx, Nr, Nt]` of unit mean power, and a standard normal number per link.
+    """Unit-power fading `[*batch, rx, tx, Nr, Nt]`, and N(0, 1) shadowing `[*batch, rx, tx]`.
 
     They are drawn before any position, so that a seed gives the same ones in every geometry.
     """
@@ -90,14 +90,14 @@ def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
 
 
 def in_square(like: Tensor, side: float, generator: torch.Generator | None) -> Tensor:
-    """Uniform positions, as complex numbers."""
+    """Positions `x + jy` that are uniform in a square, with the shape of `like`."""
     return side * torch.complex(uniform(like, generator), uniform(like, generator))
 
 
-def redrawn(draw: Callable[[], Tensor], is_valid: Callable[[Tensor], Tensor]) -> Tensor:
-    """Rejection sampling, entry by entry."""
+def rejection_sample(draw: Callable[[], Tensor], is_valid: Callable[[Tensor], Tensor]) -> Tensor:
+    """Draw points, and draw each invalid one again until all are valid."""
     points = draw()
-    for _ in range(_MOST_REDRAWS):
+    for _ in range(_MAX_REDRAWS):
         valid = is_valid(points)
         if valid.is_meta or valid.all():
             return points
@@ -106,7 +106,7 @@ def redrawn(draw: Callable[[], Tensor], is_valid: Callable[[Tensor], Tensor]) ->
 
 
 def distances(receivers: Tensor, transmitters: Tensor, shifts: Sequence[complex] = ()) -> Tensor:
-    """`[..., rx, tx]`, to the nearest of a transmitter and its copies at those `shifts`."""
+    """Distances `[..., rx, tx]`. With wrap-around, to the nearest copy among the `shifts`."""
     offsets = receivers.unsqueeze(-1) - transmitters.unsqueeze(-2)
     nearest = offsets.abs()
     for shift in shifts:
@@ -114,17 +114,18 @@ def distances(receivers: Tensor, transmitters: Tensor, shifts: Sequence[complex]
     return nearest
 
 
-def placed(
+def make_drop(
     fading: Tensor,
     gains_db: Tensor,
     positions: tuple[Tensor, Tensor],
     serving: tuple[int, ...] | Tensor | None,
-    budget: tuple[float, float],
+    power_dbm: float,
+    noise_dbm: float,
     device: torch.device | str | None,
 ) -> Drop:
-    """The networks with those gains, for a `budget` of `power_dbm` and `noise_dbm`."""
+    """Scale the fading by the large-scale gains: `H = 10^(gains_db / 20) fading`."""
     gains = (gains_db * (math.log(10) / 10)).exp()
     channels = (fading * gains.sqrt().to(fading.dtype.to_real())[..., None, None]).to(device)
     rx, tx = (torch.view_as_real(points.contiguous()).to(device) for points in positions)
-    power, noise = milliwatts("power_dbm", budget[0]), milliwatts("noise_dbm", budget[1])
+    power, noise = milliwatts("power_dbm", power_dbm), milliwatts("noise_dbm", noise_dbm)
     return Drop(channels, serving, power, noise, gains.to(device), rx, tx)

@@ -1,10 +1,10 @@
-"""Links that are all alike, as the learning literature often has them."""
+"""I.i.d. Rayleigh links without path loss, as many papers on learned precoding use."""
 
 from collections.abc import Sequence
 
 import torch
 
-from torchia.channels.drop import Drop, milliwatts, small_scale
+from torchia.channels.drop import Drop, draw_fading, milliwatts
 from torchia.problem.arguments import flag, whole_number
 
 
@@ -22,13 +22,14 @@ def iid_channels(
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
 ) -> Drop:
-    """CN(0, 1) entries; with `root`, their modulus is the power gain instead of the amplitude."""
-    cells, each = whole_number("cells", cells, 1), whole_number("users_per_cell", users_per_cell, 1)
-    counts = (cells * each, cells, rx_antennas, tx_antennas)
-    H = small_scale(batch, counts, "rayleigh", 0.0, generator, dtype)[0].to(device)
+    """Draw entries `h` from CN(0, 1). With `root`, their power gain is `|h|` and not `|h|^2`."""
+    cells = whole_number("cells", cells, 1)
+    per_cell = whole_number("users_per_cell", users_per_cell, 1)
+    counts = (cells * per_cell, cells, rx_antennas, tx_antennas)
+    H = draw_fading(batch, counts, "rayleigh", 0.0, generator, dtype)[0].to(device)
     return Drop(
         H.sgn() * H.abs().sqrt() if flag("root", root) else H,
-        tuple(k // each for k in range(cells * each)) if each > 1 else None,
+        tuple(k // per_cell for k in range(cells * per_cell)) if per_cell > 1 else None,
         milliwatts("power_dbm", power_dbm),
         milliwatts("noise_dbm", noise_dbm),
     )

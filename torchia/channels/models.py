@@ -48,7 +48,7 @@ def preset_channels(name: str, batch: int | Sequence[int] = (), **changes: Any) 
 
     Args:
         name: `"deepfp"`, `"gnn_d2d"`, `"cell_free_book"`, `"gcn_wmmse"`, `"gnn4com"` or
-            `"mixed_monotonic"`; or a model as it is: `"cellular"`, `"d2d"`, `"cell_free"` or
+            `"mixed_monotonic"`; or a plain model: `"cellular"`, `"d2d"`, `"cell_free"` or
             `"iid"`.
         batch: how many networks, or the batch shape.
         changes: any arguments of its model, such as `generator` or `tx_antennas`.

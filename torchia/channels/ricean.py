@@ -1,4 +1,4 @@
-"""Channel models."""
+"""The Ricean MIMO interference channel, which has no geometry and no units."""
 
 import math
 from collections.abc import Sequence
@@ -52,7 +52,7 @@ def ricean_channels(
         rx_antennas, tx_antennas: one count for all, or one per receiver and per transmitter.
         alpha: the amplitude of the cross links; broadcasts to `[*batch, rx, tx]`. Direct links
             always have amplitude 1, so their entries are not used.
-        kappa: line-of-sight over scattered power (0 is Rayleigh); broadcasts likewise.
+        kappa: line-of-sight over scattered power (0 is Rayleigh); broadcasts like `alpha`.
         generator: the source of randomness; by default torch's global one.
         dtype: `torch.complex64` or `torch.complex128`.
         device: where to put the result; by default where it was drawn.
@@ -69,7 +69,7 @@ def ricean_channels(
     """
     sizes = batch if isinstance(batch, Sequence) else [batch]
     users = whole_number("users", users, 1)
-    served_by, transmitters = _transmitters(serving, users)
+    served_by, transmitters = _serving_and_transmitters(serving, users)
     links = (*(whole_number("batch", size, 0) for size in sizes), users, transmitters)
     nr = max(per_node("rx_antennas", rx_antennas, None))
     nt = max(per_node("tx_antennas", tx_antennas, None))
@@ -109,7 +109,7 @@ def ricean_channels(
     ]
 
 
-def _transmitters(serving: ArrayLike | None, users: int) -> tuple[Any, int]:
+def _serving_and_transmitters(serving: ArrayLike | None, users: int) -> tuple[Any, int]:
     if serving is None:
         return None, users
     if is_mask(serving):

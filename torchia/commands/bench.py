@@ -14,7 +14,7 @@ from torchia.system.devices import choose_device
 from torchia.version import __version__
 
 _SOLVERS = ("reconfigurable", "max_sinr", "wmmse", "sum_rate")
-_POWER = 100.0
+_POWER_20_DB = 100.0
 _AGREEMENT_ITERATIONS = 3  # few, since some channels amplify rounding at every iteration
 
 
@@ -26,10 +26,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     device = choose_device(arguments.device)
-    default = 1024 if device.type == "cpu" else 65536
-    count = whole_number(
-        "--channels", default if arguments.channels is None else arguments.channels, 1
-    )
+    count = 1024 if device.type == "cpu" else 65536
+    if arguments.channels is not None:
+        count = whole_number("--channels", arguments.channels, 1)
     iterations = whole_number("--iterations", arguments.iterations, 1)
     print(f"{_hardware(device)}\n{_versions()}")
     print(f"{count} 3-user 4x4 Rayleigh channels at 20 dB, {iterations} iterations.")
@@ -44,35 +43,34 @@ def run(arguments: Namespace) -> None:
         for dtype in (torch.complex64, torch.complex128):
             generator = torch.Generator().manual_seed(0)
             H = ricean_channels(count, generator=generator, dtype=dtype, device=device)
-            print(
-                f"| {name} | {str(dtype).removeprefix('torch.')} | {_row(name, H, iterations)} |",
-                flush=True,
-            )
+            precision = str(dtype).removeprefix("torch.")
+            print(f"| {name} | {precision} | {_measure(name, H, iterations)} |", flush=True)
 
 
-def _row(name: str, H: torch.Tensor | list[list[torch.Tensor]], iterations: int) -> str:
+def _measure(name: str, H: torch.Tensor | list[list[torch.Tensor]], iterations: int) -> str:
     def solve(backend: str, iterations: int) -> tuple[torch.Tensor, float]:
         solver = build(name, max_iterations=iterations, tolerance=0, backend=backend)
         began = time.perf_counter()
-        rates = solver(H, _POWER).sum_rate.cpu()  # the copy waits for a GPU to finish
+        rates = solver(H, _POWER_20_DB).sum_rate.cpu()  # the copy waits for a GPU to finish
         return rates, (time.perf_counter() - began) / len(rates) * 1e6
 
     expected = solve("torch", _AGREEMENT_ITERATIONS)[0]
-    plain = solve("torch", iterations)[1]
+    torch_time = solve("torch", iterations)[1]
     try:
         difference = (solve("fused", _AGREEMENT_ITERATIONS)[0] - expected).abs().max()
     except ValueError as refusal:
-        return f"{' '.join(str(refusal).split())} | {plain:.1f} | | "
-    fused = min(solve("fused", iterations)[1] for _ in range(3))
-    return f"{difference:.1e} | {plain:.1f} | {fused:.2f} | {plain / fused:.0f}x"
+        return f"{' '.join(str(refusal).split())} | {torch_time:.1f} | | "
+    fused_time = min(solve("fused", iterations)[1] for _ in range(3))
+    return (
+        f"{difference:.1e} | {torch_time:.1f} | {fused_time:.2f} | {torch_time / fused_time:.0f}x"
+    )
 
 
 def _hardware(device: torch.device) -> str:
     if device.type == "cuda":
         major, minor = torch.cuda.get_device_capability(device)
-        return (
-            f"{torch.cuda.get_device_name(device)} (sm_{major}{minor}), CUDA {torch.version.cuda}"
-        )
+        name = torch.cuda.get_device_name(device)
+        return f"{name} (sm_{major}{minor}), CUDA {torch.version.cuda}"
     capability = torch.backends.cpu.get_cpu_capability()
     return f"{platform.machine()} CPU ({capability}), {torch.get_num_threads()} threads"
 

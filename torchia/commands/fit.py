@@ -40,8 +40,8 @@ def _fit(argv: list[str]) -> None:
         def before_instantiate_classes(self) -> None:
             if self.config.trainer.accelerator in ("gpu", "cuda"):
                 choose_device("cuda")
-            elif self.config.trainer.accelerator == "auto":  # Lightning could pick Apple's GPU,
-                self.config.trainer.accelerator = choose_device("auto").type  # which lacks float64
+            elif self.config.trainer.accelerator == "auto":  # never Apple's GPU: it lacks float64
+                self.config.trainer.accelerator = choose_device("auto").type
 
         def instantiate_trainer(self, **overrides: Any) -> Any:
             given = self.config_init.trainer
@@ -53,7 +53,7 @@ def _fit(argv: list[str]) -> None:
             return super().instantiate_trainer(**overrides)
 
     warnings.filterwarnings("ignore", "LightningCLI's args parameter")
-    warnings.filterwarnings("ignore", ".*LeafSpec")  # between Lightning and torch; not the user's
+    warnings.filterwarnings("ignore", ".*LeafSpec")  # Lightning uses a deprecated torch class
     cli = Fit(
         UnfoldingModule,
         ChannelDataModule,
@@ -77,17 +77,17 @@ def _fit(argv: list[str]) -> None:
 
 
 def _with_configs_read(argv: list[str]) -> list[str]:
-    """Hand over each config's content, so that it is found and decoded as a sweep's is."""
+    """Replace each `--config` path by its content, so that configs are read as for a sweep."""
     words = [part for w in argv for part in (w.split("=", 1) if w.startswith("--config=") else [w])]
     for i, word in enumerate(words):
         if i and words[i - 1] in ("-c", "--config"):
-            words[i] = _content(word)
+            words[i] = _config_as_json(word)
         else:
             _require_small_values(word.partition("=")[2] if word.startswith("--") else word)
     return words
 
 
-def _content(config: str) -> str:
+def _config_as_json(config: str) -> str:
     content = read_config(find_config(config))
     if "solvers" in content:
         raise ValueError(f"--config must be for training, but {config} is for torchia sweep")
@@ -96,7 +96,7 @@ def _content(config: str) -> str:
 
 
 def _require_small_values(value: Any, depth: int = 0) -> None:
-    """Lightning's parser reads any text as YAML again, and any path as a config of its own."""
+    """Limit each string's size as YAML: Lightning parses strings again, and opens YAML paths."""
     if isinstance(value, dict | list):
         for item in value.values() if isinstance(value, dict) else value:
             _require_small_values(item, depth)

@@ -5,7 +5,7 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchia.commands.options import add_file_options, add_option, channel_file, serving_of
 from torchia.io.formats import open_variables
-from torchia.io.gathering import families
+from torchia.io.gathering import stackable_fields
 from torchia.io.listing import listing, suggestions
 from torchia.io.variables import Cell, Variable
 from torchia.problem.link_budget import decibels, mean_gains
@@ -28,7 +28,7 @@ def run(arguments: Namespace) -> None:
         name = arguments.variable
         name = name if name in (None, *variables) else name.removeprefix("/")
         is_numeric = name is None or isinstance(variables.get(name), Variable | Cell)
-        is_numeric = is_numeric or name in families(variables)
+        is_numeric = is_numeric or name in stackable_fields(variables)
         lines = suggestions(arguments.file, variables, name)
         if arguments.layout is not None or not (is_numeric and lines):
             raise
@@ -51,8 +51,7 @@ def run(arguments: Namespace) -> None:
         f"antennas    receive {list(network.topology.rx_antennas)}, "
         f"transmit {list(network.tx_antennas)}"
     )
-    print(f"direct gain {decibels(totals[0] / len(file)):.1f} dB (mean per antenna pair)")
+    direct, cross = totals / len(file)
+    print(f"direct gain {decibels(direct):.1f} dB (mean per antenna pair)")
     has_cross = not own_links(serving, network.channels).all()
-    print(
-        f"cross gain  {decibels(totals[1] / len(file)):.1f} dB" if has_cross else "cross gain  none"
-    )
+    print(f"cross gain  {decibels(cross):.1f} dB" if has_cross else "cross gain  none")

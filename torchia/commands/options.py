@@ -57,7 +57,7 @@ def channel_file(arguments: Namespace) -> ChannelFile:
     return file
 
 
-def numbers(name: str, text: str | None, kind: type) -> Any:
+def parse_numbers(name: str, text: str | None, kind: type) -> Any:
     """`"1,2,3"` as a list, `"1"` as a number, and no text as `None`."""
     if text is None:
         return None
@@ -69,11 +69,11 @@ def numbers(name: str, text: str | None, kind: type) -> Any:
 
 
 def serving_of(arguments: Namespace, file: ChannelFile) -> Any:
-    """What `--serving` says. A single transmitter needs no saying."""
+    """Parse `--serving`. Without it, a single transmitter serves all users."""
     (rx, tx), text = file.nodes, arguments.serving
     if text is not None and (text == EVERYONE or text.count("[") > 1):
         return resolved(plain_serving(parse_yaml(text, "--serving")), rx, tx)
-    given = numbers("--serving", text, int)
+    given = parse_numbers("--serving", text, int)
     if given is None:
         return [0] * rx if tx == 1 < rx else None
     return given if isinstance(given, list) else [given]

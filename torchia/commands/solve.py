@@ -8,7 +8,13 @@ from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from torchia.commands.options import add_file_options, add_option, channel_file, numbers, serving_of
+from torchia.commands.options import (
+    add_file_options,
+    add_option,
+    channel_file,
+    parse_numbers,
+    serving_of,
+)
 from torchia.io.checkpoints import load_solver
 from torchia.io.solutions import checked_destination, save_solution
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
@@ -34,11 +40,11 @@ _REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged", "objecti
 
 def add_arguments(parser: ArgumentParser) -> None:
     add_file_options(parser)
-    add_option(parser, "snr-db", type=float, help="each budget over the noise")
+    add_option(parser, "snr-db", type=float, help="each power budget over the noise power")
     add_option(parser, "power-dbm", type=float, help="each budget, in place of --snr-db")
     add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
     add_option(parser, "per-antenna", action="store_true", help="each antenna has that budget")
-    add_option(parser, "weights", help="of the users' rates, such as 1,2,1")
+    add_option(parser, "weights", help="the weights of the users' rates, such as 1,2,1")
     add_option(parser, "output", help="save the solution to this .npz or .mat file")
     add_option(
         parser,
@@ -49,48 +55,51 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(
         parser, "checkpoint", help="a network from torchia fit; --solver names a class of yours"
     )
-    add_option(parser, "solver-options", type=dict, help='of your class, such as "{width: 64}"')
+    add_option(parser, "solver-options", type=dict, help='for your class, such as "{width: 64}"')
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
-    add_option(parser, "tolerance", type=float, help="on the change per iteration")
+    add_option(parser, "tolerance", type=float, help="the change per iteration to stop at")
     add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
-    add_option(parser, "starts", type=int, help="for sum_rate")
+    add_option(parser, "starts", type=int, help="how many starting points sum_rate tries")
     add_option(parser, "myopic", action="store_true", help="ignore interference: Algorithm 2")
     add_option(parser, "orthonormalize", action="store_true", help="for reconfigurable")
     add_option(parser, "regularized", action="store_true", help="for zero_forcing")
-    add_option(parser, "waterfilling", action="store_true", help="for it and for maximum_ratio")
-    add_option(parser, "init", choices=["svd", "random"], default="svd", help="the start")
-    add_option(parser, "seed", type=int, default=0, help="of random starts")
+    add_option(parser, "waterfilling", action="store_true", help="for zero_forcing, maximum_ratio")
+    add_option(parser, "init", choices=["svd", "random"], default="svd", help="starting point")
+    add_option(parser, "seed", type=int, default=0, help="the seed of random starting points")
     add_option(parser, "device", default="auto", help="auto, cpu, cuda or cuda:N")
     add_option(parser, "backend", choices=["auto", "fused", "torch"], help="by default auto")
 
 
 def run(arguments: Namespace) -> None:
-    device, (power, noise) = choose_device(arguments.device), _power_and_noise(arguments)
+    device = choose_device(arguments.device)
+    power, noise = _power_and_noise(arguments)
     output = None if arguments.output is None else checked_destination(arguments.output)
     if output and output.exists() and output.samefile(arguments.file):
         raise ValueError(f"--output must differ from the channel file, got {arguments.output!r}")
     file = channel_file(arguments)
-    objective = {
+    problem = {
         "serving": serving_of(arguments, file),
-        "weights": numbers("--weights", arguments.weights, float),
+        "weights": parse_numbers("--weights", arguments.weights, float),
     }
-    objective |= {"per_antenna": True} if arguments.per_antenna else {}
-    is_general = any(value is not None for value in objective.values())
+    problem |= {"per_antenna": True} if arguments.per_antenna else {}
+    is_general = any(value is not None for value in problem.values())
     default = "sum_rate" if is_general else "reconfigurable"
     solver = _solver(arguments, default).to(device)
     if is_general and not solver.takes_serving:
-        able = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_serving)
-        raise ValueError(f"shared transmitters, --weights and --per-antenna need --solver {able}")
+        capable = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_serving)
+        raise ValueError(
+            f"shared transmitters, --weights and --per-antenna need --solver {capable}"
+        )
     generator = torch.Generator().manual_seed(arguments.seed % 2**64)
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
-            network = Network.unpooled(file.read(rows), objective["serving"])
+            network = Network.unpooled(file.read(rows), problem["serving"])
             if rows.start == 0:
-                warn_of_absurd_snr(network, objective["serving"], *[decibels(power / noise)] * 2)
+                warn_of_absurd_snr(network, problem["serving"], *[decibels(power / noise)] * 2)
             H = network.as_given(network.channels.to(device))
             found = solver(
-                H, power, noise, arguments.init, generator, progress=bar.update, **objective
+                H, power, noise, arguments.init, generator, progress=bar.update, **problem
             )
             for name, values in vars(found).items():
                 if values is not None and (output or name in _REPORTED):
@@ -112,7 +121,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _power_and_noise(arguments: Namespace) -> tuple[float, float]:
-    """Linear; in milliwatts if they were given in dBm."""
+    """The linear power budget and noise power: in milliwatts, or with unit noise for an SNR."""
     given = {
         n: arguments[n] for n in ("snr_db", "power_dbm", "noise_dbm") if arguments[n] is not None
     }
@@ -124,13 +133,13 @@ def _power_and_noise(arguments: Namespace) -> tuple[float, float]:
     for name, value in options.items():
         if not -300 <= value <= 300:
             raise ValueError(f"{name} must be between -300 and 300, got {value}")
-    power, noise, *_ = (10 ** (value / 10) for value in (*given.values(), 0))
-    return power, noise
+    power_db = given["snr_db"] if "snr_db" in given else given["power_dbm"]
+    return 10 ** (power_db / 10), 10 ** (given.get("noise_dbm", 0) / 10)
 
 
 def _solver(arguments: Namespace, default: str) -> nn.Module:
     options = {name: arguments[name] for name in _SOLVER_OPTIONS}
-    options["streams"] = numbers("--streams", arguments.streams, int)
+    options["streams"] = parse_numbers("--streams", arguments.streams, int)
     options = {name: x for name, x in options.items() if x is not None and x is not False}
     options |= arguments.solver_options or {}
     if arguments.checkpoint is not None:

@@ -8,7 +8,7 @@ from torchia.io.configs import bundled_configs, find_config, parse_yaml
 from torchia.problem.arguments import whole_number
 
 _OWN_OPTIONS = ("--device", "--devices", "--help")
-_PATH_KEYS = ("output", "channels.file")  # text, whatever it looks like
+_PATH_KEYS = ("output", "channels.file")  # never parsed as YAML, so that 007 stays a name
 
 
 def main(argv: list[str]) -> None:
@@ -23,7 +23,7 @@ def main(argv: list[str]) -> None:
     parser.add_argument("configs", nargs="+", help=f"YAML files, or {', '.join(bundled_configs())}")
     parser.add_argument("--device", default="auto", help="auto, cpu, cuda or cuda:N")
     parser.add_argument("--devices", type=int, default=1, help="processes, each with its own GPU")
-    own, overrides = _split(argv)
+    own, overrides = _split_overrides(argv)
     arguments = parser.parse_args(own)
     configs = [find_config(name) for name in arguments.configs]
 
@@ -35,7 +35,7 @@ def main(argv: list[str]) -> None:
         fabric.print(f"{folder / 'results.csv'}  {'  '.join(map(str, folder.glob('*.png')))}")
 
 
-def _split(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
+def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
     own, overrides, words = [], {}, iter(argv)
     for word in words:
         option, has_value, text = word.partition("=")
@@ -46,11 +46,8 @@ def _split(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
         if value is None:
             raise ValueError(f"{option} must be followed by a value, got none")
         key = option[2:] if option.startswith("--solvers.") else option[2:].replace("-", "_")
-        if (
-            key.startswith(("grid.", "serving", "weights", "metrics"))
-            and "," in value
-            and "[" not in value
-        ):
+        takes_list = key.startswith(("grid.", "serving", "weights", "metrics"))
+        if takes_list and "," in value and "[" not in value:
             value = f"[{value}]"
         overrides[key] = value if key in _PATH_KEYS else parse_yaml(value, option)
     return own, overrides

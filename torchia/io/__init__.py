@@ -1,4 +1,4 @@
-"""Channel files in, solutions out."""
+"""Load channels and trained networks from files, and save and load solutions."""
 
 from torchia.io.channels import load_channels
 from torchia.io.checkpoints import load_precoder

@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchia.io.choosing import chosen_variable, unnamed_parts
+from torchia.io.choosing import choose_variable, sionna_rt_pair
 from torchia.io.formats import open_variables
-from torchia.io.layouts import NAMED_LAYOUTS, PARTS, Layout
+from torchia.io.layouts import COMPLEX_AXIS, NAMED_LAYOUTS, Layout
 from torchia.io.listing import advice, default_layout
-from torchia.io.variables import MAX_BYTES, Cell, Variable, require_within
+from torchia.io.variables import MAX_BYTES, Cell, Variable, require_max_bytes
 from torchia.problem.arguments import complex_dtype, entry_name, flag, real_number
 
 Channels = Tensor | list[list[Tensor]]
@@ -71,30 +71,31 @@ class ChannelFile:
             )
         variables = open_variables(file, max_bytes)
         if layout == "sionna-rt" and variable is None:
-            variable = unnamed_parts(variables)
-        self.name, found = chosen_variable(file, variables, variable)
+            variable = sionna_rt_pair(variables)
+        self.name, found = choose_variable(file, variables, variable)
         if layout == "sionna-rt" and isinstance(found, Variable) and len(found.shape) == 7:
-            layout = f"{PARTS} {NAMED_LAYOUTS[layout]}"  # the pair, saved as one array
-        require_within(f"{self.name} in {file}", found.complex_bytes, max_bytes)
+            layout = f"{COMPLEX_AXIS} {NAMED_LAYOUTS[layout]}"  # the pair, saved as one array
+        require_max_bytes(f"{self.name} in {file}", found.complex_bytes, max_bytes)
         self.layout = default_layout(found) if layout is None else layout
         self.is_cell = isinstance(found, Cell)
         try:
             if self.layout is None:
                 raise ValueError(f"layout must be given, since {self.name} {found} is ambiguous")
-            self._parts = [
+            self._grid = [  # a (variable, layout) per cell entry; a plain array is a 1x1 grid
                 [(x, Layout(self.layout, x.shape, axes or {}, x.from_matlab)) for x in row]
                 for row in (found.rows if isinstance(found, Cell) else [[found]])
             ]
-            self.batch_shape = self._parts[0][0][1].batch_shape
+            self.batch_shape = self._grid[0][0][1].batch_shape
             if self.is_cell:
-                self._require_links()
+                self._require_one_network()
         except ValueError as error:
             raise ValueError(f"{error}. {advice(file, variables, self.name)}") from None
 
-    def _require_links(self) -> None:
-        for k, row in enumerate(self._parts):
+    def _require_one_network(self) -> None:
+        """Each cell entry `H{k,l}` must be one `Nr_k x Nt_l` link, with a common batch shape."""
+        for k, row in enumerate(self._grid):
             for l, (_, layout) in enumerate(row):
-                nr, nt = row[0][1].link_shape[2], self._parts[0][l][1].link_shape[3]
+                nr, nt = row[0][1].link_shape[2], self._grid[0][l][1].link_shape[3]
                 if (layout.batch_shape, layout.link_shape) != (self.batch_shape, (1, 1, nr, nt)):
                     raise ValueError(
                         f"{self.name} is not one network H{{rx,tx}}: beside the entries before it, "
@@ -104,13 +105,13 @@ class ChannelFile:
 
     @property
     def sources(self) -> list[Path]:
-        """The other files that its data come from."""
-        return sorted({path for row in self._parts for x, _ in row for path in x.sources})
+        """The other files that hold its data, as for a virtual HDF5 data set."""
+        return sorted({path for row in self._grid for x, _ in row for path in x.sources})
 
     @property
     def batch_axes(self) -> dict[str, int]:
-        """The size of each axis of the layout that the batch is made of, slowest first."""
-        layout = self._parts[0][0][1]
+        """The name and size of each batch axis, outermost first."""
+        layout = self._grid[0][0][1]
         return {name: layout.sizes[name] for name in layout.batch}
 
     def __len__(self) -> int:
@@ -118,40 +119,37 @@ class ChannelFile:
 
     @property
     def nodes(self) -> tuple[int, ...]:
-        """How many receivers and transmitters."""
-        cell = (len(self._parts), len(self._parts[0]))
-        return cell if self.is_cell else self._parts[0][0][1].link_shape[:2]
+        """The numbers of receivers and of transmitters."""
+        cell = (len(self._grid), len(self._grid[0]))
+        return cell if self.is_cell else self._grid[0][0][1].link_shape[:2]
 
     def whole(self) -> Channels:
         def arranged(variable: Variable, layout: Layout) -> np.ndarray:
             return layout.arrange(variable.read()).reshape(*self.batch_shape, *layout.link_shape)
 
-        return self._joined([[arranged(*part) for part in row] for row in self._parts])
+        return self._assemble([[arranged(*part) for part in row] for row in self._grid])
 
     def chunks(self, entries: int = 2**22) -> list[slice]:
-        per_network = sum(math.prod(layout.link_shape) for row in self._parts for _, layout in row)
+        """Split the batch into ranges of about `entries` channel coefficients each."""
+        per_network = sum(math.prod(layout.link_shape) for row in self._grid for _, layout in row)
         size = max(entries // max(per_network, 1), 1)
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def read(self, rows: slice) -> Channels:
-        """Those networks, with one batch axis. They must be finite."""
+        """Read the networks `rows` of the flattened batch, and check that they are finite."""
         flat = np.arange(*rows.indices(len(self)), dtype=np.int64)
-        arrays = [[_gathered(x, layout, flat) for x, layout in row] for row in self._parts]
+        arrays = [[_read_networks(x, layout, flat) for x, layout in row] for row in self._grid]
         for k, row in enumerate(arrays):
             for l, values in enumerate(row):
                 if not np.isfinite(values).all():
                     first, *link = np.argwhere(~np.isfinite(values))[0]
-                    index = [
-                        *np.unravel_index(flat[first], self.batch_shape),
-                        link[0] + k,
-                        link[1] + l,
-                        *link[2:],
-                    ]
+                    batch_index = np.unravel_index(flat[first], self.batch_shape)
+                    index = [*batch_index, link[0] + k, link[1] + l, *link[2:]]
                     found = values[(first, *link)]
                     raise ValueError(f"H must be finite, but {entry_name('H', index)} is {found}")
-        return self._joined(arrays)
+        return self._assemble(arrays)
 
-    def _joined(self, arrays: list[list[np.ndarray]]) -> Channels:
+    def _assemble(self, arrays: list[list[np.ndarray]]) -> Channels:
         parts = [[self._amplitudes(values) for values in row] for row in arrays]
         if not self.is_cell:
             return parts[0][0]
@@ -169,8 +167,8 @@ class ChannelFile:
         return tensor.to(complex_dtype(tensor.dtype))
 
 
-def _gathered(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarray:
-    """The networks at consecutive places `flat` of the batch, from little more than their data."""
+def _read_networks(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarray:
+    """Read the networks at the consecutive batch indices `flat`, and little else of the file."""
     if not layout.batch or not len(flat):
         return layout.arrange(variable.read()).reshape(-1, *layout.link_shape)[flat]
     sizes = [layout.sizes[name] for name in layout.batch]
@@ -178,6 +176,6 @@ def _gathered(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarra
     spans = {n: slice(i.min(), i.max() + 1) for n, i in index.items() if [n] in layout.groups}
     if math.prod(span.stop - span.start for span in spans.values()) > 4 * len(flat):
         halves = np.array_split(flat, 2)  # the range wraps around a long axis
-        return np.concatenate([_gathered(variable, layout, half) for half in halves])
+        return np.concatenate([_read_networks(variable, layout, half) for half in halves])
     box = layout.arrange(variable.fetch(layout.box(spans)))
     return box[tuple(i - spans[n].start if n in spans else i for n, i in index.items())]

@@ -7,12 +7,13 @@ from typing import Any
 import torch
 from torch import nn
 
+from torchia.io.variables import require_format_version
 from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
 
-# 2 adds modules of the user's own, 3 the general design, and 4 replaced layers. Each is written
-# with the oldest that can hold it.
+# Version 2 adds user-defined modules, 3 the `design` argument, and 4 replaced layers. A checkpoint
+# is written in the oldest version that can hold it.
 FORMAT_VERSION = 4
 
 
@@ -25,7 +26,7 @@ def recipe_of(precoder: nn.Module) -> dict[str, Any]:
 
 
 def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
-    """`arguments` are those of its class, as far as they are known."""
+    """The checkpoint's `torchia` entry. `arguments` are the constructor's, where known."""
     recipe = recipe_of(precoder)
     if replaced := replaced_layers(precoder):
         return {"format_version": 4, "recipe": recipe, "replaced": replaced}
@@ -36,9 +37,9 @@ def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[st
 
 
 def replaced_layers(precoder: nn.Module) -> dict[str, str]:
-    """The modules of a solver's `unfolded()` that its recipe would not rebuild, by their names.
+    """The class name of each submodule that differs from what `unfolded(**recipe)` builds.
 
-    Their weights cannot tell, since a layer may have none, or the same as the one it replaces.
+    The state dict cannot show this: a replacement may have no parameters, or the same ones.
     """
     recipe = recipe_of(precoder)
     if "solver" not in recipe:
@@ -48,8 +49,8 @@ def replaced_layers(precoder: nn.Module) -> dict[str, str]:
         modules = network.named_modules(remove_duplicate=False)
         return {name: (type(x), x.extra_repr()) for name, x in modules if name}
 
-    own, stock = described(precoder), described(unfolded(**recipe))
-    changed = [name for name in own | stock if own.get(name) != stock.get(name)]
+    own, rebuilt = described(precoder), described(unfolded(**recipe))
+    changed = [name for name in own | rebuilt if own.get(name) != rebuilt.get(name)]
     return {name: own[name][0].__name__ if name in own else "None" for name in changed}
 
 
@@ -83,11 +84,7 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
     except Exception as error:  # damaged files fail in many ways
         kind = type(error).__name__
         raise ValueError(f"{path} is not a checkpoint of a torchia network ({kind})") from error
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"{path} has format version {version}, and this torchia reads up to {FORMAT_VERSION}; "
-            "upgrade torchia"
-        )
+    require_format_version(path, version, FORMAT_VERSION)
     return checkpoint
 
 
@@ -96,12 +93,12 @@ def load_precoder(path: str | os.PathLike[str], into: nn.Module | None = None) -
 
     Args:
         path: the checkpoint.
-        into: for a module or layers of your own, one built the same way to take the weights.
+        into: if you trained your own module or layers, an instance to load the weights into.
     """
-    return _restored(read_checkpoint(path), str(path), into)
+    return _restore(read_checkpoint(path), str(path), into)
 
 
-def _restored(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> nn.Module:
+def _restore(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> nn.Module:
     recipe = checkpoint["torchia"]["recipe"]
     if into is None and "class" in recipe:
         raise ValueError(
@@ -117,20 +114,20 @@ def _restored(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> 
     return precoder.eval()
 
 
-def load_solver(path: str, maker: str | None, options: dict[str, Any]) -> nn.Module:
-    """A checkpoint for `solve` and sweeps. `maker` is the import path that the user named, if any.
+def load_solver(path: str, import_path: str | None, options: dict[str, Any]) -> nn.Module:
+    """Load a checkpoint as a solver, for `torchia solve` and sweeps.
 
-    It gets the plain arguments that `torchia fit` gave it, and the `options` in their place.
+    `import_path` names a user's class, built from the stored arguments as updated by `options`.
     """
-    if maker is None:
+    if import_path is None:
         if options:
             raise ValueError(f"a checkpoint is the whole solver, but got {[*options]}")
         return as_solver(load_precoder(path))
-    if not (isinstance(maker, str) and "." in maker):
+    if not (isinstance(import_path, str) and "." in import_path):
         raise ValueError(
             f"a checkpoint is the whole solver, and goes only with the import path of your own "
-            f"class, got {maker!r}"
+            f"class, got {import_path!r}"
         )
     checkpoint = read_checkpoint(path)
     stored = checkpoint["torchia"].get("arguments", {})
-    return as_solver(_restored(checkpoint, path, build(maker, **stored | options)))
+    return as_solver(_restore(checkpoint, path, build(import_path, **stored | options)))

@@ -1,35 +1,34 @@
-"""Pick a file's variable, or explain the choice that the user has to make."""
+"""Pick the variable that holds the channels, or tell the user which ones to choose from."""
 
 import os
 import re
 import warnings
 from collections.abc import Sequence
 
-from torchia.io.gathering import gathered, is_pattern
-from torchia.io.layouts import joined_parts
+from torchia.io.gathering import is_pattern, stack_matching
+from torchia.io.layouts import complex_variable
 from torchia.io.listing import Variables, advice, is_named_like_channels, is_scalar, listing
-from torchia.io.variables import TEXT, Cell, Unread, Variable
+from torchia.io.variables import TEXT, Cell, Unreadable, Variable
 
 
-def chosen_variable(
+def choose_variable(
     path: str | os.PathLike[str], variables: Variables, wanted: str | Sequence[str] | None
 ) -> tuple[str, Variable | Cell]:
     """`wanted` is one name, or those of the real and the imaginary part, such as `"Hr,Hi"`."""
     if wanted is None:
         names = [_only_candidate(path, variables)]
     elif isinstance(wanted, str) and wanted not in variables:
-        names = re.split(r"\s*,\s*(?![^{]*})(?![^(]*\))", wanted)
+        names = re.split(r"\s*,\s*(?![^{]*})(?![^(]*\))", wanted)  # not at the comma of H{1,2}
     else:
         names = list(wanted) if isinstance(wanted, list | tuple) else [str(wanted)]
     names = [name if name in variables else str(name).removeprefix("/") for name in names]
     patterns = [name for name in names if name not in variables and is_pattern(name)]
-    gathering = {name: x for name in patterns if (x := gathered(name, variables))}
-    variables = variables | gathering
+    variables = variables | {name: x for name in patterns if (x := stack_matching(name, variables))}
     if len(names) not in (1, 2) or not all(name in variables for name in names):
         raise ValueError(f"variable must be in the file, got {wanted!r}: {advice(path, variables)}")
     found = []
     for name in names:
-        if isinstance(entry := variables[name], Unread):
+        if isinstance(entry := variables[name], Unreadable):
             raise ValueError(f"variable must hold numbers, but {path} has {name} {entry}")
         found.append(entry)
     if len(found) == 1:
@@ -37,11 +36,11 @@ def chosen_variable(
     real, imaginary = found
     if isinstance(real, Cell) or isinstance(imaginary, Cell) or real.shape != imaginary.shape:
         raise ValueError(f"variable must name two arrays of one shape, got {real} and {imaginary}")
-    return ",".join(names), joined_parts(real, imaginary)
+    return ",".join(names), complex_variable(real, imaginary)
 
 
-def unnamed_parts(variables: Variables) -> list[str] | None:
-    """The two real arrays of a saved pair, which is how Sionna RT returns its channels."""
+def sionna_rt_pair(variables: Variables) -> list[str] | None:
+    """The names of a saved `(real, imaginary)` pair, as Sionna RT returns its channels."""
     arrays = {n: x for n, x in variables.items() if isinstance(x, Variable) and not is_scalar(x)}
     names = sorted(arrays)
     is_pair = re.fullmatch(r"arr_0 arr_1|(.*)\{1} \1\{2}", " ".join(names))
@@ -49,13 +48,13 @@ def unnamed_parts(variables: Variables) -> list[str] | None:
 
 
 def _only_candidate(path: str | os.PathLike[str], variables: Variables) -> str:
-    numeric = {name: x for name, x in variables.items() if not isinstance(x, Unread)}
+    numeric = {name: x for name, x in variables.items() if not isinstance(x, Unreadable)}
     if not numeric:
         held = "; ".join(listing(variables))
         raise ValueError(f"{path} holds no numeric arrays" + f", only {held}" * bool(held))
-    whole = [name for name in numeric if "{" not in name] or list(numeric)
+    top_level = [name for name in numeric if "{" not in name] or list(numeric)
     # A scalar beside an array is a setting, such as the noise, and not a second candidate.
-    candidates = [name for name in whole if not is_scalar(numeric[name])] or whole
+    candidates = [name for name in top_level if not is_scalar(numeric[name])] or top_level
     name = candidates[0]
     rest = {
         other: entry
@@ -65,9 +64,11 @@ def _only_candidate(path: str | os.PathLike[str], variables: Variables) -> str:
     hides_channels = any(is_named_like_channels(n) and x != TEXT for n, x in rest.items())
     if len(candidates) > 1 or (hides_channels and not is_named_like_channels(name)):
         raise ValueError(f"variable must be given: {advice(path, variables)}")
-    if passed := {n: x for n, x in rest.items() if not isinstance(x, Unread) or x.is_odd}:
+    if skipped := {
+        n: x for n, x in rest.items() if not isinstance(x, Unreadable) or x.may_hide_channels
+    }:
         warnings.warn(
-            f"reading {name} from {path}, and passing over {'; '.join(listing(passed))}. "
+            f"reading {name} from {path}, and passing over {'; '.join(listing(skipped))}. "
             "Name the variable to silence this",
             stacklevel=5,
         )

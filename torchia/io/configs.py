@@ -9,8 +9,8 @@ from typing import Any
 import yaml
 
 _PACKAGE = Path(__file__).parents[1]
-_MOST_CHARACTERS = 10**6  # of a config, as written and with its aliases spelled out
-_DEEPEST = 50
+_MAX_CHARACTERS = 10**6  # of a config, both as written and with its aliases expanded
+_MAX_DEPTH = 50
 
 
 def bundled_configs() -> dict[str, Path]:
@@ -38,9 +38,8 @@ class _Loader(yaml.SafeLoader):
         seen = set()
         for key, _ in node.value:
             if (text := str(key.value)) in seen:
-                raise yaml.YAMLError(
-                    f"line {key.start_mark.line + 1} repeats the key {key.value!r}"
-                )
+                line = key.start_mark.line + 1
+                raise yaml.YAMLError(f"line {line} repeats the key {key.value!r}")
             seen.add(text)
         return super().construct_mapping(node, deep)
 
@@ -67,29 +66,30 @@ def parse_yaml(text: str | bytes, source: object) -> Any:
 
 
 def require_small(text: str | bytes, source: object) -> None:
-    """A few aliases of aliases can stand for billions of values, so they are counted first."""
-    limit = f"{source} must have at most {_MOST_CHARACTERS:,} characters"
-    if len(text) > _MOST_CHARACTERS:
+    """Refuse YAML that is too long or too deep. Nested aliases can expand to billions of values."""
+    limit = f"{source} must have at most {_MAX_CHARACTERS:,} characters"
+    if len(text) > _MAX_CHARACTERS:
         raise ValueError(f"{limit}, but has more")
-    anchored: dict[str | None, float] = {}
+    anchor_sizes: dict[str | None, float] = {}
     total, open_nodes = 0.0, []
-    with contextlib.suppress(yaml.YAMLError):  # which whoever reads it will report
+    with contextlib.suppress(yaml.YAMLError):  # the caller's own parse reports syntax errors
         for event in yaml.parse(text, _Loader):
             if isinstance(event, yaml.AliasEvent):
-                total += anchored.get(event.anchor, 0)
+                total += anchor_sizes.get(event.anchor, 0)
             elif isinstance(event, yaml.ScalarEvent):
-                anchored[event.anchor] = len(event.value) + 1.0
-                total += anchored[event.anchor]
+                anchor_sizes[event.anchor] = len(event.value) + 1.0
+                total += anchor_sizes[event.anchor]
             elif isinstance(event, yaml.CollectionStartEvent):
                 open_nodes.append((event.anchor, total))
-                anchored[event.anchor], total = math.inf, total + 1  # within itself it is endless
+                anchor_sizes[event.anchor] = math.inf  # an alias inside its own anchor never ends
+                total += 1
             elif isinstance(event, yaml.CollectionEndEvent):
                 anchor, start = open_nodes.pop()
-                anchored[anchor] = total - start
-            if total > _MOST_CHARACTERS:
+                anchor_sizes[anchor] = total - start
+            if total > _MAX_CHARACTERS:
                 raise ValueError(f"{limit}, but its aliases expand to more")
-            if len(open_nodes) > _DEEPEST:
-                raise ValueError(f"{source} must nest at most {_DEEPEST} deep, but goes deeper")
+            if len(open_nodes) > _MAX_DEPTH:
+                raise ValueError(f"{source} must nest at most {_MAX_DEPTH} deep, but goes deeper")
 
 
 def dump_yaml(content: Any) -> str:
@@ -100,7 +100,7 @@ def dump_yaml(content: Any) -> str:
 
 def read_config(path: Path) -> dict[str, Any]:
     with path.open("rb") as file:
-        content = parse_yaml(file.read(_MOST_CHARACTERS + 1), path)
+        content = parse_yaml(file.read(_MAX_CHARACTERS + 1), path)
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold keys and values, got {type(content).__name__}")
     return content

@@ -1,4 +1,4 @@
-"""Which of a file's networks are one drop, seen at several times or frequencies."""
+"""Group a file's networks into drops: one placement of users, at several times or frequencies."""
 
 import math
 import re
@@ -19,10 +19,10 @@ def networks_per_drop(batch_axes: Mapping[str, int]) -> int:
 
 
 def drop_numbers(batch_axes: Mapping[str, int], count: int) -> np.ndarray:
-    """The drop `[count]` of each of the first networks, for the sizes of the batch axes by name."""
+    """The drop index `[count]` of each of the first `count` networks of the flattened batch."""
     rest, numbers, drops = np.arange(count, dtype=np.int64), np.zeros(count, np.int64), 1
     for axis, size in reversed([*batch_axes.items()]):
-        rest, place = np.divmod(rest, size)
+        rest, index = np.divmod(rest, size)
         if not is_within_a_drop(axis):
-            numbers, drops = numbers + drops * place, drops * size
+            numbers, drops = numbers + drops * index, drops * size
     return numbers

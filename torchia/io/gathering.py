@@ -1,4 +1,4 @@
-"""Gather arrays whose names differ only in their numbers, as `bs{:}.user{:}.channel` does."""
+"""Stack arrays whose names differ only in their indices, as in `bs{:}.user{:}.channel`."""
 
 import itertools
 import re
@@ -19,10 +19,10 @@ def is_pattern(name: str) -> bool:
     return bool(_WILDCARD.search(name))
 
 
-def gathered(pattern: str, variables: Mapping[str, Entry]) -> Variable | None:
+def stack_matching(pattern: str, variables: Mapping[str, Entry]) -> Variable | None:
     """One array with a leading axis for each `:` or `*` in `pattern`; `None` if no name fits."""
-    shape = re.compile(r"(\d+)".join(map(re.escape, _WILDCARD.split(pattern))))
-    matches = filter(None, map(shape.fullmatch, variables))
+    regex = re.compile(r"(\d+)".join(map(re.escape, _WILDCARD.split(pattern))))
+    matches = filter(None, map(regex.fullmatch, variables))
     names = {tuple(map(int, match.groups())): match[0] for match in matches}
     if not names:
         return None
@@ -31,11 +31,7 @@ def gathered(pattern: str, variables: Mapping[str, Entry]) -> Variable | None:
     first = variables[names[min(names)]]
     for index in itertools.product(*axes):
         entry = variables[names[index]] if index in names else None
-        if not (
-            isinstance(entry, Variable)
-            and isinstance(first, Variable)
-            and entry.shape == first.shape
-        ):
+        if not isinstance(entry, Variable) or entry.shape != getattr(first, "shape", None):
             raise ValueError(
                 f"variable {pattern!r} must gather arrays of one shape, like {names[min(names)]} "
                 f"{first}, but for the numbers {list(index)} the file has {entry or 'nothing'}"
@@ -53,8 +49,8 @@ def gathered(pattern: str, variables: Mapping[str, Entry]) -> Variable | None:
     return Variable(sizes, dtype, fetch, sample.from_matlab, tuple(sorted(sources)))
 
 
-def families(variables: Mapping[str, Entry]) -> dict[str, Variable]:
-    """By its pattern, each set of like fields within cells or struct arrays."""
+def stackable_fields(variables: Mapping[str, Entry]) -> dict[str, Variable]:
+    """Stack each field that repeats across a cell or struct array, by patterns like `user{:}.H`."""
     members = defaultdict(list)
     for name, entry in variables.items():
         if isinstance(entry, Variable) and "." in name and _INDEX.search(name):
@@ -62,31 +58,26 @@ def families(variables: Mapping[str, Entry]) -> dict[str, Variable]:
     found = {}
     for pattern, names in members.items():
         try:
-            family = gathered(pattern, {name: variables[name] for name in names})
+            stacked = stack_matching(pattern, {name: variables[name] for name in names})
         except ValueError:  # they are still listed one by one
             continue
-        if family is not None and len(names) > 1:
-            found[pattern] = family
+        if stacked is not None and len(names) > 1:
+            found[pattern] = stacked
     return found
 
 
-def family_of(name: str) -> str:
+def pattern_of(name: str) -> str:
     return _INDEX.sub(":", name)
 
 
 def likely_layout(pattern: str, ndim: int) -> str | None:
-    """If the names in `pattern` say which `:` counts the users, and each array is one link."""
+    """Guess the layout from names in `pattern` such as `user` and `bs`, if each array is a link."""
     before, axes = _WILDCARD.split(pattern)[:-1], []
     for i, text in enumerate(before):
         is_last = i == len(before) - 1
-        is_outer = not is_last and _RECEIVER.search(before[i + 1]) and "drop" not in text.lower()
-        role = (
-            "rx"
-            if _RECEIVER.search(text)
-            else "tx"
-            if _TRANSMITTER.search(text) or is_outer
-            else ""
-        )
+        holds_users = not is_last and _RECEIVER.search(before[i + 1]) and "drop" not in text.lower()
+        is_transmitter = _TRANSMITTER.search(text) or holds_users
+        role = "rx" if _RECEIVER.search(text) else "tx" if is_transmitter else ""
         axes.append(role if role and role not in axes else f"drop{i or ''}")
     link = {2: "nr nt", 3: "nr nt freq", 4: "nr nt freq time"}.get(ndim - len(axes))
     return " ".join([*axes, link]) if link and "rx" in axes else None

@@ -11,59 +11,60 @@ from scipy.sparse import csc_array
 from torchia.io.variables import (
     TEXT,
     Box,
-    Named,
+    CycleGuard,
+    NamedEntries,
     RefusedError,
-    Unread,
+    Unreadable,
     Variable,
-    Visits,
     as_numbers,
-    cell_contents,
-    isolated,
+    cell_entries,
     matlab_object,
     number_type,
-    require_within,
+    read_entry,
+    require_max_bytes,
 )
 
-_EMPTY = Unread("empty", is_odd=False)
+_CELL_ENTRY_BYTES = 512  # a rough cost of listing one entry, to refuse huge cells unread
+_EMPTY = Unreadable("empty", may_hide_channels=False)
 
 
-def hdf5_variables(path: Path, max_bytes: int) -> Named:
+def hdf5_variables(path: Path, max_bytes: int) -> NamedEntries:
     with h5py.File(path, "r") as root:
         yield from _Walk(path, root, max_bytes).members("", root)
 
 
 class _Walk:
-    """A walk through an open file. What it yields opens the file anew to be read."""
+    """List the entries of an open file. Each `Variable` reopens the file when it is read."""
 
     def __init__(self, path: Path, root: Any, max_bytes: int) -> None:
         self.path, self.root, self.max_bytes = path, root, max_bytes
-        self.visits = Visits()
-        self.visits.repeat(root["/"].id, "")
+        self.cycles = CycleGuard()
+        self.cycles.visit(root["/"].id, "")
 
-    def members(self, prefix: str, group: Any) -> Named:
+    def members(self, prefix: str, group: Any) -> NamedEntries:
         for key in group:
-            if key not in ("#refs#", "#subsystem#"):  # MATLAB's own
+            if key not in ("#refs#", "#subsystem#"):  # MATLAB's internal groups
                 name = key if isinstance(key, str) else key.decode("latin1")
-                yield from isolated(prefix + name, self._member, group, key)
+                yield from read_entry(prefix + name, self._member, group, key)
 
-    def _member(self, name: str, group: Any, key: str) -> Named:
+    def _member(self, name: str, group: Any, key: str) -> NamedEntries:
         link = group.get(key, getlink=True)
         if isinstance(link, h5py.ExternalLink):
-            yield name, Unread(f"a link to {link.path} in {link.filename}; open that file")
+            yield name, Unreadable(f"a link to {link.path} in {link.filename}; open that file")
         elif isinstance(link, h5py.SoftLink):
-            yield name, Unread(f"a link to {link.path}", is_odd=False)
+            yield name, Unreadable(f"a link to {link.path}", may_hide_channels=False)
         else:
             yield from self._visit(name, group[key])
 
-    def _visit(self, name: str, node: Any) -> Named:
+    def _visit(self, name: str, node: Any) -> NamedEntries:
         if isinstance(node, h5py.Reference):
             if not node:
-                yield name, Unread("a null reference", is_odd=False)
+                yield name, Unreadable("a null reference", may_hide_channels=False)
                 return
             node = self.root[node]
         is_group, matlab_class = isinstance(node, h5py.Group), node.attrs.get("MATLAB_class")
         is_cell = isinstance(node, h5py.Dataset) and h5py.check_ref_dtype(node.dtype)
-        if (is_group or is_cell) and (repeat := self.visits.repeat(node.id, name)):
+        if (is_group or is_cell) and (repeat := self.cycles.visit(node.id, name)):
             yield name, repeat
         elif "OCTAVE_NEW_FORMAT" in node.attrs:
             yield from self._octave(name, node["type"][()].decode(), node["value"])
@@ -77,17 +78,21 @@ class _Walk:
         elif not isinstance(node, h5py.Dataset) or node.attrs.get("MATLAB_empty"):
             yield name, _EMPTY
         elif is_cell:
-            require_within(f"{name} in {self.path}", 512 * math.prod(node.shape), self.max_bytes)
-            yield from cell_contents(name, np.asarray(node[()], object).T, self._visit)
+            size = _CELL_ENTRY_BYTES * math.prod(node.shape)
+            require_max_bytes(f"{name} in {self.path}", size, self.max_bytes)
+            yield from cell_entries(name, np.asarray(node[()], object).T, self._visit)
         else:
             is_text = matlab_class == b"char"
             yield name, TEXT if is_text else self._dataset(node, matlab_class is not None)
 
-    def _octave(self, name: str, kind: str, value: Any) -> Named:
+    def _octave(self, name: str, kind: str, value: Any) -> NamedEntries:
         if "string" in kind:
             yield name, TEXT
         elif "range" in kind or "OCTAVE_EMPTY_MATRIX" in value.attrs:
-            yield name, Unread("a range", is_odd=False) if "range" in kind else _EMPTY
+            yield (
+                name,
+                Unreadable("a range", may_hide_channels=False) if "range" in kind else _EMPTY,
+            )
         elif "sparse" in kind:
             shape = (int(value["nr"][()]), int(value["nc"][()]))
             yield name, self._sparse(value, shape, "ridx", "cidx")
@@ -97,23 +102,22 @@ class _Walk:
                 if key != "dims":
                     entries[int(key[1:])] = value[key]
             shape = tuple(value["dims"][()][::-1])
-            yield from cell_contents(name, entries.reshape(shape, order="F"), self._visit)
+            yield from cell_entries(name, entries.reshape(shape, order="F"), self._visit)
         elif "struct" in kind:
             yield from self.members(f"{name}.", value)
         elif isinstance(value, h5py.Group):
-            yield name, Unread(f"an Octave {kind}; save any numbers in it as an array")
+            yield name, Unreadable(f"an Octave {kind}; save any numbers in it as an array")
         else:
             yield name, self._dataset(value, True)
 
-    def _dataset(self, node: Any, from_matlab: bool) -> Variable | Unread:
+    def _dataset(self, node: Any, from_matlab: bool) -> Variable | Unreadable:
         dtype, address, path = number_type(node.dtype), node.name, self.path
         if node.shape is None or h5py.check_string_dtype(node.dtype):
             return _EMPTY if node.shape is None else TEXT
         if dtype is None:
+            is_ragged = node.dtype == object
             return (
-                Unread("arrays of varying length")
-                if node.dtype == object
-                else Unread.of(node.dtype)
+                Unreadable("arrays of varying length") if is_ragged else Unreadable.of(node.dtype)
             )
         order = -1 if from_matlab else 1  # MATLAB and Octave store the axes in reverse
 
@@ -125,7 +129,7 @@ class _Walk:
         return Variable(node.shape[::order], dtype, fetch, from_matlab, self._sources(node))
 
     def _sparse(self, group: Any, shape: tuple[int, ...], rows: str, starts: str) -> Variable:
-        """Compressed columns. MATLAB leaves out the values and their rows if there are none."""
+        """A compressed sparse column matrix. MATLAB omits the values and rows if all are zero."""
         parts = {
             key: self._dataset(group[key], False) for key in ("data", rows, starts) if key in group
         }
@@ -133,7 +137,7 @@ class _Walk:
         def read(key: str, dtype: Any = None) -> np.ndarray:
             part = parts.get(key, Variable.of(np.empty(0)))
             assert isinstance(part, Variable), f"{key} holds no numbers"
-            require_within(f"{key} in {self.path}", part.complex_bytes, self.max_bytes)
+            require_max_bytes(f"{key} in {self.path}", part.complex_bytes, self.max_bytes)
             return np.asarray(part.read().ravel(), dtype)
 
         def load() -> Any:
@@ -148,11 +152,12 @@ class _Walk:
             raise RefusedError("its data lie in other, raw files; save it as an ordinary data set")
         if not node.is_virtual:
             return ()
-        folder, files, gaps = self.path.resolve().parent, set(), h5py.h5s.create_simple(node.shape)
+        folder, files = self.path.resolve().parent, set()
+        gaps = h5py.h5s.create_simple(node.shape)  # the entries that no part has covered yet
         gaps.select_hyperslab((0,) * node.ndim, (1,) * node.ndim, block=node.shape)
         for part in node.virtual_sources():
             file = (self.path if part.file_name == "." else folder / part.file_name).resolve()
-            # A file may not hand out whatever else its reader can open.
+            # A crafted file must not expose data from outside its own folder.
             if not (file.is_relative_to(folder) and file.is_file()):
                 raise RefusedError(
                     f"it is virtual, and its part {part.file_name} is not in {folder}"

@@ -1,4 +1,4 @@
-"""From the axis order of a file to `[*batch, rx, tx, Nr, Nt]`."""
+"""Rearrange a file's axes, as an einops pattern names them, to `[*batch, rx, tx, Nr, Nt]`."""
 
 import itertools
 import math
@@ -8,11 +8,11 @@ from collections.abc import Mapping, Sequence
 import einops
 import numpy as np
 
-from torchia.io.variables import Box, Variable
+from torchia.io.variables import Box, Variable, complex_type
 from torchia.problem.arguments import whole_number
 
 LINK_AXES = ("rx", "tx", "nr", "nt")
-PARTS = "complex"  # an axis of size 2: the real and the imaginary part
+COMPLEX_AXIS = "complex"  # an axis of size 2: the real and the imaginary part
 NATIVE = "... rx tx nr nt"
 NAMED_LAYOUTS = {
     "sionna": "batch rx nr tx nt time freq",
@@ -32,7 +32,7 @@ class Layout:
 
     Attributes:
         groups: the names on each stored axis, without `...` or `1`.
-        sizes: of every name.
+        sizes: the size of each named axis.
         batch: the names that make up the batch, in order.
         links: the names on each of `rx tx nr nt`.
     """
@@ -40,7 +40,7 @@ class Layout:
     def __init__(
         self, layout: str, shape: Sequence[int], sizes: Mapping[str, int], from_matlab: bool
     ) -> None:
-        groups, wanted = _sides(layout)
+        groups, wanted = _parse(layout)
         for name, size in sizes.items():
             if name not in itertools.chain(*groups):
                 raise ValueError(
@@ -54,19 +54,21 @@ class Layout:
             at = wanted.index(["..."])
             wanted[at : at + 1] = unnamed
         self.stored_ndim, lengths = len(shape), list(shape)
-        if from_matlab:  # it drops trailing axes of size 1, but always keeps two axes
+        if from_matlab:  # MATLAB drops trailing axes of size 1, but always keeps two axes
             lengths += [1] * (len(groups) - len(shape))
             groups += [["1"]] * (len(groups) == 1 and lengths[1:] == [1])
         if len(groups) != len(lengths):
             raise ValueError(f"{problem}: it has {len(groups)} axes, and the array {len(shape)}")
         self.groups = [[name for name in group if name != "1"] for group in groups]
-        self.sizes = dict(sizes) | ({PARTS: 2} if PARTS in itertools.chain(*groups) else {})
+        self.sizes = dict(sizes) | (
+            {COMPLEX_AXIS: 2} if COMPLEX_AXIS in itertools.chain(*groups) else {}
+        )
         for length, group in zip(lengths, self.groups, strict=True):
-            self._split(length, group, problem)
+            self._infer_sizes(length, group, problem)
         *self._batch_axes, rx, tx, nr, nt = ([n for n in axis if n != "1"] for axis in wanted)
         self.batch, self.links = list(itertools.chain(*self._batch_axes)), [rx, tx, nr, nt]
 
-    def _split(self, length: int, group: list[str], problem: str) -> None:
+    def _infer_sizes(self, length: int, group: list[str], problem: str) -> None:
         unknown = [name for name in group if name not in self.sizes]
         if len(unknown) > 1:
             raise ValueError(
@@ -91,14 +93,18 @@ class Layout:
         return tuple(math.prod(self.sizes[name] for name in axis) for axis in axes)
 
     def box(self, spans: Mapping[str, slice]) -> tuple[slice, ...]:
-        """The stored slices for `spans` of the batch axes that have a stored axis to themselves."""
+        """The slice of each stored axis that covers `spans`. Merged axes are read in full."""
         box = [spans.get(g[0], slice(None)) if len(g) == 1 else slice(None) for g in self.groups]
         return tuple(box[: self.stored_ndim])
 
     def arrange(self, array: np.ndarray) -> np.ndarray:
-        """The whole array or a `box` of it, with an axis per name in `batch`, then the link's."""
+        """Rearrange the array, or a `box` of it, to the axes in `batch` and then `rx tx nr nt`."""
         array = array.reshape((*array.shape, *[1] * (len(self.groups) - array.ndim)))
-        axes = [[PARTS] * (PARTS in self.sizes), *([name] for name in self.batch), *self.links]
+        axes = [
+            [COMPLEX_AXIS] * (COMPLEX_AXIS in self.sizes),
+            *([name] for name in self.batch),
+            *self.links,
+        ]
         stored, wanted = (
             " ".join(f"({' '.join(group)})" for group in side) for side in (self.groups, axes)
         )
@@ -106,39 +112,38 @@ class Layout:
             name: self.sizes[name] for group in self.groups if len(group) > 1 for name in group
         }
         parts = einops.rearrange(array, f"{stored} -> {wanted}", **split)
-        return parts[0] if len(parts) == 1 else joined(*parts)
+        return parts[0] if len(parts) == 1 else _complex(*parts)
 
 
-def joined(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+def _complex(real: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     if np.iscomplexobj(real) or np.iscomplexobj(imaginary):
         raise ValueError("real and imaginary parts must be real numbers, got complex ones")
-    is_single = real.dtype.char in "ef" and imaginary.dtype.char in "ef"
-    values = real.astype(np.complex64 if is_single else np.complex128)
+    values = real.astype(complex_type(real.dtype, imaginary.dtype))
     values.imag = imaginary
     return values
 
 
-def joined_parts(real: Variable, imaginary: Variable) -> Variable:
+def complex_variable(real: Variable, imaginary: Variable) -> Variable:
     def fetch(box: Box) -> np.ndarray:
-        return joined(real.fetch(box), imaginary.fetch(box))
+        return _complex(real.fetch(box), imaginary.fetch(box))
 
-    dtype = joined(np.empty(0, real.dtype), np.empty(0, imaginary.dtype)).dtype
+    dtype = _complex(np.empty(0, real.dtype), np.empty(0, imaginary.dtype)).dtype
     return Variable(real.shape, dtype, fetch, real.from_matlab, real.sources + imaginary.sources)
 
 
-def is_plainly_native(shape: Sequence[int], from_matlab: bool) -> bool:
-    """Whether a shape can go without a layout. MATLAB's batch axes usually come last."""
+def is_clearly_native(shape: Sequence[int], from_matlab: bool) -> bool:
+    """Whether a shape is clearly `[*batch, K, K, Nr, Nt]`. MATLAB users often put batches last."""
     if len(shape) < 4 or shape[-4] != shape[-3]:
         return False
     return not from_matlab or (len(shape) > 4 and shape[0] != shape[1] and shape[2] != shape[3])
 
 
-def _sides(layout: str) -> tuple[list[list[str]], list[list[str]]]:
+def _parse(layout: str) -> tuple[list[list[str]], list[list[str]]]:
     """The names on each stored axis, and on each axis of `[*batch, rx, tx, Nr, Nt]`."""
     pattern = NAMED_LAYOUTS.get(layout, layout) if isinstance(layout, str) else ""
     left, arrow, right = pattern.replace("()", " 1 ").partition("->")
     stored = _groups(left, layout)
-    names = [name for name in itertools.chain(*stored) if name not in ("1", PARTS)]
+    names = [name for name in itertools.chain(*stored) if name not in ("1", COMPLEX_AXIS)]
     if arrow:
         wanted = _groups(right, layout)
         if len(wanted) < 4 or ["..."] in wanted[-4:]:
@@ -148,7 +153,7 @@ def _sides(layout: str) -> tuple[list[list[str]], list[list[str]]]:
             )
         if unmatched := {*names} ^ {*itertools.chain(*wanted)} - {"1"}:
             raise ValueError(
-                f"layout must have each name but {PARTS!r} on both sides of its arrow, "
+                f"layout must have each name but {COMPLEX_AXIS!r} on both sides of its arrow, "
                 f"but {layout!r} does not: see {min(unmatched)!r}"
             )
         return stored, wanted

@@ -4,14 +4,14 @@ import math
 import os
 import re
 
-from torchia.io.gathering import families, family_of, likely_layout
-from torchia.io.layouts import NATIVE, Layout, is_plainly_native, joined_parts
-from torchia.io.readings import Reading, readings
-from torchia.io.variables import PART_NAMES, Cell, Entry, Unread, Variable
+from torchia.io.gathering import likely_layout, pattern_of, stackable_fields
+from torchia.io.layouts import NATIVE, Layout, complex_variable, is_clearly_native
+from torchia.io.readings import LayoutGuess, guess_layouts
+from torchia.io.variables import PART_NAMES, Cell, Entry, Unreadable, Variable
 from torchia.system.shell import command_line
 
 Variables = dict[str, Entry]
-_MOST_LISTED, _MOST_READINGS = 20, 4
+_MAX_LISTED, _MAX_GUESSES = 20, 4
 _CHANNEL_NAME = re.compile(r"[HhGg](_?[A-Z0-9_].*)?|H[a-z]{1,3}|(?i:.*(chan|gain|coef|cfr|csi).*)")
 
 
@@ -24,12 +24,12 @@ def is_scalar(entry: Entry) -> bool:
 
 
 def ranked(variables: Variables) -> list[str]:
-    """The names, by how likely they are to be channels. Equals keep the file's order."""
+    """The names, likeliest channels first. Ties keep the file's order."""
 
     def likelihood(name: str) -> tuple[int, ...]:
         entry = variables[name]
-        if isinstance(entry, Unread):
-            return (2 * entry.is_odd,)
+        if isinstance(entry, Unreadable):
+            return (2 * entry.may_hide_channels,)
         if is_scalar(entry) or not entry.complex_bytes:
             return (1,)
         sample = entry.rows[0][0] if isinstance(entry, Cell) else entry
@@ -42,29 +42,25 @@ def ranked(variables: Variables) -> list[str]:
 
 def listing(variables: Variables, everything: bool = False) -> list[str]:
     """A line per entry. Those that a cell or a pattern such as `user{:}.H` covers are left out."""
-    variables = _with_families(variables, everything)
+    variables = _with_stacked_fields(variables, everything)
     cells = tuple(f"{name}{{" for name, entry in variables.items() if _is_network(entry))
     names = [name for name in ranked(variables) if everything or not name.startswith(cells)]
     lines = [f"{name} {variables[name]}" for name in names]
-    hidden = 0 if everything else len(lines) - _MOST_LISTED
+    hidden = 0 if everything else len(lines) - _MAX_LISTED
     more = [f"and {hidden} more, which torchia inspect --all lists"]
-    return lines[:_MOST_LISTED] + more if hidden > 0 else lines
+    return lines[:_MAX_LISTED] + more if hidden > 0 else lines
 
 
-def _with_families(variables: Variables, keeps_members: bool) -> Variables:
-    found = families(variables)
-    rest = {
-        n: x
-        for n, x in variables.items()
-        if keeps_members or family_of(n) not in found or n in found
-    }
-    return {**found, **rest}
+def _with_stacked_fields(variables: Variables, keeps_members: bool) -> Variables:
+    found = stackable_fields(variables)
+    kept = [n for n in variables if keeps_members or pattern_of(n) not in found or n in found]
+    return {**found, **{name: variables[name] for name in kept}}
 
 
 def default_layout(variable: Variable | Cell) -> str | None:
-    """The layout that needs no saying, if there is one. A cell's layout is that of its entries."""
+    """The layout to use if none is given; `None` if ambiguous. For a cell, that of its entries."""
     if isinstance(variable, Variable):
-        return NATIVE if is_plainly_native(variable.shape, variable.from_matlab) else None
+        return NATIVE if is_clearly_native(variable.shape, variable.from_matlab) else None
     entries = [entry for row in variable.rows for entry in row]
     if not entries[0].from_matlab:
         return "... nr nt"
@@ -74,18 +70,17 @@ def default_layout(variable: Variable | Cell) -> str | None:
 def suggestions(
     path: str | os.PathLike[str], variables: Variables, name: str | None = None
 ) -> list[str]:
-    """How that variable, or else the likeliest, could be read. The last line is a command."""
-    has_choice, variables = len(variables) > 1, _with_families(variables, keeps_members=True)
-    usable = [
-        n
-        for n in ranked(variables)
-        if isinstance(variables[n], Variable) or _is_network(variables[n])
-    ]
+    """Lines that suggest layouts for `name`, or the likeliest variable. The last has a command."""
+    has_choice = len(variables) > 1
+    variables = _with_stacked_fields(variables, keeps_members=True)
+    usable = ranked(
+        {n: x for n, x in variables.items() if isinstance(x, Variable) or _is_network(x)}
+    )
     if not usable:
         return []
     name = name if name in usable else usable[0]
     variable, words, others = variables[name], ["torchia", "solve", os.fspath(path)], []
-    assert not isinstance(variable, Unread)
+    assert not isinstance(variable, Unreadable)
     parts = next((pair for pair in part_pairs(variables) if name in pair), None)
     if has_choice:
         words += ["--variable", ",".join(parts or [name])]
@@ -94,17 +89,16 @@ def suggestions(
         meaning = f"{len(variable.rows)} user(s)"
     elif layout := likely_layout(name, len(variable.shape)):
         fitted = Layout(layout, variable.shape, {}, variable.from_matlab)
-        best = Reading(layout, {}, fitted.batch_shape, fitted.link_shape)
+        best = LayoutGuess(layout, {}, fitted.batch_shape, fitted.link_shape)
         words, meaning = words + best.options, best.meaning
     elif default_layout(variable):
-        meaning = Reading(NATIVE, {}, variable.shape[:-4], variable.shape[-4:]).meaning
+        meaning = LayoutGuess(NATIVE, {}, variable.shape[:-4], variable.shape[-4:]).meaning
     else:
-        best, *others = readings(joined_parts(variable, variable) if parts else variable)[
-            :_MOST_READINGS
-        ]
+        as_read = complex_variable(variable, variable) if parts else variable
+        best, *others = guess_layouts(as_read)[:_MAX_GUESSES]
         words, meaning = words + best.options, best.meaning
     return [
-        *(f"{name} could be {reading}." for reading in others),
+        *(f"{name} could be {guess}." for guess in others),
         f"Only you know the axes; if they are those of {meaning}, "
         f"run: {command_line([*words, '--snr-db', '20'])}",
     ]
@@ -117,9 +111,8 @@ def advice(path: str | os.PathLike[str], variables: Variables, name: str | None 
 
 def part_pairs(variables: Variables) -> list[tuple[str, str]]:
     """Real arrays of one shape that are named like a real and an imaginary part, as `Hr`, `Hi`."""
-    real = {
-        n: x.shape for n, x in variables.items() if isinstance(x, Variable) and x.dtype.kind == "f"
-    }
+    arrays = {name: x for name, x in variables.items() if isinstance(x, Variable)}
+    real = {name: x.shape for name, x in arrays.items() if x.dtype.kind == "f"}
     spelled = {name.lower(): name for name in real}
     pairs = []
     for name, shape in real.items():

@@ -12,31 +12,29 @@ from torchia.io.variables import (
     TEXT,
     Box,
     Entry,
-    Named,
-    Unread,
+    NamedEntries,
+    Unreadable,
     Variable,
     as_numbers,
-    isolated,
     number_type,
-    require_within,
+    read_entry,
+    require_max_bytes,
 )
 
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}
 
 
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
-    read = (
-        npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    )
-    shape, _, dtype = read(file)
+    is_v1 = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if is_v1 else npy.read_array_header_2_0)(file)
     return shape, dtype
 
 
-def npy_variables(path: Path, max_bytes: int) -> Named:
+def npy_variables(path: Path, max_bytes: int) -> NamedEntries:
     with path.open("rb") as file:
         shape, stored = _header(file)
 
-    def fetch(box: Box) -> np.ndarray:  # mapped anew each time, so that no pages pile up
+    def fetch(box: Box) -> np.ndarray:  # remap each time, so that read pages are freed
         return as_numbers(np.load(path, mmap_mode="r")[box])
 
     if (dtype := number_type(stored)) is not None:
@@ -45,10 +43,10 @@ def npy_variables(path: Path, max_bytes: int) -> Named:
             np.load(path, mmap_mode="r")  # fails now if the file is cut short
         yield path.stem, variable
     else:
-        yield path.stem, Unread.of(stored)
+        yield path.stem, Unreadable.of(stored)
 
 
-def npz_variables(path: Path, max_bytes: int) -> Named:
+def npz_variables(path: Path, max_bytes: int) -> NamedEntries:
     @functools.cache
     def whole(member: str) -> np.ndarray:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
@@ -57,26 +55,23 @@ def npz_variables(path: Path, max_bytes: int) -> Named:
     def fetch(member: str, box: Box) -> np.ndarray:
         return as_numbers(whole(member)[box])
 
-    def entry(name: str, member: str) -> Named:
+    def entry(name: str, member: str) -> NamedEntries:
         with archive.open(member) as file:
             shape, stored = _header(file)
         dtype, read = number_type(stored), functools.partial(fetch, member)
-        yield name, Unread.of(stored) if dtype is None else Variable(shape, dtype, read)
+        yield name, Unreadable.of(stored) if dtype is None else Variable(shape, dtype, read)
 
     with zipfile.ZipFile(path) as archive:
         found: dict[str, Entry] = {}
         for member in archive.namelist():
-            found.update(isolated(member.removesuffix(".npy"), entry, member))
+            found.update(read_entry(member.removesuffix(".npy"), entry, member))
         size = sum(member.file_size for member in archive.infolist())
     data = found.get("data")
-    if (
-        found.get("format") == TEXT
-        and isinstance(data, Variable)
-        and found.keys() & _SPARSE_INDICES
-    ):
+    is_sparse = found.get("format") == TEXT and found.keys() & _SPARSE_INDICES
+    if is_sparse and isinstance(data, Variable):
         from scipy.sparse import load_npz
 
-        require_within(str(path), size, max_bytes)
+        require_max_bytes(str(path), size, max_bytes)
         shape, load = tuple(whole("shape.npy").tolist()), functools.partial(load_npz, path)
         found = {path.stem: Variable.of_sparse(shape, data.dtype, load, False)}
     yield from found.items()

@@ -1,4 +1,4 @@
-"""The layouts that an array's shape makes plausible. They are offered, never applied unasked."""
+"""Guess layouts from an array's shape. They are suggested to the user, and never applied."""
 
 import math
 from collections.abc import Iterator
@@ -31,10 +31,10 @@ _PYTHON = [
     "... rx nr nt",
     "... rx nt",
 ]
-_MOST_USERS, _MOST_ANTENNAS, _MOST_RECEIVE_ANTENNAS = 64, 256, 16  # in a typical file
+_MAX_USERS, _MAX_TX_ANTENNAS, _MAX_RX_ANTENNAS = 64, 256, 16  # in a typical file
 
 
-class Reading(NamedTuple):
+class LayoutGuess(NamedTuple):
     """A layout, the sizes that it needs, and the `[*batch]` and `[rx, tx, Nr, Nt]` it gives."""
 
     layout: str
@@ -44,11 +44,11 @@ class Reading(NamedTuple):
 
     @property
     def options(self) -> list[str]:
-        """For `torchia solve`, with users listed transmitter by transmitter."""
+        """The options of `torchia solve`, if users are listed transmitter by transmitter."""
         words, (rx, tx, _, _) = ["--layout", self.layout], self.link_shape
         if self.sizes:
             words += ["--axes", ",".join(f"{name}={size}" for name, size in self.sizes.items())]
-        if 1 < tx < rx <= _MOST_USERS:
+        if 1 < tx < rx <= _MAX_USERS:
             words += ["--serving", ",".join(str(k * tx // rx) for k in range(rx))]
         return words
 
@@ -56,28 +56,27 @@ class Reading(NamedTuple):
     def meaning(self) -> str:
         rx, tx, nr, nt = self.link_shape
         shared = f" of {tx} transmitter(s)" if tx != rx else ""
-        return (
-            f"{math.prod(self.batch_shape)} network(s) of {rx} user(s){shared} with {nr}x{nt} links"
-        )
+        count = math.prod(self.batch_shape)
+        return f"{count} network(s) of {rx} user(s){shared} with {nr}x{nt} links"
 
     def __str__(self) -> str:
         return f"{command_line(self.options)} ({self.meaning})"
 
 
-def readings(variable: Variable) -> list[Reading]:
-    """The plausible ones, likeliest first. Any array has at least that of a single link."""
-    found = list(_fitting(variable))
-    found.sort(key=lambda reading: _oddness(reading, variable))
-    if plausible := [x for x in found if _oddness(x, variable) <= _oddness(found[0], variable) + 2]:
-        return plausible
+def guess_layouts(variable: Variable) -> list[LayoutGuess]:
+    """The plausible layouts, likeliest first. If none fits, the array is read as a single link."""
+    found = sorted(_fitting(variable), key=lambda guess: _implausibility(guess, variable))
+    if found:
+        limit = _implausibility(found[0], variable) + 2
+        return [guess for guess in found if _implausibility(guess, variable) <= limit]
     layout = ["nt", "nt", "... nr nt"][min(len(variable.shape), 2)]
-    return [Reading(layout, {}, variable.shape[:-2], (1, 1, *(1, 1, *variable.shape)[-2:]))]
+    return [LayoutGuess(layout, {}, variable.shape[:-2], (1, 1, *(1, 1, *variable.shape)[-2:]))]
 
 
-def _fitting(variable: Variable) -> Iterator[Reading]:
+def _fitting(variable: Variable) -> Iterator[LayoutGuess]:
     shape, is_real = variable.shape, variable.dtype.kind != "c"
     patterns = _MATLAB + _PYTHON if variable.from_matlab else _PYTHON + _MATLAB
-    if is_real and len(shape) > 2:  # the parts may have an axis of their own
+    if is_real and len(shape) > 2:  # one axis may hold the real and imaginary parts
         plain = [pattern for pattern in patterns if "->" not in pattern]
         ends = [f"complex {x}" for x in plain if shape[0] == 2]
         patterns = ends + [f"{x} complex" for x in plain if shape[-1] == 2] + patterns
@@ -90,34 +89,31 @@ def _fitting(variable: Variable) -> Iterator[Reading]:
             except ValueError:
                 continue
             rx, tx, _, _ = fitted.link_shape
-            is_cellular = fitted.sizes.get("cell", tx) == tx
+            one_tx_per_cell = fitted.sizes.get("cell", tx) == tx
             order = str(fitted.groups)
-            if (
-                rx >= max(tx, 2)
-                and (rx == tx or rx <= _MOST_USERS)
-                and is_cellular
-                and order not in seen
-            ):
+            is_network = rx >= max(tx, 2) and (rx == tx or rx <= _MAX_USERS)
+            if is_network and one_tx_per_cell and order not in seen:
                 seen.add(order)
                 has_batch = any("ellipsis" in name for name in fitted.batch)
                 layout = pattern if has_batch else " ".join(pattern.replace("...", "").split())
-                yield Reading(layout, sizes, fitted.batch_shape, fitted.link_shape)
+                yield LayoutGuess(layout, sizes, fitted.batch_shape, fitted.link_shape)
 
 
-def _oddness(reading: Reading, variable: Variable) -> int:
-    rx, tx, nr, nt = reading.link_shape
-    is_real = variable.dtype.kind != "c" and "complex" not in reading.layout
+def _implausibility(guess: LayoutGuess, variable: Variable) -> int:
+    """Penalty points for features that real networks rarely have, such as `Nr > Nt`."""
+    rx, tx, nr, nt = guess.link_shape
+    is_real = variable.dtype.kind != "c" and "complex" not in guess.layout
     return sum(
         [
             2 * (rx % tx != 0),
             1 < tx < rx,
             2 * (tx == 1),
             (nr > nt) + (nr > 2 * nt),
-            nt > _MOST_ANTENNAS,
-            bool(reading.sizes),
+            nt > _MAX_TX_ANTENNAS,
+            bool(guess.sizes),
             2 * (rx > tx * nt),
-            3 * (nr > _MOST_RECEIVE_ANTENNAS or (rx > _MOST_USERS and nr * nt > 1)),
-            len([size for size in reading.batch_shape if size > 1]) > 1,
+            3 * (nr > _MAX_RX_ANTENNAS or (rx > _MAX_USERS and nr * nt > 1)),
+            len([size for size in guess.batch_shape if size > 1]) > 1,
             (nr * nt == 1) != is_real,  # single-antenna networks are mostly stored as gains
         ]
     )

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 
 from torchia.io.formats import open_variables
-from torchia.io.variables import MAX_BYTES, Variable, require_within
+from torchia.io.variables import MAX_BYTES, Variable, require_format_version, require_max_bytes
 from torchia.solution import Solution
 from torchia.system.atomic import replacing
 
-FORMAT_VERSION = 2  # it adds `objective`; a file without one is still of version 1
-_NDIMS = {  # beyond the batch
+FORMAT_VERSION = 2  # adds `objective`; a solution without one is written as version 1
+_NDIMS = {  # each field's number of axes after the batch axes
     "precoders": 3,
     "powers": 2,
     "beamformers": 3,
@@ -29,7 +29,7 @@ _NDIMS = {  # beyond the batch
 
 
 def checked_destination(path: str | os.PathLike[str]) -> Path:
-    """Fail on a path that cannot take a solution, before any time is spent on solving."""
+    """Check that a solution can be saved at `path`, before any time is spent on solving."""
     path = Path(path)
     if path.suffix.lower() not in (".npz", ".mat"):
         raise ValueError(f"the output path must end in .npz or .mat, got {str(path)!r}")
@@ -66,13 +66,9 @@ def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> S
     for name in entries.keys() - found.keys():
         if name in (*_NDIMS, "format_version", "batch_axes"):
             raise ValueError(f"{path} is not a whole solution file: it has {name} {entries[name]}")
-    require_within(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
+    require_max_bytes(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
     version = found["format_version"].read().item() if "format_version" in found else 1
-    if version not in (1, FORMAT_VERSION):
-        raise ValueError(
-            f"{path} has format version {version}, and this torchia reads up to {FORMAT_VERSION}; "
-            "upgrade torchia"
-        )
+    require_format_version(path, version, FORMAT_VERSION)
     optional = ("history", "objective") if version == 1 else ("history",)
     missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, *optional}]
     if missing:

@@ -1,4 +1,4 @@
-"""What a file holds, described before any of it is read."""
+"""Describe a file's variables by shape and type, so that their data are read only when needed."""
 
 import math
 from collections import defaultdict
@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-_MOST_NAMES = 16  # of one container
+_MAX_VISITS = 16  # per container; links to links could otherwise multiply the listing endlessly
 MAX_BYTES = 16 * 2**30
 PART_NAMES = (("real", "imag"), ("real", "imaginary"), ("re", "im"), ("r", "i"))
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # one slice per axis
 
 
 @dataclass(frozen=True)
@@ -30,21 +30,21 @@ class Variable:
     sources: tuple[Path, ...] = ()
 
     @classmethod
-    def of(cls, array: np.ndarray, from_matlab: bool = False) -> "Variable | Unread":
+    def of(cls, array: np.ndarray, from_matlab: bool = False) -> "Variable | Unreadable":
         dtype = number_type(array.dtype)
         if dtype is None:
-            return Unread.of(array.dtype)
+            return Unreadable.of(array.dtype)
         return cls(tuple(array.shape), dtype, lambda box: as_numbers(array[box]), from_matlab)
 
     @classmethod
     def of_sparse(
         cls, shape: tuple[int, ...], dtype: np.dtype, load: Callable[[], Any], from_matlab: bool
     ) -> "Variable":
-        """For the SciPy matrix that `load` gives. It becomes dense only once it is read."""
+        """Wrap the SciPy sparse matrix that `load` returns. It becomes dense only when read."""
 
         def fetch(box: Box) -> np.ndarray:
             matrix = load()
-            if hasattr(matrix, "check_format"):  # SciPy would follow a wild index
+            if hasattr(matrix, "check_format"):  # SciPy does not check indices by itself
                 matrix.check_format(full_check=True)
             return as_numbers(matrix.tocsc()[box].toarray()).astype(dtype, copy=False)
 
@@ -52,7 +52,7 @@ class Variable:
 
     @property
     def complex_bytes(self) -> int:
-        """Its size once it has become complex channels."""
+        """Its size in memory after conversion to complex64 or complex128."""
         return math.prod(self.shape) * (8 if self.dtype.char in "efF" else 16)
 
     def read(self) -> np.ndarray:
@@ -77,68 +77,72 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Unread:
-    """Anything else. It `is_odd` if channels could be hidden in it, unlike in text or a number."""
+class Unreadable:
+    """Any other entry. `may_hide_channels` is false for harmless ones, such as text."""
 
     what: str
-    is_odd: bool = True
+    may_hide_channels: bool = True
 
     @classmethod
-    def of(cls, dtype: np.dtype) -> "Unread":
+    def of(cls, dtype: np.dtype) -> "Unreadable":
         if dtype.names:
             return cls(f"records of {', '.join(dtype.names)}; save the field as an array")
         if dtype.hasobject:
-            return cls(f"pickled objects, which are never opened; {PICKLE_CURE}")
+            return cls(f"pickled objects, which are never opened; {PICKLE_ADVICE}")
         return TEXT if dtype.kind in "SU" else cls(f"values of type {dtype}")
 
     def __str__(self) -> str:
         return f"({self.what})"
 
 
-TEXT = Unread("text", is_odd=False)
-PICKLE_CURE = "if you trust the file, load it in Python and save the array with numpy.save"
-Entry = Variable | Cell | Unread
-Named = Iterator[tuple[str, Entry]]
+TEXT = Unreadable("text", may_hide_channels=False)
+PICKLE_ADVICE = "if you trust the file, load it in Python and save the array with numpy.save"
+Entry = Variable | Cell | Unreadable
+NamedEntries = Iterator[tuple[str, Entry]]
 
 
-class Visits:
-    """The names under which each container was met. Links may lead back, or in again and again."""
+class CycleGuard:
+    """Stop a walk through a file from following links in a cycle, or to one place too often."""
 
     def __init__(self) -> None:
         self._names: dict[Any, list[str]] = defaultdict(list)
 
-    def repeat(self, key: Any, name: str) -> Unread | None:
-        """What to list in place of the container `key`, if it is not to be entered as `name`."""
+    def visit(self, key: Any, name: str) -> Unreadable | None:
+        """Record a visit to the container `key`. Return a placeholder if it must be skipped."""
         names = self._names[key]
         is_inside = any(not x or name.startswith((f"{x}/", f"{x}.", f"{x}{{")) for x in names)
-        if is_inside or len(names) == _MOST_NAMES:
-            return Unread(f"a link to {names[0] or 'the whole file'}", is_odd=False)
+        if is_inside or len(names) == _MAX_VISITS:
+            return Unreadable(f"a link to {names[0] or 'the whole file'}", may_hide_channels=False)
         names.append(name)
         return None
 
 
-def matlab_object(kind: str) -> Unread:
-    return Unread(f"a MATLAB {kind}, which only MATLAB reads; save any numbers in it as an array")
+def matlab_object(kind: str) -> Unreadable:
+    return Unreadable(
+        f"a MATLAB {kind}, which only MATLAB reads; save any numbers in it as an array"
+    )
 
 
-def isolated(name: str, read: Callable[..., Named], *arguments: Any) -> Named:
-    """What `read(name, *arguments)` finds. A failure is that entry's alone, not the file's."""
+def read_entry(name: str, read: Callable[..., NamedEntries], *arguments: Any) -> NamedEntries:
+    """Yield from `read(name, *arguments)`. An error marks only this entry as unreadable."""
     try:
         yield from read(name, *arguments)
     except RefusedError as error:
-        yield name, Unread(str(error))
+        yield name, Unreadable(str(error))
     except Exception as error:  # each library has errors of its own
-        yield name, Unread(f"unreadable: {str(error).strip()[:200] or type(error).__name__}")
+        yield name, Unreadable(f"unreadable: {str(error).strip()[:200] or type(error).__name__}")
 
 
-def cell_contents(name: str, entries: np.ndarray, visit: Callable[[str, Any], Named]) -> Named:
-    """The cell as a whole if it could list links, and each entry under its MATLAB name."""
+def cell_entries(
+    name: str, entries: np.ndarray, visit: Callable[[str, Any], NamedEntries]
+) -> NamedEntries:
+    """Yield a 2-D cell of numeric arrays as one `Cell`, then each entry as `name{i,j}`."""
     is_vector = entries.size == max(entries.shape, default=1)
     found: dict[str, Entry] = {}
     names = np.empty(entries.shape, object)
     for place, index in enumerate(np.ndindex(entries.shape), 1):
         names[index] = f"{name}{{{place if is_vector else ','.join(str(i + 1) for i in index)}}}"
-        found.update(isolated(str(names[index]), visit, entries[index]))
+        found.update(read_entry(str(names[index]), visit, entries[index]))
     if entries.ndim == 2 and entries.size:
         rows: Any = [[found.get(entry) for entry in row] for row in names]
         if all(isinstance(entry, Variable) for row in rows for entry in row):
@@ -148,16 +152,20 @@ def cell_contents(name: str, entries: np.ndarray, visit: Callable[[str, Any], Na
 
 def number_type(dtype: np.dtype) -> np.dtype | None:
     """The type that `as_numbers` gives, or `None` if `dtype` is not of numbers."""
-    if _parts(dtype):
-        is_single = dtype[0].char in "ef" and dtype[1].char in "ef"
-        return np.dtype(np.complex64 if is_single else np.complex128)
+    if _part_fields(dtype):
+        return complex_type(dtype[0], dtype[1])
     if dtype.char in "gG":
         return np.dtype(np.float64 if dtype.char == "g" else np.complex128)
     return dtype.newbyteorder("=") if dtype.kind in "biufc" else None
 
 
-def _parts(dtype: np.dtype) -> list[str]:
-    """The fields that are a real and an imaginary part, in that order, or none."""
+def complex_type(real: np.dtype, imaginary: np.dtype) -> np.dtype:
+    is_single = real.char in "ef" and imaginary.char in "ef"  # float16 or float32
+    return np.dtype(np.complex64 if is_single else np.complex128)
+
+
+def _part_fields(dtype: np.dtype) -> list[str]:
+    """The names of a record's real and imaginary fields, or `[]` if it is no such pair."""
     fields = {name.lower(): name for name in dtype.names or ()}
     if len(dtype.names or ()) != 2 or not all(dtype[i].kind in "iuf" for i in (0, 1)):
         return []
@@ -169,13 +177,21 @@ def as_numbers(array: Any) -> np.ndarray:
     array = np.asarray(array)
     numbers = np.empty(array.shape, number_type(array.dtype))
     if array.dtype.names:
-        numbers.real, numbers.imag = (array[name] for name in _parts(array.dtype))
+        numbers.real, numbers.imag = (array[name] for name in _part_fields(array.dtype))
     else:
         numbers[...] = array
     return numbers
 
 
-def require_within(what: str, size: int, max_bytes: int) -> None:
+def require_format_version(path: object, version: Any, newest: int) -> None:
+    if version not in range(1, newest + 1):
+        raise ValueError(
+            f"{path} has format version {version}, and this torchia reads up to {newest}; "
+            "upgrade torchia"
+        )
+
+
+def require_max_bytes(what: str, size: int, max_bytes: int) -> None:
     if size > max_bytes:
         raise RefusedError(
             f"{what} declares {size:,} bytes of data, and max_bytes is {max_bytes:,}; "
@@ -184,4 +200,4 @@ def require_within(what: str, size: int, max_bytes: int) -> None:
 
 
 class RefusedError(ValueError):
-    """The file may be sound, but it is not to be read."""
+    """The file may be valid, but is too large or unsafe to read."""

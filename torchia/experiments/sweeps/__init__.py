@@ -1,1 +1,1 @@
-"""Solvers over a grid of settings, in resumable pieces."""
+"""Run solvers over a grid of settings. The work is saved in pieces, so that it can resume."""

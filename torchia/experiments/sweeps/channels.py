@@ -1,7 +1,7 @@
-"""The channels, their estimates and the random starts of a sweep.
+"""The channels, their estimates and the random starting points of a sweep.
 
-Random numbers are drawn in fixed blocks of channels, each from a stream of its own. So channel `i`
-is the same however the work is cut up, and at every SNR, alpha, kappa and estimation error.
+Random numbers are drawn in fixed blocks of networks, each block with its own generator. So network
+`i` is the same however the work is split, and at every SNR, alpha, kappa and estimation error.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from torchia.channels.drop import Drop
 from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
-from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
+from torchia.experiments.sweeps.config import BLOCK_SIZE, Point, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.linalg import abs2, unit_columns
 from torchia.problem.joint import is_mask
@@ -25,7 +25,7 @@ from torchia.problem.serving import resolved, with_cross_links
 from torchia.problem.topology import first
 from torchia.system.memory import require_memory
 
-_CHANNELS, _ERRORS, _STARTS = range(3)
+_CHANNELS, _ERRORS, _STARTS = range(3)  # keys of independent random generators
 
 
 class SweepChannels:
@@ -44,36 +44,39 @@ class SweepChannels:
             serving = resolved(config.serving, users, users)
             is_listed = serving is not None and not is_mask(serving)
             transmitters = max(serving, default=0) + 1 if is_listed else users
-            what = f"grid.size {size}, of which {BLOCK} networks are drawn at a time,"
-            require_memory(what, 16 * BLOCK * users * transmitters * nr * nt)
+            what = f"grid.size {size}, of which {BLOCK_SIZE} networks are drawn at a time,"
+            require_memory(what, 16 * BLOCK_SIZE * users * transmitters * nr * nt)
         if self.file is not None:
             serving, snrs = resolved(config.serving, *self.file.nodes), config.grid["snr_db"]
             sample = Network.unpooled(self.file.read(self.file.chunks()[0]), serving)
             warn_of_absurd_snr(sample, serving, min(snrs), max(snrs))
 
     def power(self, point: Point) -> float:
-        """The budget over the noise."""
+        """The power budget over the noise power, linear."""
         if self.config.model is None:
             return 10 ** (point["snr_db"] / 10)
         drop = self._drop(point, 0, stream(0))
         return drop.power / drop.noise
 
     def first_block(self, point: Point) -> Drop:
-        return self._drop(point, BLOCK, stream(self.config.seed, _CHANNELS, 0))
+        return self._drop(point, BLOCK_SIZE, stream(self.config.seed, _CHANNELS, 0))
 
     def _drop(self, point: Point, count: int, generator: torch.Generator) -> Drop:
         settings = {**(self.config.channels or {}), **point}
-        name, _ = settings.pop("model"), settings.pop("estimation_error")
+        name = settings.pop("model")
+        del settings["estimation_error"]
         return preset_channels(name, count, generator=generator, dtype=self.dtype, **settings)
 
     def truth(self, point: Point, rows: slice) -> tuple[Network, Any]:
-        """The `unpooled` networks, and their `serving`."""
+        """The true networks `rows` at a grid point, as `Network.unpooled`, and their `serving`."""
         if self.config.model is not None:
-            drops = [self._drop(point, BLOCK, x) for x in self._streams(_CHANNELS, rows)]
+            drops = [self._drop(point, BLOCK_SIZE, x) for x in self._generators(_CHANNELS, rows)]
             serving: Any = drops[0].serving
             if getattr(serving, "ndim", 0) > 2:
-                serving = _cut([drop.serving for drop in drops], rows)
-            return Network.unpooled(_cut([x.channels for x in drops], rows), serving), serving
+                serving = _select_rows([drop.serving for drop in drops], rows)
+            return Network.unpooled(
+                _select_rows([x.channels for x in drops], rows), serving
+            ), serving
         if self.file is not None:
             serving = resolved(self.config.serving, *self.file.nodes)
             network = Network.unpooled(self.file.read(rows), serving)
@@ -85,9 +88,9 @@ class SweepChannels:
 
         def draw(generator: torch.Generator) -> Any:
             model = (point["alpha"], point["kappa"], generator, self.dtype)
-            return ricean_channels(BLOCK, users, nr, nt, *model, serving=serving)
+            return ricean_channels(BLOCK_SIZE, users, nr, nt, *model, serving=serving)
 
-        return Network.unpooled(self._drawn(_CHANNELS, rows, draw), serving), serving
+        return Network.unpooled(self._draw_rows(_CHANNELS, rows, draw), serving), serving
 
     def estimate(self, truth: Network, error: float, rows: slice) -> Tensor:
         """`sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with each link's own mean power."""
@@ -111,20 +114,23 @@ class SweepChannels:
     def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
         def draw(generator: torch.Generator) -> Tensor:
             return torch.randn(
-                BLOCK, *shape, dtype=torch.complex64, generator=generator, device="cpu"
+                BLOCK_SIZE, *shape, dtype=torch.complex64, generator=generator, device="cpu"
             )
 
-        return self._drawn(purpose, rows, draw).to(self.dtype)
+        return self._draw_rows(purpose, rows, draw).to(self.dtype)
 
-    def _drawn(
+    def _draw_rows(
         self, purpose: int, rows: slice, draw: Callable[[torch.Generator], Tensor]
     ) -> Tensor:
-        return _cut([draw(generator) for generator in self._streams(purpose, rows)], rows)
+        return _select_rows(
+            [draw(generator) for generator in self._generators(purpose, rows)], rows
+        )
 
-    def _streams(self, purpose: int, rows: slice) -> list[torch.Generator]:
-        blocks = range(rows.start // BLOCK, (rows.stop - 1) // BLOCK + 1)
+    def _generators(self, purpose: int, rows: slice) -> list[torch.Generator]:
+        blocks = range(rows.start // BLOCK_SIZE, (rows.stop - 1) // BLOCK_SIZE + 1)
         return [stream(self.config.seed, purpose, block) for block in blocks]
 
 
-def _cut(blocks: list[Any], rows: slice) -> Tensor:
-    return torch.cat(blocks)[rows.start % BLOCK :][: rows.stop - rows.start]
+def _select_rows(blocks: list[Any], rows: slice) -> Tensor:
+    """Take `rows` from the consecutive blocks that cover them."""
+    return torch.cat(blocks)[rows.start % BLOCK_SIZE :][: rows.stop - rows.start]

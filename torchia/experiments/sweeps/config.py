@@ -1,4 +1,4 @@
-"""What a sweep config may say. docs/sweeps.md describes each key."""
+"""Parse and check a sweep's config. docs/sweeps.md describes each key."""
 
 import dataclasses
 import difflib
@@ -13,12 +13,12 @@ from torchia.channels.models import require_settings
 from torchia.problem.arguments import flag, non_negative, one_of, real_number, whole_number
 from torchia.problem.serving import plain_serving
 
-BLOCK = 128  # channels that are drawn together
-_MOST_PIECES = 10**6  # each is a file
+BLOCK_SIZE = 128  # how many networks are drawn from one random generator
+_MAX_PIECES = 10**6  # since each piece of the results is a file
 FIGURES = ("rate", "convergence", "regime_map", "time", "user_rates", "map")
 METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index")
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
-_ANY_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
+_COMMON_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
 _NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure", "metrics", "noise_dbm")
 
@@ -59,24 +59,18 @@ class SweepConfig:
         config = cls(**{"solvers": None, "grid": {}, **raw})
         if config.channels is not None and not is_model:
             _require_known("channels.", config.channels, _FILE_KEYS)
-            if not isinstance(config.channels.get("file"), str):
-                raise ValueError(
-                    f"channels.file must be a path, got {config.channels.get('file')!r}"
-                )
-        count = (
-            100 if config.count is None and (is_model or config.channels is None) else config.count
-        )
+            if not isinstance(file := config.channels.get("file"), str):
+                raise ValueError(f"channels.file must be a path, got {file!r}")
+        from_file = config.channels is not None and not is_model
+        count = 100 if config.count is None and not from_file else config.count
         serving, weights = plain_serving(config.serving), config.weights
         figure = one_of("figure", config.figure, FIGURES)
         if figure == ("regime_map" if is_model else "map"):
-            raise ValueError(
-                f"figure {figure!r} {'cannot be of' if is_model else 'needs'} a channels.model"
-            )
+            verb = "cannot be of" if is_model else "needs"
+            raise ValueError(f"figure {figure!r} {verb} a channels.model")
         return cls(
             solvers=_solvers(config.solvers),
-            grid=_model_grid(config)
-            if is_model
-            else _grid(config.grid, config.channels is not None),
+            grid=_model_grid(config) if is_model else _grid(config.grid, from_file),
             channels=config.channels,
             count=None if count is None else whole_number("count", count, 1),
             serving=serving,
@@ -106,10 +100,10 @@ class SweepConfig:
 
     @property
     def axes(self) -> dict[str, list[Any]]:
-        """What a figure's rows differ in, in the units that were given."""
+        """The values that a figure varies over: the grid, in the user's units, and the solvers."""
         axes = {**self.shown_grid, "solver": list(self.solvers)}
         if self.channels is not None and axes.get("alpha") == [1] and self.model is None:
-            del axes["alpha"]  # the file's links are as they were
+            del axes["alpha"]  # alpha = 1 leaves the file's cross links unscaled
         return axes
 
     @property
@@ -122,43 +116,39 @@ class SweepConfig:
         return grid | {"power_dbm": powers}
 
     def with_power(self, point: Point) -> Point:
-        """`point`, and its `power_dbm` if that was given."""
+        """`point`, with `power_dbm` added if the config gave its powers in dBm."""
         if self.noise_dbm is None:
             return point
         return point | {"power_dbm": round(point["snr_db"] + self.noise_dbm, 9)}
 
     @property
     def piece_size(self) -> int:
-        return -(-self.chunk_size // BLOCK) * BLOCK
+        """`chunk_size`, rounded up to whole blocks."""
+        return -(-self.chunk_size // BLOCK_SIZE) * BLOCK_SIZE
 
     def require_few_pieces(self, count: int) -> None:
         points, parts = math.prod(map(len, self.grid.values())), -(-count // self.piece_size)
-        if points * len(self.solvers) * parts > _MOST_PIECES:
+        if points * len(self.solvers) * parts > _MAX_PIECES:
             raise ValueError(
-                f"a sweep must have at most {_MOST_PIECES:,} pieces, but has {points:,} grid "
+                f"a sweep must have at most {_MAX_PIECES:,} pieces, but has {points:,} grid "
                 f"points x {len(self.solvers)} solver(s) x {parts:,} chunk(s) of count; "
                 "shrink the grid or raise chunk_size"
             )
 
     def differences(self, other: "SweepConfig") -> list[str]:
         """The keys in which `other` gives other results. The order of solvers and axes counts."""
-        return [
-            name
-            for name, value in vars(self).items()
-            if name not in _NO_EFFECT_ON_RESULTS
-            and (
-                value != vars(other)[name] or _order(name, value) != _order(name, vars(other)[name])
-            )
-        ]
+
+        def compared(config: SweepConfig, name: str) -> Any:
+            value = getattr(config, name)
+            return [*value.items()] if name in ("solvers", "grid") else value
+
+        names = [name for name in vars(self) if name not in _NO_EFFECT_ON_RESULTS]
+        return [name for name in names if compared(self, name) != compared(other, name)]
 
 
 def checked_metrics(given: Any) -> list[str]:
     names = given if isinstance(given, list | tuple) and given else [given]
     return list(dict.fromkeys(one_of("metrics", name, METRICS) for name in names))
-
-
-def _order(name: str, value: Any) -> list[str]:
-    return [*value] if name in ("solvers", "grid") else []
 
 
 def overridden(raw: Mapping[str, Any], key: str, value: Any) -> dict[str, Any]:
@@ -218,20 +208,18 @@ def _solvers(given: Any) -> dict[str, dict[str, Any]]:
 
 
 def _grid(given: Any, from_file: bool) -> dict[str, list[Any]]:
-    defaults = _ANY_GRID if from_file else _RICEAN_GRID | _ANY_GRID
+    defaults = _COMMON_GRID if from_file else _RICEAN_GRID | _COMMON_GRID
     _require_known("grid.", given, list(defaults))
     return _axes({**defaults, **given}, _grid_value)
 
 
 def _model_grid(config: SweepConfig) -> dict[str, list[Any]]:
-    """Its axes are settings of the model, which checks their values."""
+    """The grid for a channel model. Its axes are arguments of the model, which checks them."""
     assert config.channels is not None
     _require_known("grid.", config.grid, config.grid)
     given = {"estimation_error": 0.0, **config.grid}
     given["estimation_error"] = given.pop("estimation_error")  # last, wherever it was written
-    settings = [
-        key for key in (*config.channels, *given) if key not in ("model", "estimation_error")
-    ]
+    settings = [k for k in (*config.channels, *given) if k not in ("model", "estimation_error")]
     require_settings(config.channels["model"], settings)
     if config.serving is not None:
         raise ValueError("serving must not be given with channels.model, which has its own")
@@ -248,7 +236,7 @@ def _axes(given: Mapping[str, Any], checked: Callable[[str, Any], Any]) -> dict[
     grid = {}
     for name, listed in given.items():
         values = listed if isinstance(listed, list | tuple | range) else [listed]
-        whole_number(f"the length of grid.{name}", len(values), 0, _MOST_PIECES)
+        whole_number(f"the length of grid.{name}", len(values), 0, _MAX_PIECES)
         grid[name] = [checked(name, value) for value in values]
         if not values or len(set(grid[name])) < len(values):
             raise ValueError(f"grid.{name} must list distinct values, got {listed!r}")
@@ -261,7 +249,7 @@ def _grid_value(name: str, value: Any) -> str | float:
             raise ValueError(f"grid.size must be users x Nr x Nt, such as 3x4x4, got {value!r}")
         return value
     number = real_number(f"grid.{name}", value, -300 if name == "snr_db" else 0)
-    most = {"snr_db": 300, "estimation_error": 1}.get(name, number)
-    if number > most:
-        raise ValueError(f"grid.{name} must be at most {most}, got {value!r}")
+    highest = {"snr_db": 300, "estimation_error": 1}.get(name, number)
+    if number > highest:
+        raise ValueError(f"grid.{name} must be at most {highest}, got {value!r}")
     return number

@@ -64,18 +64,18 @@ def plot(
             f"figure 'regime_map' needs the axes alpha and snr_db, which {run} has not"
         )
     shown = checked_metrics(folder.config.metrics if metrics is None else metrics)
-    if metrics is not None and kind in (*_OF_USERS, "convergence"):
+    if metrics is not None and kind in (*_USER_FIGURES, "convergence"):
         raise ValueError(
             f"metrics must go with figure 'rate', 'regime_map' or 'time', got {kind!r}"
         )
     with matplotlib.rc_context(_STYLE):
-        if kind in _OF_USERS:
-            drawn = _OF_USERS[kind](folder)
+        if kind in _USER_FIGURES:
+            drawn = _USER_FIGURES[kind](folder)
         elif kind == "convergence":
             drawn = _convergence(mean_histories(folder), folder.config.axes)
         else:
-            rows = [_showing(row, metric) for row in summarize(folder) for metric in shown]
-            drawn = _DRAW[kind](rows, folder.config.axes | {"metric": shown})
+            rows = [_with_metric(row, metric) for row in summarize(folder) for metric in shown]
+            drawn = _MEAN_FIGURES[kind](rows, folder.config.axes | {"metric": shown})
         for suffix in ("pdf", "png"):
             path = folder.path / f"{kind}.{suffix}"
             with replacing(path) as file:
@@ -83,7 +83,8 @@ def plot(
     return path
 
 
-def _showing(row: Row, metric: str) -> Row:
+def _with_metric(row: Row, metric: str) -> Row:
+    """Put `metric` in the row's `value`. Only the sum rate has a confidence interval."""
     interval = {} if metric == "sum_rate" else {"ci95_low": None}
     return row | {"metric": metric, "value": row[metric]} | interval
 
@@ -106,15 +107,13 @@ def _curves(panel: Axes, rows: list[Row], x: str, by: str, names: list[Any], **s
 
 def _rate(rows: list[Row], grid: Grid) -> Figure:
     figure = Figure(layout="constrained")
-    names = [
-        name for name in (*AXIS_LABELS, *grid) if name in grid and name not in ("solver", "metric")
-    ]
+    names = [n for n in (*AXIS_LABELS, *grid) if n in grid and n not in ("solver", "metric")]
     x = next((name for name in names if len(grid[name]) > 1), names[0])
     for panel, own in panels(figure, rows, grid, [x, "solver"]):
         _curves(panel, own, x, "solver", grid["solver"])
         panel.set_xlabel(AXIS_LABELS.get(x, x))
-        is_level = x.endswith(("_db", "_dbm")) or isinstance(grid[x][0], str)
-        if not is_level and 0 < 30 * min(grid[x]) < max(grid[x]):
+        is_linear = x.endswith(("_db", "_dbm")) or isinstance(grid[x][0], str)
+        if not is_linear and 0 < 30 * min(grid[x]) < max(grid[x]):
             panel.set_xscale("log")
             panel.xaxis.set_major_formatter("{x:g}")
     return figure
@@ -124,24 +123,18 @@ def _convergence(rows: list[Row], grid: Grid) -> Figure:
     figure = Figure(layout="constrained")
     metric = "objective" if "objective" in rows[0] else "sum_rate"
     rows = [row | {"metric": metric, "value": row["sum_rate"] or row[metric] or 0} for row in rows]
-    by = _level(grid) if len(grid.get(_level(grid), ())) > 1 else "solver"
+    by = _snr_axis(grid) if len(grid.get(_snr_axis(grid), ())) > 1 else "solver"
     for panel, own in panels(figure, rows, grid, [by]):
         _curves(panel, own, "iteration", by, grid[by], markevery=0.15)
         panel.set(xlabel="Iteration", xscale="log")
         panel.xaxis.set_major_formatter("{x:g}")
-        panel.legend(
-            panel.lines,
-            [caption(by, name) for name in grid[by]],
-            loc="center left",
-            bbox_to_anchor=(1, 0.5),
-            frameon=False,
-        )
+        labels = [caption(by, name) for name in grid[by]]
+        panel.legend(panel.lines, labels, loc="center left", bbox_to_anchor=(1, 0.5), frameon=False)
     figure.set_figwidth(figure.get_figwidth() * 1.25)
     return figure
 
 
-def _level(grid: Grid) -> str:
-    """The axis that sets the SNR."""
+def _snr_axis(grid: Grid) -> str:
     return "snr_db" if "snr_db" in grid else "power_dbm"
 
 
@@ -170,13 +163,13 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
     for row in rows:
         best[point(row)] = max(best.get(point(row), 1e-300), row["value"])
     figure = Figure(layout="constrained")
-    level = _level(grid)
-    alphas, snrs = sorted(grid.get("alpha", [1])), sorted(grid[level])
-    is_plain = grid["metric"] == ["sum_rate"]
-    for panel, own in panels(figure, rows, grid, ["alpha", level], 2.3, not is_plain):
+    snr_axis = _snr_axis(grid)
+    alphas, snrs = sorted(grid.get("alpha", [1])), sorted(grid[snr_axis])
+    only_sum_rate = grid["metric"] == ["sum_rate"]
+    for panel, own in panels(figure, rows, grid, ["alpha", snr_axis], 2.3, not only_sum_rate):
         shares = np.empty((len(alphas), len(snrs)))
         for row in own:
-            place = alphas.index(row["alpha"]), snrs.index(row[level])
+            place = alphas.index(row["alpha"]), snrs.index(row[snr_axis])
             shares[place] = 100 * row["value"] / best[point(row)]
         image = panel.imshow(shares, "viridis", vmin=50, vmax=100, origin="lower", aspect="auto")
         for (i, j), share in np.ndenumerate(shares):
@@ -184,14 +177,14 @@ def _regime_map(rows: list[Row], grid: Grid) -> Figure:
             panel.text(j, i, f"{share:.0f}", ha="center", va="center", color=color, size=8)
         panel.set_xticks(range(len(snrs)), [f"{snr:g}" for snr in snrs])
         panel.set_yticks(range(len(alphas)), [f"{alpha:g}" for alpha in alphas])
-        panel.set(xlabel=AXIS_LABELS[level], ylabel=AXIS_LABELS["alpha"])
-    label = "% of the best" + " sum rate" * is_plain
+        panel.set(xlabel=AXIS_LABELS[snr_axis], ylabel=AXIS_LABELS["alpha"])
+    label = "% of the best" + " sum rate" * only_sum_rate
     figure.colorbar(image, ax=figure.axes, label=label, extend="min", aspect=30)
     return figure
 
 
-_OF_USERS = {"user_rates": user_figures.distribution, "map": user_figures.drop_map}
-_DRAW: dict[str, Callable[[list[Row], Grid], Figure]] = {
+_USER_FIGURES = {"user_rates": user_figures.distribution, "map": user_figures.drop_map}
+_MEAN_FIGURES: dict[str, Callable[[list[Row], Grid], Figure]] = {
     "rate": _rate,
     "regime_map": _regime_map,
     "time": _time,

@@ -44,13 +44,13 @@ def panels(
     figure: Figure,
     rows: list[Row],
     grid: Grid,
-    used: Sequence[str],
+    plotted: Sequence[str],
     height: float = 2.9,
-    names_metric: bool = False,
+    metric_in_title: bool = False,
 ) -> Iterator[tuple[Axes, list[Row]]]:
-    """A panel, with its rows, for each combination of the axes that the plot does not use."""
+    """Yield a subplot and its rows for each combination of the grid axes that are not `plotted`."""
     ordered = dict.fromkeys([*(name for name in grid if name not in _CAPTIONS), *_CAPTIONS])
-    names = [name for name in ordered if name in grid and name not in used]
+    names = [name for name in ordered if name in grid and name not in plotted]
     combinations = list(itertools.product(*(grid[name] for name in names)))
     columns = min(len(combinations), 2 if len(combinations) == 4 else 3)
     if len(grid.get("metric", ())) in (2, 3, 4) and len(combinations) > 4:
@@ -59,9 +59,9 @@ def panels(
     figure.set_size_inches(3.5 * columns, height * lines)
     for place, values in enumerate(combinations, 1):
         fixed = dict(zip(names, values, strict=True))
-        quiet = [name for name in ("estimation_error", "solver") if len(grid[name]) == 1]
-        quiet += [] if names_metric else ["metric"]
-        shown = [n for n in names if n not in quiet or (n == "estimation_error" and fixed[n])]
+        untitled = [name for name in ("estimation_error", "solver") if len(grid[name]) == 1]
+        untitled += [] if metric_in_title else ["metric"]
+        shown = [n for n in names if n not in untitled or (n == "estimation_error" and fixed[n])]
         panel = figure.add_subplot(lines, columns, place)
         panel.set_title(", ".join(caption(name, fixed[name]) for name in shown))
         yield panel, [row for row in rows if fixed.items() <= row.items()]

@@ -1,4 +1,4 @@
-"""A sweep's folder: its config, and its per-channel results in pieces that are whole or absent."""
+"""A sweep's folder: `run.yaml`, and the per-channel results in atomically written pieces."""
 
 import contextlib
 import dataclasses
@@ -22,6 +22,7 @@ from torchia.io.channels import ChannelFile
 from torchia.io.configs import dump_yaml, read_config
 from torchia.io.drops import drop_numbers, is_within_a_drop
 from torchia.io.layouts import NAMED_LAYOUTS
+from torchia.io.variables import require_format_version
 from torchia.problem.arguments import one_of
 from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import replacing
@@ -33,7 +34,7 @@ PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "secon
 
 
 class Piece(NamedTuple):
-    """Channels `start` to `stop` of one grid point and one solver, both by their index."""
+    """A unit of work: channels `start` to `stop` of one grid point and one solver, by index."""
 
     point: int
     solver: int
@@ -53,11 +54,7 @@ class RunFolder:
         if not (self.path / _MANIFEST).is_file():
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
         self.manifest = read_config(self.path / _MANIFEST)
-        if self.manifest.get("format_version") not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(
-                f"{self.path} has format version {self.manifest.get('format_version')}, and this "
-                f"torchia reads up to {FORMAT_VERSION}; upgrade torchia"
-            )
+        require_format_version(self.path, self.manifest.get("format_version"), FORMAT_VERSION)
         config = SweepConfig.of(self.manifest["config"])
         self.config = dataclasses.replace(config, noise_dbm=self.manifest.get("noise_dbm"))
         self.count: int = self.manifest["count"]
@@ -67,7 +64,7 @@ class RunFolder:
     def claim(
         cls, path: Path, config: SweepConfig, count: int, device: str, source: ChannelFile | None
     ) -> "RunFolder":
-        """Start a run at `path`, or rejoin the one there if it is the same."""
+        """Start a run at `path`, or resume the one there if its config and inputs are the same."""
         stored = {name: x for name, x in vars(config).items() if name != "noise_dbm"}
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
         manifest: dict[str, Any] = {
@@ -95,13 +92,9 @@ class RunFolder:
             raise FileExistsError(
                 f"{path} holds a run that differs in {', '.join(changed)}; choose another output"
             )
-        setting = [
-            {key: m[key] for key in ("versions", "device")} for m in (run.manifest, manifest)
-        ]
-        if setting[0] != setting[1] and run.missing(count):
-            warnings.warn(
-                f"{path} began with {setting[0]}, and goes on with {setting[1]}", stacklevel=2
-            )
+        then, now = ({k: m[k] for k in ("versions", "device")} for m in (run.manifest, manifest))
+        if then != now and run.missing(count):
+            warnings.warn(f"{path} began with {then}, and goes on with {now}", stacklevel=2)
         (path / "pieces").mkdir(exist_ok=True)
         return run
 
@@ -111,7 +104,7 @@ class RunFolder:
         channels, axes = self.config.channels or {}, self.manifest.get("batch_axes")
         layout = NAMED_LAYOUTS.get(channels.get("layout", ""), channels.get("layout")) or ""
         if axes is None and any(map(is_within_a_drop, re.findall(r"\w+", layout))):
-            try:  # before version 3, only the file has the sizes
+            try:  # format versions 1 and 2 do not store the batch axes
                 axes = ChannelFile(**channels).batch_axes
             except (OSError, ValueError) as error:
                 warnings.warn(
@@ -129,7 +122,7 @@ class RunFolder:
             self._pieces[piece.point, piece.solver].append(piece)
 
     def missing(self, chunk_size: int) -> list[Piece]:
-        """The pieces still to compute. Those on disk may have been cut to another size."""
+        """The pieces still to compute. Those on disk may be of another `chunk_size`."""
         todo = []
         for point, solver in np.ndindex(len(self.config.points), len(self.config.solvers)):
             covered, end = 0, Piece(point, solver, self.count, self.count)
@@ -144,7 +137,7 @@ class RunFolder:
             np.savez(file, **{name: values.numpy() for name, values in results.items()})
 
     def read(self, point: int, solver: int, name: str) -> Iterator[np.ndarray]:
-        """One result of every channel, a piece at a time; none for an `objective` that it lacks."""
+        """Yield the result `name` piece by piece; nothing if the solver has no `objective`."""
         covered = 0
         for piece in sorted(self._pieces[point, solver]):
             if piece.start <= covered < piece.stop:
@@ -163,13 +156,11 @@ class RunFolder:
 
 
 def shipped_weights(run: Path) -> str:
-    """What `pretrained=True` stood for when that run began, so that it never mixes two networks."""
+    """The weights that `pretrained=True` meant when the run began, for resuming with the same."""
     manifest = run / _MANIFEST
-    return (
-        read_config(manifest).get("pretrained", "rayleigh")
-        if manifest.is_file()
-        else DEFAULT_WEIGHTS
-    )
+    if not manifest.is_file():
+        return DEFAULT_WEIGHTS
+    return read_config(manifest).get("pretrained", "rayleigh")  # older formats lack the key
 
 
 def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict[str, np.ndarray]:
@@ -180,8 +171,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
         point: the values of the grid's axes that have several, such as `snr_db=20`.
 
     Returns:
-        `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`; and for a fair
-        solver the `objective` that it saw on the estimate.
+        `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`; and for a solver
+        with a fairness objective, that `objective` on the estimated channels.
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid

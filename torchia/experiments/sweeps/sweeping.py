@@ -44,7 +44,7 @@ def sweep(
     checked = SweepConfig.of(raw)
     output = Path(checked.output or Path("runs", name))
     fabric = fabric or launched_fabric()
-    _require_one_sweep(fabric, checked, output)
+    _require_same_sweep(fabric, checked, output)
     worker = Worker(checked, fabric.device, shipped_weights(output))
 
     plan: list[Piece] | OSError | ValueError = []
@@ -54,21 +54,21 @@ def sweep(
             _warn_of_few_drops(count, file)
             run = RunFolder.claim(output, checked, count, fabric.device.type, file)
             plan = run.missing(checked.piece_size)
-        except (OSError, ValueError) as error:  # every process must hear of it, or they would hang
+        except (OSError, ValueError) as error:  # broadcast it, or the other processes would hang
             plan = error
     plan = fabric.broadcast(plan)
     if isinstance(plan, Exception):
         raise plan
 
-    # Dealt in a fixed shuffle: in plain order, one process could get all of the slowest solver.
+    # Shuffle with a fixed seed, or one process could get every piece of the slowest solver.
     order = torch.randperm(len(plan), generator=torch.Generator().manual_seed(0), device="cpu")
-    mine = [plan[i] for i in order[fabric.global_rank :: fabric.world_size].tolist()]
-    run, total = RunFolder(output), sum(piece.stop - piece.start for piece in mine)
+    my_pieces = [plan[i] for i in order[fabric.global_rank :: fabric.world_size].tolist()]
+    run, total = RunFolder(output), sum(piece.stop - piece.start for piece in my_pieces)
     quiet = not (fabric.is_global_zero and total)
     with tqdm(
         desc=str(output), total=total, unit=" solves", smoothing=0, disable=quiet, mininterval=0.5
     ) as bar:
-        for piece in mine:
+        for piece in my_pieces:
             run.write(piece, worker.solve(piece))
             bar.update(piece.stop - piece.start)
     fabric.barrier()
@@ -85,21 +85,21 @@ def sweep(
 
 
 def _warn_of_few_drops(count: int, file: ChannelFile | None) -> None:
-    """A `count` of networks says little about how many independent drops they are."""
-    if file is None or (each := networks_per_drop(file.batch_axes)) == 1:
+    """Warn if the first `count` networks cover one drop, or only some of the file's drops."""
+    if file is None or (per_drop := networks_per_drop(file.batch_axes)) == 1:
         return
     drops = len(np.unique(drop_numbers(file.batch_axes, count)))
-    if drops == 1 or drops < len(file) // each:
+    if drops == 1 or drops < len(file) // per_drop:
+        remark = "; a confidence interval needs at least 2" if drops == 1 else ""
         warnings.warn(
             f"the {count} channels of this sweep are only {drops} drop(s) of the file's "
-            f"{len(file) // each}, since each drop has {each} over time and frequency"
-            + "; a confidence interval needs at least 2"
-            * (drops == 1),
+            f"{len(file) // per_drop}, since each drop has {per_drop} over time and frequency"
+            f"{remark}",
             stacklevel=3,
         )
 
 
-def _require_one_sweep(fabric: Fabric, config: SweepConfig, output: Path) -> None:
+def _require_same_sweep(fabric: Fabric, config: SweepConfig, output: Path) -> None:
     """Processes that were given different sweeps would fill one folder with a mixture."""
     if fabric.world_size > 1:
         asked: list[Any] = [None] * fabric.world_size

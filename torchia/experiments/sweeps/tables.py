@@ -22,19 +22,17 @@ Row = dict[str, Any]
 
 
 def summarize(run: RunFolder) -> list[Row]:
-    """A row per grid point and solver. Sums are exact, so the cut into pieces leaves no trace."""
+    """One row per grid point and solver. Sums are exact, so `chunk_size` does not affect them."""
     return [{"solver": label, **point, **_means(run, *cell)} for label, point, cell in cells(run)]
 
 
 def mean_histories(run: RunFolder) -> list[Row]:
     """A row per grid point, solver and iteration. A channel that has stopped keeps its rate.
 
-    A fair solver has an `objective` in place of the `sum_rate`.
+    A solver with a fairness objective reports that `objective` in place of the `sum_rate`.
     """
-    is_fair = {
-        cell: next(run.read(*cell, "objective"), None) is not None for *_, cell in cells(run)
-    }
-    blanks = dict.fromkeys(["sum_rate", "objective"] if any(is_fair.values()) else [])
+    fair = {cell for *_, cell in cells(run) if next(run.read(*cell, "objective"), None) is not None}
+    blanks = dict.fromkeys(["sum_rate", "objective"] if fair else [])
     rows = []
     for label, point, cell in cells(run):
         total = np.zeros(1)
@@ -42,7 +40,7 @@ def mean_histories(run: RunFolder) -> list[Row]:
             sums = part.sum(0, dtype=np.float64)
             length = max(len(total), len(sums))
             total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
-        name = "objective" if is_fair[cell] else "sum_rate"
+        name = "objective" if cell in fair else "sum_rate"
         rows += [
             {"solver": label, **point, "iteration": i + 1, **blanks, name: value / run.count}
             for i, value in enumerate(total.tolist())
@@ -51,6 +49,7 @@ def mean_histories(run: RunFolder) -> list[Row]:
 
 
 def cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
+    """Each solver's label at each grid point, with the `(point, solver)` indices for `run.read`."""
     for i, point in enumerate(run.config.points):
         for j, label in enumerate(run.config.solvers):
             yield label, run.config.with_power(point), (i, j)
@@ -64,7 +63,7 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
         return (part.astype(np.float64) for part in run.read(point, solver, name))
 
     rate = mean(read("sum_rate"))
-    drops, margin = _interval(np.concatenate([*read("sum_rate")]) - rate, run.drops)
+    drops, margin = _confidence_interval(np.concatenate([*read("sum_rate")]) - rate, run.drops)
     rates = torch.from_numpy(np.concatenate([*read("rates")]))
     objective = [*read("objective")]
     return {
@@ -84,8 +83,10 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
     }
 
 
-def _interval(deviations: np.ndarray, drops: np.ndarray | None) -> tuple[int | None, float | None]:
-    """How many drops there are, and half the width of the mean's 95% Student interval over them.
+def _confidence_interval(
+    deviations: np.ndarray, drops: np.ndarray | None
+) -> tuple[int | None, float | None]:
+    """The number of drops, and the half-width of the mean's 95% Student's t interval.
 
     Only drops are independent. With `s_g` the sum of drop `g`'s deviations from the mean, the
     variance of the mean of `N` channels in `G` drops is `G / (G - 1) sum_g s_g^2 / N^2`.
@@ -100,15 +101,15 @@ def _interval(deviations: np.ndarray, drops: np.ndarray | None) -> tuple[int | N
 
 
 def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
-    def cell(value: Any) -> Any:
+    def formatted(value: Any) -> Any:
         if isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@")):
             return f"'{value}"  # or a spreadsheet would run it as a formula
         return format(value, ".9g") if isinstance(value, float) else value
 
     columns, text = list(rows[0]), io.StringIO()
-    if run.config.noise_dbm is not None:  # last, so that the others keep their released places
+    if run.config.noise_dbm is not None:  # last, so that the other columns never move
         columns.sort(key=lambda name: name == "power_dbm")
-    csv.writer(text).writerows([columns, *([cell(row[x]) for x in columns] for row in rows)])
+    csv.writer(text).writerows([columns, *([formatted(row[x]) for x in columns] for row in rows)])
     with replacing(run.path / name) as file:
         file.write(text.getvalue().encode())
 
@@ -123,11 +124,9 @@ def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
     suffix = f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
     for index, label in enumerate(run.config.solvers):
         name = "".join(c if c.isalnum() or c in "-+" else "_" for c in label)[:60]
-        own = sorted(
-            (row for row in rows if row["solver"] == label), key=lambda row: row.get(axis, 0)
-        )
+        own = [row for row in rows if row["solver"] == label]
         with naming(folder), SummaryWriter(str(folder / f"{index}_{name}")) as writer:
-            for row in own:
+            for row in sorted(own, key=lambda row: row.get(axis, 0)):
                 others = ",".join(f"{key}={row[key]}" for key in grid if key != axis)
                 step = round(row.get(axis, 0) * scale)
                 for metric in dict.fromkeys(["sum_rate", *run.config.metrics]):

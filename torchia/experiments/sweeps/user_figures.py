@@ -15,12 +15,13 @@ from torchia.experiments.sweeps.tables import Row, cells
 from torchia.problem.serving import own_links
 
 _USER_RATE = "User rate (bit/s/Hz)"
+_MIN_RATE = 0.01  # bit/s/Hz; the map marks a user below it as having no rate
 _QUANTILES = np.linspace(0, 1, 501)
 
 
-def _panels(figure: Figure, run: RunFolder, used: list[str]) -> Iterator[tuple[Axes, list[Row]]]:
+def _panels(figure: Figure, run: RunFolder, plotted: list[str]) -> Iterator[tuple[Axes, list[Row]]]:
     rows = [{"solver": label, **point, "cell": cell} for label, point, cell in cells(run)]
-    return panels(figure, rows, run.config.axes, used)
+    return panels(figure, rows, run.config.axes, plotted)
 
 
 def distribution(run: RunFolder) -> Figure:
@@ -50,18 +51,15 @@ def drop_map(run: RunFolder) -> Figure:
         drop = channels.first_block(run.config.points[row["cell"][0]])
         if drop.rx_positions is None or drop.tx_positions is None:
             raise ValueError(f"figure 'map' needs positions, which {run.config.model} has not")
-        users, sites, rates = (
-            drop.rx_positions[0].numpy(),
-            drop.tx_positions[0].numpy(),
-            first_rates[row["cell"]],
-        )
+        users, sites = drop.rx_positions[0].numpy(), drop.tx_positions[0].numpy()
+        rates = first_rates[row["cell"]]
         own = own_links(drop.serving, drop.channels).expand(drop.channels.shape[:3])[0].numpy()
         if not own.all() or len(sites) == 1:  # where all serve everyone, lines would hide the map
             served, serving = own.nonzero()
             ends = np.stack([users[served], sites[serving]]).transpose(2, 0, 1)
             panel.plot(*ends, color="0.6", lw=0.6, zorder=1)
         panel.scatter(sites[:, 0], sites[:, 1], marker="^", s=16, color="black", lw=0)
-        (x, y), is_on = users.T, rates >= 0.01
+        (x, y), is_on = users.T, rates >= _MIN_RATE
         dots = panel.scatter(x[is_on], y[is_on], c=rates[is_on], s=20, norm=scale, lw=0)
         panel.scatter(x[~is_on], y[~is_on], marker="x", s=14, color="#D55E00", lw=0.8)
         panel.set(xlabel="x (m)", ylabel="y (m)", aspect="equal")

@@ -1,4 +1,4 @@
-"""Compute one piece of a sweep: design on the estimate, and score on the truth."""
+"""Compute one piece of a sweep: design precoders on estimated channels, and score on true ones."""
 
 import time
 from typing import Any
@@ -10,7 +10,7 @@ from torchia import fusion
 from torchia.engine import backend
 from torchia.engine.call import Solver
 from torchia.experiments.sweeps.channels import SweepChannels
-from torchia.experiments.sweeps.config import BLOCK, Point, SweepConfig
+from torchia.experiments.sweeps.config import BLOCK_SIZE, Point, SweepConfig
 from torchia.experiments.sweeps.run_folder import Piece
 from torchia.io.checkpoints import load_solver
 from torchia.kernels import cache
@@ -21,7 +21,7 @@ from torchia.solvers.own_module import OwnModule, as_solver
 from torchia.solvers.registry import PRETRAINED, build
 from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 
-_MOST_ENTRIES = 2**27  # of the channels that are held at once, unless they are one block
+_MAX_ENTRIES = 2**27  # channel coefficients in memory at once, but at least one block
 
 
 class Worker:
@@ -34,28 +34,26 @@ class Worker:
         self.config, self.device, self.points = config, device, config.points
         self.entries = list(config.solvers.values())
         self.solvers = [self._solver(label, entry) for label, entry in config.solvers.items()]
-        self.blocks: dict[tuple[Any, ...], int] = {}  # channels at once, by size and solver
+        self.batch_sizes: dict[tuple[Any, ...], int] = {}  # by `_shape_key` and solver index
         # One channel of each size finds mistakes before anything is written, and keeps compilation
         # out of the timings.
-        for size, point in {_size(point): i for i, point in enumerate(self.points)}.items():
+        for size, point in {_shape_key(point): i for i, point in enumerate(self.points)}.items():
             sample = self.channels.truth(self.points[point], slice(0, 1))
             for index, (label, solver) in enumerate(zip(config.solvers, self.solvers, strict=True)):
-                self.blocks[size, index] = self._block(solver, *sample)
+                self.batch_sizes[size, index] = self._batch_size(solver, *sample)
+                trial = Piece(point, index, 0, 1)
                 if isinstance(solver, OwnModule) and not solver.takes_float_power:
-                    solver.takes_float_power = self._needs_float_power(
-                        solver, Piece(point, index, 0, 1)
-                    )
+                    solver.takes_float_power = self._needs_float_power(solver, trial)
                 try:
-                    self._solve(Piece(point, index, 0, 1))
+                    self._solve(trial)
                 except ValueError as error:
                     raise ValueError(f"solvers.{label}: {error}") from error
 
     @torch.no_grad()
     def _needs_float_power(self, solver: OwnModule, piece: Piece) -> bool:
-        """Whether it works with `power` as a number, and fails or differs with a tensor `[B, 1]`.
+        """Whether a user's module works with a float `power`, but not with a tensor `[B, 1]`.
 
-        Classes for released sweeps may need that. The trial's `B` is the size of no other axis, so
-        that a tensor cannot broadcast by chance.
+        The trial's `B` differs from every other axis, so that a tensor cannot broadcast by chance.
         """
         truth, estimate, power, call = self._inputs(piece)
         sizes = {*estimate.shape, estimate.shape[2] * estimate.shape[-1]}
@@ -72,25 +70,26 @@ class Worker:
             try:
                 with torch.random.fork_rng([]):
                     return solver(H, power, **call).rates
-            except Exception:  # a mistake shows again in the run that follows
+            except Exception:  # a real error is raised again by the run that follows
                 return None
 
-        by_number, by_tensor = rates(True), rates(False)
-        if by_number is None:
+        with_float, with_tensor = rates(True), rates(False)
+        if with_float is None:
             return False
-        return by_tensor is None or not torch.allclose(by_number, by_tensor, 1e-3, 1e-3)
+        return with_tensor is None or not torch.allclose(with_float, with_tensor, 1e-3, 1e-3)
 
-    def _block(self, solver: Any, sample: Network, serving: Any) -> int:
+    def _batch_size(self, solver: Any, sample: Network, serving: Any) -> int:
         """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
-        is_fused, solver = False, solver.module if isinstance(solver, OwnModule) else solver
+        is_fused = False
+        solver = solver.module if isinstance(solver, OwnModule) else solver
         if isinstance(solver, Solver):
             H, per_antenna = sample.channels.to(self.device), self.config.per_antenna
             network = Network.of(H, serving=serving, per_antenna=per_antenna)
             count = len(self.points) * self.channels.count
             is_fused = backend.choose(solver, network, count=count).is_fused
         if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
-            return BLOCK
-        return max(_MOST_ENTRIES // (BLOCK * sample.channels.numel()), 1) * BLOCK
+            return BLOCK_SIZE
+        return max(_MAX_ENTRIES // (BLOCK_SIZE * sample.channels.numel()), 1) * BLOCK_SIZE
 
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
         options = {key: value for key, value in entry.items() if key not in ("solver", "init")}
@@ -98,10 +97,8 @@ class Worker:
             if path := options.pop("checkpoint", None):
                 solver = load_solver(path, entry.get("solver"), options)
             else:
-                is_shipped = (
-                    entry["solver"] in list(PRETRAINED) and options.get("pretrained", True) is True
-                )
-                if is_shipped and "design" not in options:
+                wants_default = options.get("pretrained", True) is True and "design" not in options
+                if wants_default and entry["solver"] in list(PRETRAINED):
                     options["pretrained"] = self.shipped
                 solver = build(entry["solver"], **options)
         except ValueError as error:
@@ -116,10 +113,10 @@ class Worker:
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""
-        block = self.blocks[_size(self.points[piece.point]), piece.solver]
+        size = self.batch_sizes[_shape_key(self.points[piece.point]), piece.solver]
         parts = [
-            self._solve(piece._replace(start=start, stop=min(start + block, piece.stop)))
-            for start in range(piece.start, piece.stop, block)
+            self._solve(piece._replace(start=start, stop=min(start + size, piece.stop)))
+            for start in range(piece.start, piece.stop, size)
         ]
         joined = {name: [part[name] for part in parts] for name in parts[0]}
         return {
@@ -164,7 +161,7 @@ class Worker:
         return {name: values.cpu() for name, values in results.items()}
 
     def _timed(self, solver: int, *arguments: Any, **call: Any) -> tuple[Any, float]:
-        """Some channels need a kernel that the first did not. A run that compiled is repeated."""
+        """The solution and its time in seconds. A call that had to compile a kernel is repeated."""
         for _ in range(2):
             began, misses = self._clock(), cache.misses
             with fusion.without_compiling():
@@ -180,10 +177,7 @@ class Worker:
         return time.perf_counter()
 
 
-def _size(point: Point) -> tuple[Any, ...]:
-    """What its networks' shape could depend on."""
-    return tuple(
-        x
-        for name, x in point.items()
-        if name not in ("kappa", "alpha", "estimation_error", "snr_db")
-    )
+def _shape_key(point: Point) -> tuple[Any, ...]:
+    """The values of a grid point that can affect the shape of its networks."""
+    ignored = ("kappa", "alpha", "estimation_error", "snr_db")
+    return tuple(value for name, value in point.items() if name not in ignored)
