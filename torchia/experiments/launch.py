@@ -1,7 +1,7 @@
-"""Which processes share a run: those of `torchrun` or `srun`, or some that it starts itself.
+"""Set up the processes of a run: those that `torchrun` or `srun` started, or new ones.
 
-Lightning would guess from Slurm's job name and task count, which say what a job was given, not what
-was started. So under Slurm it is always told.
+Lightning guesses this from Slurm's job name and task count, which describe the allocation and not
+the running processes. So under Slurm we always pass it an explicit cluster environment.
 """
 
 import os
@@ -23,7 +23,7 @@ from torchia.problem.arguments import whole_number
 from torchia.system.devices import choose_device
 from torchia.system.memory import require_memory
 
-_PROCESS_BYTES = 2 * 10**8  # of one that has imported torch and Lightning
+_PROCESS_BYTES = 2 * 10**8  # the memory of a process that has imported torch and Lightning
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0  # Slurm numbers a batch script or `salloc`'s shell from here
 
 
@@ -47,7 +47,8 @@ def launch_options(device: str = "auto", devices: int | None = None) -> dict[str
             no double precision.
         devices: how many processes to start, unless `torchrun` or `srun` started several.
     """
-    chosen, count, nodes = choose_device(device), whole_number("devices", devices or 1, 1), 1
+    chosen = choose_device(device)
+    count, nodes = whole_number("devices", devices or 1, 1), 1
     if TorchElasticEnvironment.detect():
         count = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // count
@@ -63,22 +64,22 @@ def launch_options(device: str = "auto", devices: int | None = None) -> dict[str
 
 
 def under_slurm(accelerator: str, devices: Any, num_nodes: int) -> dict[str, Any]:
-    """Lightning's arguments of these names, and its `plugins`, to suit what Slurm started."""
-    environment, tasks = os.environ, _started_tasks()
-    if TorchElasticEnvironment.detect() or not {"SLURM_JOB_ID", "SLURM_NTASKS"} & {*environment}:
+    """Lightning's `devices`, `num_nodes` and `plugins` for the tasks that Slurm started."""
+    tasks = _started_tasks()
+    if TorchElasticEnvironment.detect() or not {"SLURM_JOB_ID", "SLURM_NTASKS"} & {*os.environ}:
         return {"devices": devices, "num_nodes": num_nodes, "plugins": []}
     if tasks > 1:
         # Each task counts as a machine with one device, so Slurm may place and bind them at will.
         if accelerator == "cpu":
             return {"devices": 1, "num_nodes": tasks, "plugins": [_SlurmTask()]}
         gpus = devices if isinstance(devices, list) else range(torch.cuda.device_count())
-        gpu = gpus[int(environment["SLURM_LOCALID"]) % len(gpus)]
+        gpu = gpus[int(os.environ["SLURM_LOCALID"]) % len(gpus)]
         return {"devices": [gpu], "num_nodes": tasks, "plugins": [_SlurmTask()]}
     if num_nodes > 1:
         raise ValueError(
             f"num_nodes={num_nodes} needs a task on each, but srun started none or one"
         )
-    given = int(environment.get("SLURM_NTASKS", 1))
+    given = int(os.environ.get("SLURM_NTASKS", 1))
     if given > 1 and devices in (1, "auto"):
         warnings.warn(
             f"Slurm gave this job {given} tasks, but only this one was started, so it does all the "
@@ -90,12 +91,11 @@ def under_slurm(accelerator: str, devices: Any, num_nodes: int) -> dict[str, Any
 
 def _started_tasks() -> int:
     """How many copies of this program `srun` started. A shell in a job has the variables too."""
-    environment = os.environ
     # An `srun` from within `srun --pty` inherits the port, but not the terminal.
-    has_terminal = "SLURM_PTY_PORT" in environment and psutil.Process().terminal() is not None
-    if has_terminal or int(environment.get("SLURM_STEP_ID", 0)) >= _FIRST_SPECIAL_STEP:
+    has_terminal = "SLURM_PTY_PORT" in os.environ and psutil.Process().terminal() is not None
+    if has_terminal or int(os.environ.get("SLURM_STEP_ID", 0)) >= _FIRST_SPECIAL_STEP:
         return 1
-    return int(environment.get("SLURM_STEP_NUM_TASKS", 1))
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS", 1))
 
 
 class _SlurmJob(LightningEnvironment, SLURMEnvironment):
@@ -127,6 +127,7 @@ class _SlurmTask(_SlurmJob):
     @property
     def main_port(self) -> int:
         job, step = (int(os.environ.get(name, 0)) for name in ("SLURM_JOB_ID", "SLURM_STEP_ID"))
+        # The same port in all tasks of a step, and most likely another in other jobs and steps.
         return int(os.environ.get("MASTER_PORT", 15000 + (job + 997 * step) % 10000))
 
     def world_size(self) -> int:

@@ -1,7 +1,7 @@
-"""Keep a few networks from ruling the gradient of a batch.
+"""Clip each network's gradient, so that a few networks do not dominate that of the batch.
 
 Long learned steps make the iteration chaotic on some networks, whose gradients then grow from layer
-to layer. Clipping the batch's sum comes too late: they are all that is left of it.
+to layer. Clipping the batch's total would not help, since its direction is already theirs.
 """
 
 import math
@@ -17,10 +17,10 @@ from torchia.learning.message_passing import Graph, MessagePassing, Settings
 
 @contextmanager
 def clipped_per_network(precoder: nn.Module, share: float) -> Iterator[None]:
-    """In this block, clip the largest `share` of a batch's gradients by each layer's `Settings`."""
+    """In this block, clip the largest `share` of the gradients w.r.t. each layer's `Settings`."""
 
     def clip(module: nn.Module, arguments: Any, output: tuple[Settings, Graph]) -> Any:
-        return Settings(*_Clipped.apply(share, *output[0])), output[1]
+        return Settings(*_ClipGradients.apply(share, *output[0])), output[1]
 
     with ExitStack() as hooks:
         for module in precoder.modules():
@@ -29,7 +29,7 @@ def clipped_per_network(precoder: nn.Module, share: float) -> Iterator[None]:
         yield
 
 
-class _Clipped(torch.autograd.Function):
+class _ClipGradients(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, share: float, *settings: Tensor) -> tuple[Tensor, ...]:
         ctx.share = share
@@ -38,8 +38,9 @@ class _Clipped(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        by_logs = torch.stack(grads[:-1], -1) * torch.stack(ctx.saved_tensors, -1)
-        norms = torch.cat([by_logs, grads[-1]], -1).flatten(1).norm(dim=1, keepdim=True)
+        # All settings but the last are factors, so measure them by d/d(log x) = x d/dx.
+        log_grads = torch.stack(grads[:-1], -1) * torch.stack(ctx.saved_tensors, -1)
+        norms = torch.cat([log_grads, grads[-1]], -1).flatten(1).norm(dim=1, keepdim=True)
         limit = norms.kthvalue(math.ceil((1 - ctx.share) * len(norms)), 0).values
         scales = torch.where(norms > limit, limit / norms, 1)
         return None, *(grad * scales for grad in grads[:-1]), grads[-1] * scales.unsqueeze(-1)

@@ -10,7 +10,13 @@ from torch import Tensor
 
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import stream
-from torchia.experiments.training.mixture import Batch, Family, choices, picked, span
+from torchia.experiments.training.mixture import (
+    Batch,
+    Family,
+    checked_choices,
+    checked_range,
+    sample_from,
+)
 from torchia.io.channels import ChannelFile
 from torchia.io.drops import drop_numbers
 from torchia.io.variables import MAX_BYTES
@@ -20,7 +26,7 @@ from torchia.problem.network import Network
 from torchia.problem.serving import plain_serving, resolved
 from torchia.system.memory import require_memory
 
-_TRAINING, _VALIDATION = range(2)
+_TRAINING, _VALIDATION = range(2)  # keys of independent random generators
 
 
 class ChannelDataModule(LightningDataModule):
@@ -44,12 +50,12 @@ class ChannelDataModule(LightningDataModule):
         axes: the sizes that the layout needs.
         power_gains: the file holds `|h|^2`.
         max_bytes: refuse a larger variable. The file is held in memory.
-        noise_dbm: with it, `snr_db` and `validation_snr_db` are read as budgets in dBm.
+        noise_dbm: the noise power; `snr_db` and `validation_snr_db` are then budgets in dBm.
         batch_size: networks per step and rank.
         steps_per_epoch: steps between validations and checkpoints.
         validation_size: networks to validate on; at most a fifth of a file.
         validation_snr_db: the SNRs at which all of them are scored.
-        seed: of all draws.
+        seed: the seed of all random draws.
         model: take channels, `serving` and SNR from this model or preset instead.
         model_settings: its arguments. Each step takes one value of any list at random, and
             validation the first.
@@ -85,17 +91,18 @@ class ChannelDataModule(LightningDataModule):
         per_antenna: bool = False,
     ) -> None:
         super().__init__()
-        serving, self.per_antenna = plain_serving(serving), flag("per_antenna", per_antenna)
+        serving = plain_serving(serving)
+        self.per_antenna = flag("per_antenna", per_antenna)
         given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
         self.families = _families(model, model_settings or {}, mixture)
-        is_plain = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
-        if self.families and not (is_plain and tuple(validation_snr_db) == (0, 10, 20, 30)):
+        has_defaults = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
+        if self.families and not (has_defaults and tuple(validation_snr_db) == (0, 10, 20, 30)):
             name, source = (f"model={model!r}", "model_settings") if model else ("mixture", "there")
             raise ValueError(f"{name} takes its sizes and powers from {source} only")
         self.sizes = (users, rx_antennas, tx_antennas)
-        self.alpha, self.kappa = choices("alpha", alpha), choices("kappa", kappa)
+        self.alpha, self.kappa = checked_choices("alpha", alpha), checked_choices("kappa", kappa)
         noise_dbm = real_number("noise_dbm", noise_dbm, -300)
-        self.snr_db = [value - noise_dbm for value in span("snr_db", snr_db)]
+        self.snr_db = [value - noise_dbm for value in checked_range("snr_db", snr_db)]
         self.validation_snr_db = [
             real_number("validation_snr_db", x, -300) - noise_dbm for x in validation_snr_db
         ]
@@ -115,26 +122,24 @@ class ChannelDataModule(LightningDataModule):
             self.held_out, self.serving = self.validation[0].channels, self.validation[0].serving
             self.snr_db = self.validation_snr_db = [self.validation[0].snr_db[0].item()]
         elif file is None:
-            self.serving = _for_batches(serving, users, users)
+            self.serving = _resolve_serving(serving, users, users)
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
         else:
             opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
-            self.serving = _for_batches(serving, *opened.nodes)
+            self.serving = _resolve_serving(serving, *opened.nodes)
             network = Network.unpooled(opened.read(slice(None)), self.serving)
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
-            self.stored, self.held_out = _split(channels, opened.batch_axes, validation_size)
+            self.stored, self.held_out = _train_validation_split(
+                channels, opened.batch_axes, validation_size
+            )
         require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
-        self.settings = {
-            "channels": str(
-                file
-                or (model and f"{model} {model_settings or ''}")
-                or mixture
-                or f"ricean, alpha {alpha}, kappa {kappa}"
-            ),
+        origin = file or (model and f"{model} {model_settings or ''}") or mixture
+        self.settings = {  # logged as hyperparameters
+            "channels": str(origin or f"ricean, alpha {alpha}, kappa {kappa}"),
             "shape": str(list(self.held_out.shape[1:])),
             "snr_db": str(self.snr_db),
             "batch_size": self.batch_size,
@@ -152,13 +157,8 @@ class ChannelDataModule(LightningDataModule):
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
         seed = drawn_seed(generator)
-        return Batch(
-            self._draw(self.batch_size, generator),
-            snr_db,
-            self.serving,
-            seed,
-            per_antenna=self.per_antenna,
-        )
+        channels = self._draw(self.batch_size, generator)
+        return Batch(channels, snr_db, self.serving, seed, per_antenna=self.per_antenna)
 
     def train_dataloader(self) -> "_Epoch":
         def batches() -> Iterator[Batch]:
@@ -169,7 +169,7 @@ class ChannelDataModule(LightningDataModule):
         return _Epoch(batches, self.steps_per_epoch)
 
     def val_dataloader(self) -> "_Epoch":
-        """One batch per SNR or family. It is small, so every rank scores all of it."""
+        """One batch per SNR or mixture entry. They are small, so every rank scores them all."""
         count = len(self.held_out)
         batches = self.validation or [
             Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
@@ -180,8 +180,8 @@ class ChannelDataModule(LightningDataModule):
 
     def _draw(self, count: int, generator: torch.Generator) -> Tensor:
         if self.stored is not None:
-            return picked(self.stored, generator, count)
-        alpha, kappa = (picked(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
+            return sample_from(self.stored, generator, count)
+        alpha, kappa = (sample_from(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
         H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
         return Network.unpooled(H, self.serving).channels
 
@@ -196,13 +196,15 @@ class _Epoch:
         return self.length
 
     def __iter__(self) -> Iterator[Batch]:
-        yield from self.batches()  # not before the first batch is asked for: a resume comes first
+        yield from self.batches()  # lazily, so that a resumed run has restored its step first
 
 
-def _split(channels: Tensor, batch_axes: dict[str, int], size: int) -> tuple[Tensor, Tensor]:
-    """Those to train on, and up to `size` to validate on from the last drops, at most a fifth.
+def _train_validation_split(
+    channels: Tensor, batch_axes: dict[str, int], size: int
+) -> tuple[Tensor, Tensor]:
+    """Hold out the last drops (one, or up to a fifth), and validate on `size` networks at most.
 
-    A drop goes to one side whole, or validation would see the users that training has seen.
+    A drop is never split, or validation would see the users that training has seen.
     """
     drops = torch.from_numpy(drop_numbers(batch_axes, len(channels)))
     if not drops.any():
@@ -220,7 +222,7 @@ def _split(channels: Tensor, batch_axes: dict[str, int], size: int) -> tuple[Ten
     return channels[~is_held], channels[held[torch.arange(size, device="cpu") * len(held) // size]]
 
 
-def _for_batches(serving: Any, rx: int, tx: int) -> Any:
+def _resolve_serving(serving: Any, rx: int, tx: int) -> Any:
     found = resolved(serving, rx, tx)
     return tuple(found) if isinstance(found, list) else found
 
@@ -228,13 +230,12 @@ def _for_batches(serving: Any, rx: int, tx: int) -> Any:
 def _families(
     model: str | None, settings: dict[str, Any], mixture: dict[str, Any] | None
 ) -> dict[str | None, Family]:
-    """By name; a single model has none."""
+    """The mixture's entries by name. A single `model` has the name `None`."""
     if model is None and settings:
         raise ValueError(f"model_settings must go with a model, got {settings} without one")
     if mixture is None:
-        return (
-            {} if model is None else {None: Family("model_settings", {**settings, "model": model})}
-        )
+        entry = {**settings, "model": model}
+        return {} if model is None else {None: Family("model_settings", entry)}
     if model is not None:
         raise ValueError(f"mixture must be the only source of channels, got model={model!r} too")
     entries = mixture.items() if isinstance(mixture, dict) else ()

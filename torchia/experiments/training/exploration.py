@@ -1,9 +1,9 @@
-"""A gradient for the settings that decide which streams are dropped.
+"""A gradient estimate for the learned settings that decide which streams are dropped.
 
-Backpropagation sees that a weak stream interferes, but hardly what is lost once it is gone for
-good, so alone it drifts towards dropping everything. Instead each network runs twice, with opposite
-noise `+-s e` on those settings, and `(f+ - f-) e / 2s` estimates the slope of the objective `f`
-smoothed over that noise, jumps included.
+Backpropagation sees the interference of a weak stream, but hardly the rate lost once it is dropped,
+so it drifts towards dropping every stream. We use antithetic sampling instead: each network runs
+twice, with Gaussian noise `+s e` and `-s e` on those settings. Then `(f+ - f-) e / 2s` estimates
+the gradient of the objective `f` smoothed by that noise, jumps included.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from torchia.learning.settings import Conditioner
 
-_NOISE = 0.1
+_NOISE_STD = 0.1
 
 
 def explored(
@@ -24,7 +24,7 @@ def explored(
     inputs: tuple[Tensor, ...],
     generator: torch.Generator,
 ) -> Tensor:
-    """`objective(*inputs)` `[B]`, with that estimate as the gradient for abrupt settings."""
+    """`objective(*inputs)` `[B]`, with that estimate as the gradient of `abrupt` settings."""
     abrupt = [m for m in network.modules() if isinstance(m, Conditioner) and m.abrupt]
     if not abrupt:
         return objective(*inputs)
@@ -34,7 +34,7 @@ def explored(
         first, second = settings.chunk(2)
         noise = torch.randn(first.shape, generator=generator, device=generator.device).to(settings)
         scores.append((noise * (first + second)).flatten(1).sum(1) / 2)
-        return settings.detach() + _NOISE * torch.cat([noise, -noise])
+        return settings.detach() + _NOISE_STD * torch.cat([noise, -noise])
 
     with ExitStack() as hooks:
         for module in abrupt:
@@ -47,5 +47,6 @@ def explored(
         )
     above, below = values.chunk(2)
     score = torch.stack(scores).sum(0)
-    slope = (above - below).detach() / (2 * _NOISE)
+    slope = (above - below).detach() / (2 * _NOISE_STD)
+    # The second term is zero, and only carries the gradient.
     return (above + below) / 2 + slope * (score - score.detach())

@@ -1,4 +1,4 @@
-"""What training lowers: a number per network, from the users' rates."""
+"""Training losses: each maps the users' rates `[B, K]` to one number per network."""
 
 import math
 from collections.abc import Callable
@@ -15,10 +15,11 @@ from torchia.problem.utilities import MAX_MIN, PROPORTIONAL
 from torchia.solvers.registry import imported
 
 Loss = Callable[[Tensor, Batch], Tensor]
+_RATE_OFFSET = 1e-3  # bit/s/Hz; keeps the logarithm of a zero rate finite
 
 
 def loss_of(loss: str | Callable[[Tensor], Tensor]) -> Loss:
-    """From the rates `[B, K]` on a batch to `[B]`, or to one number for all."""
+    """The loss for a name, an import path, or a function of the rates."""
     if isinstance(loss, str) and "." in loss:
         loss = imported("loss", loss)
     if callable(loss):
@@ -31,26 +32,29 @@ def _sum_rate(rates: Tensor, batch: Batch) -> Tensor:
 
 
 def _relative_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
-    return _sum_rate(rates, batch) / weighted_sum(_offered(batch), batch.weights).clamp_min(1e-12)
+    """Normalized by the direct links' rates, or networks at high SNR would dominate the loss."""
+    reference = weighted_sum(_direct_link_rates(batch), batch.weights)
+    return _sum_rate(rates, batch) / reference.clamp_min(1e-12)
 
 
 def _log_sum_rate(rates: Tensor, batch: Batch) -> Tensor:
-    """A percent counts the same on every network, however strong its interference."""
-    return -(weighted_sum(rates, batch.weights) + 1e-3).log()
+    """A gain of 1% counts the same on every network, however strong its interference."""
+    return -(weighted_sum(rates, batch.weights) + _RATE_OFFSET).log()
 
 
 def _max_min(rates: Tensor, batch: Batch) -> Tensor:
-    return -fair_value(MAX_MIN, rates, _served(batch))
+    return -fair_value(MAX_MIN, rates, _served_weights(batch))
 
 
 def _proportional_fair(rates: Tensor, batch: Batch) -> Tensor:
-    """The offset keeps a user whose rate is zero from making it infinite."""
-    return -(fair_value(PROPORTIONAL, rates + 1e-3, _served(batch)) + 1e-300).log()
+    geometric_mean = fair_value(PROPORTIONAL, rates + _RATE_OFFSET, _served_weights(batch))
+    return -(geometric_mean + 1e-300).log()  # the mean is 0 if no user is served
 
 
-def _served(batch: Batch) -> Tensor:
-    counts = (_offered(batch) > 0).double()
-    return counts if batch.weights is None else counts * batch.weights
+def _served_weights(batch: Batch) -> Tensor:
+    """The users' weights `[B, K]`, with 0 for a user whose direct link is zero."""
+    is_served = (_direct_link_rates(batch) > 0).double()
+    return is_served if batch.weights is None else is_served * batch.weights
 
 
 LOSSES: dict[str, Loss] = {
@@ -62,8 +66,8 @@ LOSSES: dict[str, Loss] = {
 }
 
 
-def _offered(batch: Batch) -> Tensor:
-    """`log2(1 + SNR)` `[B, K]` of each direct link. Without it, high SNR would rule the loss."""
+def _direct_link_rates(batch: Batch) -> Tensor:
+    """`log2(1 + P ||H_kk||_F^2)` `[B, K]`: a measure of each user's rate without interference."""
     gains = abs2(batch.channels).sum((-2, -1)) * own_links(batch.serving, batch.channels)
     return (gains.sum(-1) * batch.power).log1p() / math.log(2)
 

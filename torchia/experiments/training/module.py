@@ -31,7 +31,8 @@ from torchia.solvers.registry import NAMES, build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.pytorch import entry_point
 
-_WARM_UP = 0.05  # of the run
+_WARM_UP = 0.05  # the share of all steps over which the learning rate rises
+_MAX_GRAD_NORM = 0.3  # rare channels have huge gradients, which would linger in Adam's averages
 
 
 class UnfoldingModule(LightningModule):
@@ -44,16 +45,16 @@ class UnfoldingModule(LightningModule):
         learning_rate: Adam's peak rate; it warms up, and then falls to zero along a cosine.
         precoder: a module to train in place of the one described above. It is called as
             `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
-        loss: "relative_sum_rate", which divides by what the direct links offer; "sum_rate";
-            "log_sum_rate"; "max_min"; "proportional_fair"; or a function, or its import path, from
-            the rates `[B, K]` to losses `[B]`.
-        weights: of the users' rates, in those losses and in what is logged.
-        exact: the solver to log beside it, or its name or import path. By default it is the one
-            of a fair loss, or the one that was unfolded, or else "wmmse".
-        weight_decay: AdamW's. In a long run it keeps the settings from drifting to their limits.
-        clipped_share: of a batch's networks, in the general design of unfolded WMMSE: their
-            gradients are scaled down to the largest of the rest. That steadies deep networks on
-            wide mixtures, and costs rate on a narrow one.
+        loss: "relative_sum_rate", which divides by the direct links' rates without interference;
+            "sum_rate"; "log_sum_rate"; "max_min"; "proportional_fair"; or a function, or its import
+            path, from the rates `[B, K]` to losses `[B]`.
+        weights: the weights of the users' rates, in the loss and in the logs.
+        exact: a reference solver to log for comparison, or its name or import path. By default it
+            is the solver for a fairness loss, or the one that was unfolded, or else "wmmse".
+        weight_decay: AdamW's weight decay. It keeps learned settings from drifting to their limits.
+        clipped_share: for unfolded WMMSE with `design="general"`, the share of a batch whose
+            gradients are scaled down to the largest norm among the rest. That steadies deep
+            networks on varied channels, and costs rate on a narrow distribution.
     """
 
     def __init__(
@@ -76,15 +77,14 @@ class UnfoldingModule(LightningModule):
         if not isinstance(precoder, nn.Module):
             raise TypeError(f"precoder must be a torch.nn.Module instance, got {precoder!r}")
         self.precoder = precoder
-        self.arguments: dict[str, Any] = {}  # of its class, which `torchia fit` knows
+        self.arguments: dict[str, Any] = {}  # the precoder's constructor arguments, from `fit`
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
         self.weight_decay = real_number("weight_decay", weight_decay, 0)
         self.clipped_share = real_number("clipped_share", clipped_share, 0)
         if self.clipped_share >= 1:
             raise ValueError(f"clipped_share must be below 1, got {clipped_share!r}")
-        self.weights = (
-            None if weights is None else non_negative("weights", weights).flatten().tolist()
-        )
+        checked = None if weights is None else non_negative("weights", weights)
+        self.weights = None if checked is None else checked.flatten().tolist()
         self.loss = loss_of(loss)
         # `load_from_checkpoint` restores these. Import paths stay out, since they would run code.
         self.hparams["weights"] = self.weights
@@ -94,10 +94,8 @@ class UnfoldingModule(LightningModule):
         exact = build(exact) if isinstance(exact, str) else exact
         if not isinstance(exact, nn.Module | None):
             raise TypeError(f"exact must be a solver or its name, got {exact!r}")
-        self._chosen_exact = (exact,)  # in a tuple, to stay unsaved
-        self._exact_scores: dict[
-            int, dict[str, Tensor]
-        ] = {}  # by batch: the validation set is fixed
+        self._chosen_exact = (exact,)  # a tuple keeps it out of the state dict
+        self._exact_scores: dict[int, dict[str, Tensor]] = {}  # cached by validation batch
         self._loss_name = getattr(loss, "__name__", str(loss))
 
     @property
@@ -112,7 +110,7 @@ class UnfoldingModule(LightningModule):
         return build(self._loss_name if is_fair else self.recipe.get("solver", "wmmse"))
 
     def _weighted(self, batch: Batch) -> Batch:
-        """With this module's `weights`, on top of any that the batch brings."""
+        """Multiply the batch's user weights by this module's `weights`."""
         if self.weights is None:
             return batch
         count, users = batch.channels.shape[:2]
@@ -122,7 +120,7 @@ class UnfoldingModule(LightningModule):
         return batch._replace(weights=own if batch.weights is None else own * batch.weights)
 
     def setup(self, stage: str) -> None:
-        if self.trainer.precision == "16-true":  # Adam's averages and the budgets leave its range
+        if self.trainer.precision == "16-true":  # Adam's averages and budgets exceed float16
             raise ValueError("the trainer's precision must be 32-true or 64-true, got 16-true")
         if self.trainer.strategy.root_device.type == "mps":
             raise ValueError(
@@ -139,7 +137,10 @@ class UnfoldingModule(LightningModule):
 
         given = (batch.channels, batch.snr_db, self._weighted(batch).weights)
         inputs = tuple(x for x in given if x is not None)
-        with _noting_ranges(self.precoder), clipped_per_network(self.precoder, self.clipped_share):
+        with (
+            _recording_input_ranges(self.precoder),
+            clipped_per_network(self.precoder, self.clipped_share),
+        ):
             loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise ValueError("the precoder's beamformers must depend on its parameters, but do not")
@@ -153,11 +154,11 @@ class UnfoldingModule(LightningModule):
             solution, sum_rate = _solve(self.precoder, batch)
         if index not in self._exact_scores:
             self._exact_scores[index] = _scores(*_solve(self._exact().to(self.device), batch))
-        figures = _scores(solution, sum_rate) | {"streams": solution.streams}
-        figures |= {f"exact_{name}": x for name, x in self._exact_scores[index].items()}
+        scores = _scores(solution, sum_rate) | {"streams": solution.streams}
+        scores |= {f"exact_{name}": x for name, x in self._exact_scores[index].items()}
         label = batch.name or f"{batch.snr_db[0].item():g}dB"
-        logged = {f"val/{name}": values for name, values in figures.items()}
-        logged |= {f"val_{name}/{label}": values for name, values in figures.items()}
+        logged = {f"val/{name}": values for name, values in scores.items()}
+        logged |= {f"val_{name}/{label}": values for name, values in scores.items()}
         logged["val/loss"] = self.loss(solution.rates, batch)
         layers = () if solution.history is None else solution.history.T
         logged |= {f"val_layer/{i + 1:02}": rates for i, rates in enumerate(layers)}
@@ -167,15 +168,12 @@ class UnfoldingModule(LightningModule):
 
     @property
     def _stages(self) -> list[nn.Module]:
-        return (
-            [*self.precoder.stages]
-            if isinstance(self.precoder, UnfoldedPrecoder)
-            else [self.precoder]
-        )
+        precoder = self.precoder
+        return [*precoder.stages] if isinstance(precoder, UnfoldedPrecoder) else [precoder]
 
     @contextmanager
     def _learned_values(self) -> Iterator[dict[str, list[Tensor]]]:
-        """Collect what the learned modules put out, which says more than their weights do."""
+        """Record the learned modules' mean outputs, which say more than their parameters do."""
         seen: dict[str, list[Tensor]] = defaultdict(list)
 
         def record(name: str, layer: int, module: nn.Module, arguments: Any, output: Any) -> None:
@@ -206,19 +204,19 @@ class UnfoldingModule(LightningModule):
         for logger in self.loggers:
             if isinstance(logger, TensorBoardLogger) and not self.trainer.sanity_checking:
                 for i, stage in enumerate(self._stages):
-                    if weights := [_real(weight).flatten() for weight in stage.parameters()]:
-                        tag, values = f"weights/{i + 1:02}", torch.cat(weights)
+                    if parameters := [_real(x).flatten() for x in stage.parameters()]:
+                        tag, values = f"weights/{i + 1:02}", torch.cat(parameters)
                         logger.experiment.add_histogram(tag, values, self.global_step)
 
     def configure_optimizers(self) -> Any:
-        weights = list(self.parameters())
-        if not weights:
+        parameters = list(self.parameters())
+        if not parameters:
             raise ValueError(f"precoder must have parameters to train, got {self.precoder!r}")
-        is_real = all(weight.is_floating_point() for weight in weights)
+        is_real = all(x.is_floating_point() for x in parameters)
         optimizer = torch.optim.AdamW(
-            weights,
+            parameters,
             self.learning_rate,
-            (0.9, 0.99),
+            betas=(0.9, 0.99),
             weight_decay=self.weight_decay,
             fused=is_real or None,
         )
@@ -233,8 +231,7 @@ class UnfoldingModule(LightningModule):
         return [optimizer], [{"scheduler": schedule, "interval": "step"}]
 
     def on_before_optimizer_step(self, optimizer: torch.optim.Optimizer) -> None:
-        # Rare channels have huge gradients, which would stay in Adam's averages for long.
-        nn.utils.clip_grad_norm_(self.parameters(), 0.3, error_if_nonfinite=True)
+        nn.utils.clip_grad_norm_(self.parameters(), _MAX_GRAD_NORM, error_if_nonfinite=True)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["torchia"] = checkpoint_header(self.precoder, self.arguments)
@@ -243,7 +240,7 @@ class UnfoldingModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         stored = checkpoint.get("torchia", {}).get("recipe")
-        # A network takes on the design of its weights, unless one was asked for.
+        # The network adopts the checkpoint's `design`, unless the user chose one.
         is_asked = "design" in (self.hparams.get("options") or {})
         names = {*(stored or ()), *self.recipe} - (set() if is_asked else {"design"})
         if not isinstance(stored, dict) or any(stored.get(x) != self.recipe.get(x) for x in names):
@@ -258,13 +255,13 @@ class UnfoldingModule(LightningModule):
 
 
 def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
-    """Its solution and weighted sum rate. A solver that takes no weights is scored by them."""
+    """The solution and its weighted sum rate, even from a solver that takes no user weights."""
     solver = as_solver(module)
     weights = batch.weights if solver.takes_serving else None
-    call = {"serving": batch.serving, "weights": weights} | (
-        {"per_antenna": True} if batch.per_antenna else {}
+    options = {"per_antenna": True} if batch.per_antenna else {}
+    solution = solver(
+        batch.channels, batch.power, serving=batch.serving, weights=weights, **options
     )
-    solution = solver(batch.channels, batch.power, **call)
     return solution, weighted_sum(solution.rates, batch.weights)
 
 
@@ -274,8 +271,8 @@ def _scores(solution: Solution, sum_rate: Tensor) -> dict[str, Tensor]:
 
 
 @contextmanager
-def _noting_ranges(precoder: nn.Module) -> Iterator[None]:
-    """Let its learned parts widen their trusted ranges to whatever they see."""
+def _recording_input_ranges(precoder: nn.Module) -> Iterator[None]:
+    """In this block, widen each learned module's `trusted_range` to cover its inputs."""
     with ExitStack() as hooks:
         for module in precoder.modules():
             if isinstance(module, Cautious) and module.trusted_range is not None:
