@@ -10,7 +10,7 @@ from typing import BinaryIO
 
 @contextmanager
 def naming(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Name `path` in an error of the system, which for a failed write names no file."""
+    """Put `path` in an `OSError` that names a temporary file, or none as after a failed write."""
     try:
         yield
     except OSError as error:
@@ -24,7 +24,7 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended without an error.
 
-    Without `overwrite`, of several racing writers all but the first get `FileExistsError`.
+    Without `overwrite`, the first of several concurrent writers wins; others get `FileExistsError`.
     """
     partial = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.partial")
     try:

@@ -1,4 +1,4 @@
-"""Refuse at once what cannot fit, rather than fail in the allocator or be killed later."""
+"""Refuse a job that cannot fit in memory up front, before it fails or is killed halfway."""
 
 import os
 from collections.abc import Iterator
@@ -6,34 +6,36 @@ from pathlib import Path
 
 import torch
 
-_SURELY_THERE = 2**26  # bytes; asking the system costs more than a small call
+_UNCHECKED_BYTES = 2**26  # up to this size, the check would cost more than the work itself
 _PROCESS_GROUPS, _GROUP_LIMITS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(
     what: str, size: int, device: torch.device | None = None, cure: str = ""
 ) -> None:
-    """`size` is the least that `what` takes, in bytes, so that nothing that fits is refused."""
+    """Raise `MemoryError`, with the advice `cure`, if `what` needs more memory than there is.
+
+    `size`, in bytes, must be a lower bound, so that nothing that fits is refused.
+    """
     kind = "cpu" if device is None else device.type
-    if size <= _SURELY_THERE or kind not in ("cpu", "cuda"):
+    if size <= _UNCHECKED_BYTES or kind not in ("cpu", "cuda"):
         return
-    there = torch.cuda.mem_get_info(device)[1] if kind == "cuda" else host_memory()
-    if size > there:
+    available = torch.cuda.mem_get_info(device)[1] if kind == "cuda" else host_memory()
+    if size > available:
+        holder = "the GPU has" if kind == "cuda" else "this process can get"
         raise MemoryError(
-            f"{what} needs at least {_spelled(size)} of memory, and "
-            f"{'the GPU has' if kind == 'cuda' else 'this process can get'} {_spelled(there)}"
-            + f"; {cure}"
-            * bool(cure)
+            f"{what} needs at least {_format_bytes(size)} of memory, and "
+            f"{holder} {_format_bytes(available)}{f'; {cure}' if cure else ''}"
         )
 
 
 def host_memory() -> int:
-    """The most that this process could still take of the machine, its job or `ulimit -v`."""
+    """The bytes that this process can still get, within RAM and swap, cgroups and `ulimit -v`."""
     import psutil
 
     process = psutil.Process(os.getpid())
     used = process.memory_info()
-    limits = [psutil.virtual_memory().total + _swap(), *_group_limits()]
+    limits = [psutil.virtual_memory().total + _swap(), *_cgroup_limits()]
     room = min(limits) - (used.rss - getattr(used, "shared", 0))
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         room = min(room, cap - used.vms)
@@ -49,11 +51,11 @@ def _swap() -> int:
         return 0
 
 
-def _group_limits() -> Iterator[int]:
-    """Those of Linux's control groups, by which Slurm and containers hold a job to its share."""
+def _cgroup_limits() -> Iterator[int]:
+    """The memory limits of Linux's control groups, which Slurm and containers set."""
     lines = _PROCESS_GROUPS.read_text().splitlines() if _PROCESS_GROUPS.is_file() else []
     for _, controllers, group in (line.split(":", 2) for line in lines):
-        if controllers not in ("", "memory"):  # version 2, version 1
+        if controllers not in ("", "memory"):  # cgroup v2 names no controller, and v1 does
             continue
         name = "memory.limit_in_bytes" if controllers else "memory.max"
         inner = Path(group.lstrip("/"))
@@ -64,7 +66,7 @@ def _group_limits() -> Iterator[int]:
                 continue
 
 
-def _spelled(size: int) -> str:
+def _format_bytes(size: int) -> str:
     size = min(size, 10**30)
     unit = min((len(str(size)) - 1) // 3, 6)
     return f"{size / 1000**unit:.3g} {['B', 'kB', 'MB', 'GB', 'TB', 'PB', 'EB'][unit]}"

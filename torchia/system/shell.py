@@ -1,4 +1,4 @@
-"""Write a command that the user's shell reads back as the same words."""
+"""Quote a command line for the user's shell."""
 
 import re
 import shlex
@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 _PLAIN = re.compile(r"[\w./\\:-]+")
 # cmd.exe or PowerShell acts on these even between double quotes, and no escape suits both.
-_ACTIVE = re.compile(r'["%$`!\u201c-\u201e\r\n]|\\$')
+_UNQUOTABLE = re.compile(r'["%$`!\u201c-\u201e\r\n]|\\$')
 
 
 def command_line(words: Iterable[str]) -> str:
@@ -20,4 +20,4 @@ def _for_windows(word: str) -> str:
     """cmd.exe knows only double quotes."""
     if _PLAIN.fullmatch(word):
         return word
-    return "TYPE_THIS_NAME_YOURSELF" if _ACTIVE.search(word) else f'"{word}"'
+    return "TYPE_THIS_NAME_YOURSELF" if _UNQUOTABLE.search(word) else f'"{word}"'
