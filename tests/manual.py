@@ -29,6 +29,11 @@ def run_commands(block):
             assert main(words + SHORT.get(words[0], "").split()) == 0, line
 
 
+def code_blocks(page):
+    """Each as `(language, text)`. Equations are fenced too, and are left out."""
+    return [block for block in BLOCK.findall(page.read_text("utf-8")) if block[0] != "math"]
+
+
 def run_page(page):
     """Return the names that its Python blocks defined."""
     scipy.io.savemat("channels.mat", {"H": channels(()).transpose(1, 2).reshape(12, 12).numpy()})
@@ -36,7 +41,7 @@ def run_page(page):
     names = {}
     with torch.random.fork_rng():
         torch.manual_seed(0)
-        for language, block in BLOCK.findall(page.read_text("utf-8")):
+        for language, block in code_blocks(page):
             if language == "python":
                 exec(compile(block, str(page), "exec"), names)
             elif language == "yaml":
