@@ -27,26 +27,33 @@ plugins:
             show_source: false
 nav:
   - index.md
-  - Use:
+  - system_model.md
+  - Tutorials:
       - quickstart.md
-      - conventions.md
+      - reflecting_surface.md
+  - How to:
       - channels.md
       - files.md
-      - sweeps.md
-  - Solvers:
       - solvers.md
-      - algorithm.md
-      - budgets.md
       - fairness.md
-  - Learning:
+      - budgets.md
+      - algorithm.md
+      - sweeps.md
       - unfolding.md
       - training.md
       - own_precoders.md
       - derivatives.md
-  - Evidence:
-      - validation.md
-      - speed.md
       - gpu.md
   - Reference:
+      - conventions.md
+      - backends.md
       - api.md
       - architecture.md
+      - upgrading.md
+  - Measurements:
+      - solver_results.md
+      - paper_results.md
+      - unfolding_results.md
+      - validation.md
+      - accuracy.md
+      - speed.md
