@@ -60,7 +60,7 @@ def fused(
     reference: Reference,
     *inputs: Tensor | None,
     given: torch.dtype | None = None,
-    flag: bool = False,
+    option: bool = False,
     serving: tuple[int, ...] = (),
     **sizes: int,
 ) -> tuple[Tensor, ...] | None:
@@ -69,7 +69,7 @@ def fused(
     Args:
         reference: the same function of `inputs` in torch, for higher derivatives.
         given: the precision of the user's data, for tolerances; by default the first input's.
-        flag: the layer's own switch, which its kernel reads as `call.option`.
+        option: the layer's own switch, which its kernel reads as `call.option`.
         serving: each user's transmitter; by default user `k` has transmitter `k`.
         sizes: of the axes that the inputs leave open; see `torchia.kernels.layers.fields`.
     """
@@ -84,7 +84,7 @@ def fused(
             for x in inputs
         ]
     )
-    launcher = _plan(name, signatures, tuple(sizes.items()), given or first.dtype, flag, serving)
+    launcher = _plan(name, signatures, tuple(sizes.items()), given or first.dtype, option, serving)
     if launcher is None:
         reason = f"the {name} layer does not take {list(first.shape)} on {first.device}"
         return _declined(backend, reason) if first.numel() else None

@@ -185,7 +185,7 @@ class Reception:
             m, n = (n, m) if is_reverse else (m, n)
             serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
             found = fused(
-                "reception", scored, *inputs, flag=is_reverse, serving=serving, m=m, n=n, L=L
+                "reception", scored, *inputs, option=is_reverse, serving=serving, m=m, n=n, L=L
             )
         if found is None:
             return receive(*inputs)

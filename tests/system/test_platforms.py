@@ -21,7 +21,7 @@ from torchia.cli import main
 from torchia.commands import solve
 from torchia.kernels.cpu import threads
 from torchia.system import memory, shell
-from torchia.system.atomic import replacing
+from torchia.system.atomic import atomic_write
 
 pytestmark = pytest.mark.own_device
 KERNELS = {
@@ -96,7 +96,7 @@ def test_a_full_disk_names_the_file(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().err.endswith("File too large: 's.mat'\n")
     with (
         pytest.raises(FileNotFoundError, match=r"absent.*a\.npz'"),
-        replacing(tmp_path / "absent/a.npz"),
+        atomic_write(tmp_path / "absent/a.npz"),
     ):
         pass
 
@@ -141,11 +141,11 @@ def test_ctrl_c_ends_an_iteration_of_the_ascent_that_has_begun(monkeypatch):
     """The flag is raised at the start of the search for multipliers, which then does no work."""
     jobs, run_here = [], threads._run_here
 
-    def noted(kernel, job, counters, memory, update):
+    def noted(kernel, job, counters, memory, has_momentum):
         # Only the checks within an iteration see this flag; the loop around them has the job's.
         model = memory.model._replace(interrupted=np.ones(1, np.int64))
         jobs.append(model)
-        run_here(kernel, job, counters, memory._replace(model=model), update)
+        run_here(kernel, job, counters, memory._replace(model=model), has_momentum)
 
     monkeypatch.setattr(threads, "_run_here", noted)
     torchia.MaxMinPrecoder(1, 0)(channels(1, 40, 1, 1))

@@ -18,7 +18,7 @@ from torchia.algorithms.power_ramp import RampedAlgorithm, backed_off
 from torchia.algorithms.wmmse import separating_rotation
 from torchia.kernels.step import FusedStep
 from torchia.linalg import abs2, unit_columns
-from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.linalg.precision import DYNAMIC_RANGE, ZERO_ENERGY
 from torchia.problem.normalized import Problem
 from torchia.problem.objectives import Objective, served_weights
 from torchia.signals import Reception, Transmission
@@ -160,8 +160,8 @@ class Ascent(RampedAlgorithm):
 
         is_sum = self.utility.has_fixed_multipliers
         a = weights if is_sum else weights / (rates + limits.TINY_RATE)
-        mu = (a * noise).sum(-1, True) + limits.TINY_SCALE  # the budgets' together, at a maximum
-        scale = mu if is_sum else weights.sum(-1, True) + limits.TINY_SCALE
+        mu = (a * noise).sum(-1, True) + ZERO_ENERGY  # the budgets' together, at a maximum
+        scale = mu if is_sum else weights.sum(-1, True) + ZERO_ENERGY
         guess = torch.cat([a, (mu / budgets.number).expand(-1, budgets.number)], -1)
         return Surrogate(model, Goal(self.utility, weights, scale), guess, rotation)
 

@@ -7,7 +7,7 @@ import torch
 
 from torchia.channels.drop import Drop, distances, draw_fading, in_square, make_drop
 from torchia.linalg.basic import eigh
-from torchia.problem.arguments import flag, real_number, whole_number
+from torchia.problem.arguments import real_number, true_or_false, whole_number
 from torchia.system.pytorch import entry_point
 
 
@@ -57,7 +57,7 @@ def cell_free_channels(
     """
     sites, users = whole_number("access_points", access_points, 1), whole_number("users", users, 1)
     side, height = real_number("side", side, 1e-3), real_number("height", height, 1e-3)
-    steps = (-side, 0, side) if flag("wrap_around", wrap_around) else ()
+    steps = (-side, 0, side) if true_or_false("wrap_around", wrap_around) else ()
     shifts = [complex(x, y) for x in steps for y in steps if x or y]
     counts = (users, sites, rx_antennas, tx_antennas)
     unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
@@ -82,7 +82,7 @@ def cell_free_channels(
         mask = torch.zeros_like(gains_db, dtype=torch.bool).scatter(-1, best, True)
     positions = (receivers, transmitters)
     drop = make_drop(unit_fading, gains_db, positions, mask, power_dbm, noise_dbm, device)
-    if not flag("pooled", pooled):
+    if not true_or_false("pooled", pooled):
         return drop
     joined = drop.channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)
     return dataclasses.replace(

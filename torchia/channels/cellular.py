@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchia.channels.drop import Drop, distances, draw_fading, make_drop, rejection_sample, uniform
-from torchia.problem.arguments import flag, real_number, whole_number
+from torchia.problem.arguments import real_number, true_or_false, whole_number
 from torchia.system.pytorch import entry_point
 
 _TURN_60 = cmath.exp(1j * math.pi / 3)  # multiplying by it rotates a position by 60 degrees
@@ -63,7 +63,9 @@ def cellular_channels(
         raise ValueError(
             f"min_distance must be below half of spacing={spacing:g}, got {min_distance}"
         )
-    shifts = _wrap_around_shifts(cells, spacing) if flag("wrap_around", wrap_around) else []
+    shifts = (
+        _wrap_around_shifts(cells, spacing) if true_or_false("wrap_around", wrap_around) else []
+    )
     counts = (cells * per_cell, cells, rx_antennas, tx_antennas)
     unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
 

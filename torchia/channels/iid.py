@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 
 from torchia.channels.drop import Drop, draw_fading, milliwatts
-from torchia.problem.arguments import flag, whole_number
+from torchia.problem.arguments import true_or_false, whole_number
 
 
 def iid_channels(
@@ -28,7 +28,7 @@ def iid_channels(
     counts = (cells * per_cell, cells, rx_antennas, tx_antennas)
     H = draw_fading(batch, counts, "rayleigh", 0.0, generator, dtype)[0].to(device)
     return Drop(
-        H.sgn() * H.abs().sqrt() if flag("root", root) else H,
+        H.sgn() * H.abs().sqrt() if true_or_false("root", root) else H,
         tuple(k // per_cell for k in range(cells * per_cell)) if per_cell > 1 else None,
         milliwatts("power_dbm", power_dbm),
         milliwatts("noise_dbm", noise_dbm),

@@ -5,8 +5,8 @@ from jsonargparse import ArgumentParser, Namespace
 
 from torchia.commands.options import add_file_options, add_option, channel_file, serving_of
 from torchia.io.formats import open_variables
-from torchia.io.gathering import stackable_fields
 from torchia.io.listing import listing, suggestions
+from torchia.io.stacking import stackable_fields
 from torchia.io.variables import Cell, Variable
 from torchia.problem.link_budget import decibels, mean_gains
 from torchia.problem.network import Network

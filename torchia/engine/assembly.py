@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchia.linalg import abs2, phase_fixes, safe_sqrt, unit_columns
-from torchia.linalg.derivatives import tripwire
+from torchia.linalg.derivatives import derivative_guard
 from torchia.problem.joint import Joint
 from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
@@ -89,7 +89,8 @@ def without_gradient(solution: Solution, names: Iterable[str], instead: str) -> 
     }
     if pytorch.is_functional():
         armed = {
-            name: getattr(solution, name) + tripwire(f"{text}; detach it, or {instead}", value)
+            name: getattr(solution, name)
+            + derivative_guard(f"{text}; detach it, or {instead}", value)
             for name, text in lacking.items()
         }
         return with_fields(solution, armed)

@@ -18,10 +18,10 @@ from torchia.engine.start import (
 from torchia.engine.user_code import has_user_methods
 from torchia.problem.arguments import (
     ArrayLike,
-    flag,
     one_of,
     random_device,
     real_number,
+    true_or_false,
     whole_number,
 )
 from torchia.problem.joint import MaskGroup, is_mask
@@ -45,7 +45,7 @@ class Solver(nn.Module):
         super().__init__()
         self.max_iterations = whole_number("max_iterations", max_iterations, 1, 2**63 - 1)
         self.tolerance = real_number("tolerance", tolerance, 0)
-        self.history = flag("history", history)
+        self.history = true_or_false("history", history)
         self.backend = one_of("backend", backend, ("auto", "torch", "fused"))
 
     def plan(
@@ -180,7 +180,9 @@ class Solver(nn.Module):
         per_antenna: bool,
         revive: bool | None,
     ) -> tuple[Network, Start | None]:
-        if not self.takes_budgets and (flag("per_antenna", per_antenna) or is_mask(serving)):
+        if not self.takes_budgets and (
+            true_or_false("per_antenna", per_antenna) or is_mask(serving)
+        ):
             raise ValueError(
                 f"{type(self).__name__} needs one transmitter per user and one budget per "
                 f"transmitter, got {'per_antenna=True' if per_antenna else 'a serving mask'}; "
@@ -194,7 +196,7 @@ class Solver(nn.Module):
                 )
         network = Network.of(H, power, noise, serving, weights, per_antenna)
         start = checked_start(init, network, generator, self.fills_budgets)
-        if revive is not None and flag("revive", revive) and start is not None:
+        if revive is not None and true_or_false("revive", revive) and start is not None:
             start = start._replace(revives=True)
         return network, start
 

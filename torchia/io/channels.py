@@ -10,12 +10,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchia.io.choosing import choose_variable, sionna_rt_pair
 from torchia.io.formats import open_variables
 from torchia.io.layouts import COMPLEX_AXIS, NAMED_LAYOUTS, Layout
 from torchia.io.listing import advice, default_layout
+from torchia.io.selection import choose_variable, sionna_rt_pair
 from torchia.io.variables import MAX_BYTES, Cell, Variable, require_max_bytes
-from torchia.problem.arguments import complex_dtype, entry_name, flag, real_number
+from torchia.problem.arguments import complex_dtype, entry_name, real_number, true_or_false
 
 Channels = Tensor | list[list[Tensor]]
 
@@ -63,7 +63,7 @@ class ChannelFile:
         power_gains: bool = False,
         max_bytes: int = MAX_BYTES,
     ) -> None:
-        self.power_gains = flag("power_gains", power_gains)
+        self.power_gains = true_or_false("power_gains", power_gains)
         max_bytes = int(real_number("max_bytes", max_bytes, 1))
         if not isinstance(axes, Mapping | None):
             raise ValueError(

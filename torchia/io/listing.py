@@ -4,9 +4,9 @@ import math
 import os
 import re
 
-from torchia.io.gathering import likely_layout, pattern_of, stackable_fields
+from torchia.io.layout_guesses import LayoutGuess, guess_layouts
 from torchia.io.layouts import NATIVE, Layout, complex_variable, is_clearly_native
-from torchia.io.readings import LayoutGuess, guess_layouts
+from torchia.io.stacking import likely_layout, pattern_of, stackable_fields
 from torchia.io.variables import PART_NAMES, Cell, Entry, Unreadable, Variable
 from torchia.system.shell import command_line
 

@@ -10,7 +10,7 @@ import torch
 from torchia.io.formats import open_variables
 from torchia.io.variables import MAX_BYTES, Variable, require_format_version, require_max_bytes
 from torchia.solution import Solution
-from torchia.system.atomic import replacing
+from torchia.system.atomic import atomic_write
 
 FORMAT_VERSION = 2  # adds `objective`; a solution without one is written as version 1
 _NDIMS = {  # each field's number of axes after the batch axes
@@ -45,7 +45,7 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     path, solution = checked_destination(path), solution.detach()
     arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
     arrays["format_version"] = np.array(1 if solution.objective is None else FORMAT_VERSION)
-    with replacing(path) as file:
+    with atomic_write(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)
             return

@@ -20,7 +20,7 @@ import platformdirs
 import torch
 from filelock import FileLock
 
-from torchia.system.atomic import replacing
+from torchia.system.atomic import atomic_write
 
 _log = logging.getLogger("torchia")
 misses = 0  # how often this process has had to wait for a compilation
@@ -98,7 +98,7 @@ def _read(path: Path) -> bytes | None:
 
 def _write(path: Path, payload: bytes) -> None:
     try:
-        with replacing(path) as file:
+        with atomic_write(path) as file:
             file.write(hashlib.sha256(payload).digest() + payload)
     except OSError as error:
         _log.warning(

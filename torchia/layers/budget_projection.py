@@ -7,10 +7,10 @@ from torchia.problem.arguments import (
     as_tensor,
     broadcast,
     complex_dtype,
-    flag,
     non_negative,
     on_device,
     require_finite,
+    true_or_false,
 )
 from torchia.problem.joint import checked_mask, is_mask
 from torchia.problem.topology import Topology, checked_serving
@@ -47,7 +47,10 @@ class BudgetProjection(nn.Module):
                 f"beamformers must have shape [*batch, K, Nt, d], got {list(sent.shape)}"
             )
         require_finite("beamformers", sent)
-        sent, per_antenna = sent.to(complex_dtype(sent.dtype)), flag("per_antenna", per_antenna)
+        sent, per_antenna = (
+            sent.to(complex_dtype(sent.dtype)),
+            true_or_false("per_antenna", per_antenna),
+        )
         *batch, users, _, _ = map(int, sent.shape)
         budgets = on_device(non_negative("power", power), sent.device)
         if serving is not None and is_mask(serving):

@@ -9,12 +9,11 @@ from torchia.fusion import fused
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
 from torchia.linalg.derivatives import Root, Tensors
 from torchia.linalg.multiplier import least_multiplier
-from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.linalg.precision import DYNAMIC_RANGE, ZERO_ENERGY
 from torchia.problem.links import ExactLinks, reverse_links
 from torchia.problem.normalized import Problem
 from torchia.problem.objectives import WeightedSumRate
 from torchia.signals import Reception, within_budget
-from torchia.surrogate.limits import TINY_SCALE
 from torchia.surrogate.multipliers import Goal, differentiable
 from torchia.surrogate.rate_model import RateModel
 from torchia.system.pytorch import entry_point
@@ -112,7 +111,7 @@ def _within_antenna_budgets(
     filtered = problem.link_model.filtered(problem.links, filters)
     curvature_scales = rho.unsqueeze(-1).expand(targets.shape[:-1])
     model = RateModel(filtered, targets, curvature_scales, 0 * ones, problem.topology, budgets)
-    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + TINY_SCALE  # the sum of `mu` at a maximum
+    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + ZERO_ENERGY  # the sum of `mu` at a maximum
     guess = torch.cat([ones, (scale / budgets.number).expand(-1, budgets.number)], -1)
     found = differentiable(model, Goal(WeightedSumRate(), ones, scale), guess)
     return problem.project(found).to(problem.links.dtype)
@@ -122,7 +121,7 @@ def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype)
     """For systems `[B, L, U, Nt, ...]`, of which those along `U` share a budget and a `mu`."""
     # The covariance can be singular, so `mu` stays just above what rounding would lose.
     trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
-    least = trace / DYNAMIC_RANGE[given] + TINY_SCALE
+    least = trace / DYNAMIC_RANGE[given] + ZERO_ENERGY
     mu = least_multiplier(covariance.detach(), wanted.detach(), least)
     binding = mu > least
     (moving,) = _Multiplier()(mu, covariance, wanted)

@@ -3,7 +3,7 @@
 from torch import Tensor, nn
 
 from torchia.linalg import Modes, link_modes_within
-from torchia.problem.arguments import flag
+from torchia.problem.arguments import true_or_false
 from torchia.problem.links import direct_links
 from torchia.signals import Reception
 from torchia.system.pytorch import entry_point
@@ -19,7 +19,7 @@ class PrewhitenedSVD(nn.Module):
 
     def __init__(self, myopic: bool = False, loading: nn.Module | None = None) -> None:
         super().__init__()
-        self.myopic = flag("myopic", myopic)
+        self.myopic = true_or_false("myopic", myopic)
         self.loading = loading
 
     @entry_point

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchia.fusion import fused
 from torchia.linalg import orthonormal_columns, unit_columns
-from torchia.problem.arguments import flag
+from torchia.problem.arguments import true_or_false
 from torchia.signals import Reception, Transmission
 from torchia.system.pytorch import entry_point
 
@@ -30,7 +30,7 @@ class ReverseLinkMMSE(nn.Module):
         relaxation: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.orthonormalize = flag("orthonormalize", orthonormalize)
+        self.orthonormalize = true_or_false("orthonormalize", orthonormalize)
         self.loading = loading
         self.relaxation = relaxation
 
@@ -49,7 +49,7 @@ class ReverseLinkMMSE(nn.Module):
         V = None if self.relaxation is None else previous.precoders
         inputs = (reverse.signal, reverse.interference, loading, b, V, previous.gates)
         directions = functools.partial(_directions, self.orthonormalize)
-        found = fused("mmse_filters", directions, *inputs, flag=self.orthonormalize)
+        found = fused("mmse_filters", directions, *inputs, option=self.orthonormalize)
         return (found or directions(*inputs))[0]
 
     def extra_repr(self) -> str:

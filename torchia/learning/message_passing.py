@@ -15,7 +15,7 @@ from torch.nn.functional import linear, silu
 
 from torchia.fusion import fused
 from torchia.learning.neighbourhood import gains_of
-from torchia.learning.training_range import Cautious, trust
+from torchia.learning.training_range import RangeTracker, trust
 from torchia.linalg.precision import MIN_LOADING
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology
@@ -72,7 +72,7 @@ def _random_parameter(rows: int, columns: int, seed: int) -> nn.Parameter:
     return nn.Parameter(draw.to(torch.get_default_device()) / (2 * columns) ** 0.5)
 
 
-class Trust(Cautious):
+class Trust(RangeTracker):
     """`Graph.trust` `[B, K]`, from the users' node features and numbers of streams `[B, K, 7]`."""
 
     def __init__(self) -> None:

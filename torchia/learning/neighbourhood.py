@@ -35,7 +35,7 @@ _current: ContextVar[Neighbourhood | None] = ContextVar("neighbourhood", default
 
 
 @contextmanager
-def within(neighbourhood: Neighbourhood) -> Iterator[None]:
+def using_neighbourhood(neighbourhood: Neighbourhood) -> Iterator[None]:
     """Make it available to the layers' learned parts, whose calls have no argument for it."""
     token = _current.set(neighbourhood)
     try:
@@ -45,7 +45,7 @@ def within(neighbourhood: Neighbourhood) -> Iterator[None]:
 
 
 def with_neighbourhood(features: Tensor) -> tuple[Tensor, Tensor]:
-    """Append the neighbourhood's features, and return `cross_gain` too. Outside `within`, zeros."""
+    """Append the neighbourhood's features, and return `cross_gain` too; zeros if none is in use."""
     found = _current.get()
     if found is None or found.cross_gain.shape != features.shape[:-1]:
         return pad(features, (0, NEIGHBOURHOOD_FEATURES)), features.new_zeros(features.shape[:-1])

@@ -13,7 +13,7 @@ from torch.nn.functional import linear, pad
 from torchia.fusion import fused
 from torchia.learning.designs import Redesignable
 from torchia.learning.neighbourhood import NEIGHBOURHOOD_FEATURES, with_neighbourhood
-from torchia.learning.training_range import Cautious, trust
+from torchia.learning.training_range import RangeTracker, trust
 from torchia.linalg.precision import MIN_LOADING, MIN_TEMPERATURE
 from torchia.problem.arguments import real_number
 from torchia.signals import Reception
@@ -22,7 +22,7 @@ from torchia.system.pytorch import entry_point, is_hooked
 _HIDDEN = 16  # units
 
 
-class Conditioner(Cautious, Redesignable):
+class Conditioner(RangeTracker, Redesignable):
     """A perceptron with one hidden layer, from a user's `features` to one number, initially 0.
 
     In the general design, the output fades to 0 outside the `trusted_range`.

@@ -15,7 +15,7 @@ def trust(features: Tensor, limits: Tensor) -> Tensor:
     return (-_STEEPNESS * distance.square().sum(-1)).exp()
 
 
-class Cautious(RealModule):
+class RangeTracker(RealModule):
     """A module that can record the range of the `features` `[..., f]` that it is trained on.
 
     Attributes:

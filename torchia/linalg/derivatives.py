@@ -12,9 +12,9 @@ Tensors = Sequence[Tensor]
 
 
 class Rule:
-    """A function of tensors with a custom derivative: `push` is its JVP and `pull` its VJP.
+    """A function of tensors with a custom derivative: `jvp` is its JVP and `vjp` its VJP.
 
-    `push` and `pull` must be made of differentiable operations on the inputs and the outputs. Then
+    `jvp` and `vjp` must be made of differentiable operations on the inputs and the outputs. Then
     derivatives of every order are right.
     """
 
@@ -23,11 +23,11 @@ class Rule:
     def value(self, *inputs: Tensor) -> Tensors:
         raise NotImplementedError
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         """Forward mode: the outputs' tangents, from those of the inputs."""
         raise NotImplementedError
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
         """Reverse mode: the inputs' gradients, from those of the outputs."""
         raise NotImplementedError
 
@@ -42,7 +42,7 @@ class Rule:
             fixed = [x.detach() for x in inputs]
             outputs = self.value(*fixed)
             zeros = [x - y if _is_continuous(x) else x for x, y in zip(inputs, fixed, strict=True)]
-            return [x + y for x, y in zip(outputs, self.push(fixed, outputs, zeros), strict=True)]
+            return [x + y for x, y in zip(outputs, self.jvp(fixed, outputs, zeros), strict=True)]
         if len(pytorch.forward_levels()) > 1:  # PyTorch would take the outer tangent for zero
             pytorch.refuse("cannot take forward mode twice; use torch.func.hessian or jacrev")
         self.caller = pytorch.caller()  # for a refusal in the backward pass
@@ -72,12 +72,12 @@ class _Apply(torch.autograd.Function):
     @pytorch.entry_point  # a compiled function may call `backward()`
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
-        return None, *ctx.rule.pull(saved[: ctx.count], saved[ctx.count :], grads)
+        return None, *ctx.rule.vjp(saved[: ctx.count], saved[ctx.count :], grads)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor) -> tuple[Tensor, ...]:
         saved = ctx.saved_tensors
-        return tuple(ctx.rule.push(saved[: ctx.count], saved[ctx.count :], tangents))
+        return tuple(ctx.rule.jvp(saved[: ctx.count], saved[ctx.count :], tangents))
 
 
 class Root(Rule):
@@ -94,7 +94,7 @@ class Root(Rule):
     def value(self, *inputs: Tensor) -> Tensors:
         return [inputs[0].clone()]
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         (root,) = outputs
         terms = [
             (partial.conj() * tangent).real.unsqueeze(-1).flatten(root.ndim).sum(-1)
@@ -102,7 +102,7 @@ class Root(Rule):
         ]
         return [sum(terms[1:], terms[0])]
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
         (grad,) = grads
         return None, *(
             partial * grad.reshape(*grad.shape, *[1] * (partial.ndim - grad.ndim))
@@ -119,11 +119,11 @@ class Tripwire(Rule):
     def value(self, *inputs: Tensor) -> Tensors:
         return [inputs[0].real.new_zeros(())]
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         self._trip(inputs[1])
         return [torch.zeros_like(outputs[0])]
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
         self._trip(inputs[1])
         return None, None
 
@@ -132,24 +132,24 @@ class Tripwire(Rule):
             raise NotImplementedError(self.message)
 
 
-def tripwire(message: str, source: Tensor, armed: Tensor | None = None) -> Tensor:
+def derivative_guard(message: str, source: Tensor, armed: Tensor | None = None) -> Tensor:
     """A zero to add to a result, so that a wrong derivative by `source` raises an error."""
     armed = torch.ones((), dtype=torch.bool, device="cpu") if armed is None else armed
     return Tripwire(message)(source, armed)[0]
 
 
 class Identity(Rule):
-    """The identity. Subclasses override `push` or `pull` to alter or check a derivative."""
+    """The identity. Subclasses override `jvp` or `vjp` to alter or check a derivative."""
 
     needs_outputs = False
 
     def value(self, *inputs: Tensor) -> Tensors:
         return [x.clone() for x in inputs]
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         return tangents
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
         return grads
 
 
@@ -159,7 +159,7 @@ class FirstOrderOnly(Identity):
     def __init__(self, reason: str) -> None:
         self.reason = reason
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
         message = f"{self.caller} has no second derivative: {self.reason}"
-        zero = sum(tripwire(message, x) for x in inputs)
+        zero = sum(derivative_guard(message, x) for x in inputs)
         return [grad + zero for grad in grads]

@@ -18,12 +18,12 @@ class _Eig(Rule):
     def value(self, *inputs: Tensor) -> Tensors:
         return tuple(torch.linalg.eig(inputs[0]))
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         values, vectors = outputs
         change = torch.linalg.inv_ex(vectors).inverse @ tangents[0] @ vectors
         return change.diagonal(dim1=-2, dim2=-1).clone(), vectors @ (change * _inverse_gaps(values))
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
         values, vectors = outputs
         inner = (vectors.mH @ grads[1]) * _inverse_gaps(values).conj() + grads[0].diag_embed()
         return [torch.linalg.inv_ex(vectors).inverse.mH @ inner @ vectors.mH]

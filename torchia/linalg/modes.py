@@ -17,7 +17,7 @@ from torchia.linalg.basic import (
     unit_columns,
     whiten,
 )
-from torchia.linalg.derivatives import Rule, Tensors, tripwire
+from torchia.linalg.derivatives import Rule, Tensors, derivative_guard
 from torchia.linalg.precision import DYNAMIC_RANGE, EIGENVALUE_ERROR, TIE
 from torchia.system.pytorch import is_differentiated
 
@@ -193,13 +193,13 @@ class _Eigh(Rule):
         negated, vectors = (eigh if has_lapack(inputs[0]) else elementwise.eigh)(-inputs[0])
         return -negated, vectors
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         values, vectors = outputs
         change = vectors.mH @ tangents[0] @ vectors + self._tie_guard(values, inputs[1])
         rotation = (change + change.mH) * self._half_inverse_gaps(values)
         return change.diagonal(dim1=-2, dim2=-1).real.clone(), vectors @ rotation
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> tuple[Tensor, None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> tuple[Tensor, None]:
         values, vectors = outputs
         rotation = vectors.mH @ grads[1]
         inner = (rotation - rotation.mH) * self._half_inverse_gaps(values)
@@ -224,4 +224,4 @@ class _Eigh(Rule):
             f"{self.caller} has no second derivative where singular values of a link are equal; "
             "add a little noise to H"
         )
-        return tripwire(message, values, (_tied(fixed, self.given).sum(-1) > 1) & is_mode)
+        return derivative_guard(message, values, (_tied(fixed, self.given).sum(-1) > 1) & is_mode)

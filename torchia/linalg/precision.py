@@ -1,4 +1,4 @@
-"""How much dynamic range each precision can carry. docs/conventions.md has the measurements."""
+"""How much dynamic range each precision can carry. docs/accuracy.md has the measurements."""
 
 import math
 import warnings

@@ -153,7 +153,7 @@ def real_number(name: str, value: Any, minimum: float) -> float:
     return float(value)
 
 
-def flag(name: str, value: Any) -> bool:
+def true_or_false(name: str, value: Any) -> bool:
     if not isinstance(value, bool | np.bool_):
         raise ValueError(f"{name} must be True or False, got {value!r}")
     return bool(value)

@@ -12,11 +12,11 @@ from torchia.problem.arguments import (
     ArrayLike,
     broadcast,
     complex_dtype,
-    flag,
     is_validated,
     non_negative,
     on_device,
     require_entries,
+    true_or_false,
 )
 from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
 from torchia.problem.channel_array import checked_channels
@@ -106,7 +106,7 @@ class Network:
             weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
         power = broadcast("power", power, (*batch, tx), "[*batch, tx]")
         noise = broadcast("noise", noise, (*batch, rx), "[*batch, rx]")
-        per_antenna, nt = flag("per_antenna", per_antenna), int(channels.shape[-1])
+        per_antenna, nt = true_or_false("per_antenna", per_antenna), int(channels.shape[-1])
         budgets: Budgets = PER_TRANSMITTER
         joint = None
         groups: tuple[MaskGroup, ...] = ()

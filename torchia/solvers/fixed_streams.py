@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from torchia.engine.iterative import IterativeSolver
 from torchia.engine.start import Start
-from torchia.problem.arguments import flag, per_node
+from torchia.problem.arguments import per_node, true_or_false
 from torchia.problem.feasibility import alignable_streams, is_infeasible
 from torchia.problem.network import Network
 from torchia.problem.topology import Topology
@@ -36,7 +36,7 @@ class FixedStreamsSolver(IterativeSolver):
         if streams is not None:
             per_node("streams", streams, None)
         self.streams = streams
-        self.check_feasibility = flag("check_feasibility", check_feasibility)
+        self.check_feasibility = true_or_false("check_feasibility", check_feasibility)
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
         users, full = len(topology.serving), topology.full_streams

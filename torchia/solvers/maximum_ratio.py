@@ -1,7 +1,7 @@
 """Maximum-ratio transmission."""
 
 from torchia.algorithms import linear
-from torchia.problem.arguments import flag
+from torchia.problem.arguments import true_or_false
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.one_step import OneStepSolver
@@ -22,7 +22,7 @@ class MaximumRatioPrecoder(OneStepSolver):
 
     def __init__(self, waterfilling: bool = False, history: bool = False) -> None:
         super().__init__(history)
-        self.waterfilling = flag("waterfilling", waterfilling)
+        self.waterfilling = true_or_false("waterfilling", waterfilling)
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int

@@ -13,8 +13,8 @@ from torch.nn.parameter import is_lazy
 from torchia.algorithms.base import Algorithm
 from torchia.engine.iterative import IterativeSolver
 from torchia.learning.designs import Redesignable, design_of, warning_of_lost_parameters
-from torchia.learning.neighbourhood import Neighbourhood, neighbourhood_of, within
-from torchia.problem.arguments import flag, one_of, require_finite, whole_number
+from torchia.learning.neighbourhood import Neighbourhood, neighbourhood_of, using_neighbourhood
+from torchia.problem.arguments import one_of, require_finite, true_or_false, whole_number
 from torchia.problem.budget_checks import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
@@ -63,7 +63,7 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
         shared: bool = False,
         backend: str = "auto",
     ) -> None:
-        layers, shared = whole_number("layers", layers, 1), flag("shared", shared)
+        layers, shared = whole_number("layers", layers, 1), true_or_false("shared", shared)
         if layers > _MOST_LAYERS and not shared:
             raise ValueError(f"layers must be at most {_MOST_LAYERS} unless shared, got {layers}")
         super().__init__(layers, tolerance=0, history=True, backend=backend)
@@ -83,7 +83,7 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
         """With what those arguments of `unfolded()` ask for."""
         design = None if design is None else one_of("design", design, ("basic", "general"))
         if not isinstance(pretrained, str):
-            if not flag("pretrained", pretrained):
+            if not true_or_false("pretrained", pretrained):
                 return self._redesigned(design)
             pretrained = "rayleigh" if design == "basic" else DEFAULT_WEIGHTS
         own = _NAMED_WEIGHTS[one_of("pretrained", pretrained, list(_NAMED_WEIGHTS))]
@@ -147,7 +147,7 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
         if not self._needs_neighbourhood:
             return stage.step(problem, state, reception, iteration)
         place, state = Neighbourhood(*state.memory[:2]), state._replace(memory=state.memory[2:])
-        with within(place):
+        with using_neighbourhood(place):
             sent = stage.step(problem, state, reception, iteration)
         return sent._replace(memory=(*place, *sent.memory))
 

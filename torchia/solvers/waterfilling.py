@@ -3,7 +3,7 @@
 from torchia.engine.iterative import IterativeSolver
 from torchia.layers import Waterfilling
 from torchia.linalg import Modes, settle_ties, singular_modes
-from torchia.problem.arguments import flag
+from torchia.problem.arguments import true_or_false
 from torchia.problem.links import direct_links
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import first
@@ -33,7 +33,7 @@ class WaterfillingPrecoder(IterativeSolver):
         myopic: bool = False,
     ) -> None:
         super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
-        self.myopic = flag("myopic", myopic)
+        self.myopic = true_or_false("myopic", myopic)
         self.waterfilling = Waterfilling()
 
     def step(

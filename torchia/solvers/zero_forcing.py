@@ -2,7 +2,7 @@
 
 from torchia.algorithms import linear
 from torchia.engine.start import Start
-from torchia.problem.arguments import flag, is_validated
+from torchia.problem.arguments import is_validated, true_or_false
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
@@ -35,8 +35,8 @@ class ZeroForcingPrecoder(OneStepSolver):
         self, regularized: bool = False, waterfilling: bool = False, history: bool = False
     ) -> None:
         super().__init__(history)
-        self.waterfilling = flag("waterfilling", waterfilling)
-        self.regularized = flag("regularized", regularized)
+        self.waterfilling = true_or_false("waterfilling", waterfilling)
+        self.regularized = true_or_false("regularized", regularized)
 
     def check(self, network: Network, start: Start | None) -> None:
         if self.regularized:

@@ -23,6 +23,5 @@ LEAST_DAMPING, MOST_DAMPING = 2.0, 1e12
 DAMPING_PER_FAILURE = 4.0  # its factor after a step that loses; a step that gains halves it
 MOST_CURVATURE_RATIO = 1e8  # of `1 / curvature_scale`, which keeps the least squares well posed
 
-# Added to keep a logarithm or a quotient finite. Each is far below any value that matters, and the
-# larger two leave room to be divided by and multiplied further without overflow.
-TINY, TINY_SCALE, TINY_RATE = 1e-300, 1e-200, 1e-100
+# Added to keep a logarithm, and a quotient by a rate, finite. Both are far below what matters.
+TINY, TINY_RATE = 1e-300, 1e-100

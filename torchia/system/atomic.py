@@ -21,7 +21,7 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
 
 
 @contextmanager
-def replacing(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
+def atomic_write(path: Path, overwrite: bool = True) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once the block has ended without an error.
 
     Without `overwrite`, the first of several concurrent writers wins; others get `FileExistsError`.

@@ -11,9 +11,9 @@ _PROCESS_GROUPS, _GROUP_LIMITS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup
 
 
 def require_memory(
-    what: str, size: int, device: torch.device | None = None, cure: str = ""
+    what: str, size: int, device: torch.device | None = None, advice: str = ""
 ) -> None:
-    """Raise `MemoryError`, with the advice `cure`, if `what` needs more memory than there is.
+    """Raise `MemoryError`, with the advice `advice`, if `what` needs more memory than there is.
 
     `size`, in bytes, must be a lower bound, so that nothing that fits is refused.
     """
@@ -25,7 +25,7 @@ def require_memory(
         holder = "the GPU has" if kind == "cuda" else "this process can get"
         raise MemoryError(
             f"{what} needs at least {_format_bytes(size)} of memory, and "
-            f"{holder} {_format_bytes(available)}{f'; {cure}' if cure else ''}"
+            f"{holder} {_format_bytes(available)}{f'; {advice}' if advice else ''}"
         )
 
 

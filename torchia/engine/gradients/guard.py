@@ -142,12 +142,12 @@ class _Entrance(Identity):
     def __init__(self, warns: bool) -> None:
         self.warns = warns
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         sizes, changes = (x[1].detach().abs().sum((-2, -1)) for x in (inputs, tangents))
         relative = changes / torch.where(sizes > 0, sizes, 1)
         return sum(map(_size, tangents[2:]), _size(relative)).to(sizes.dtype), *tangents[1:]
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Sequence[Tensor | None]:
         effect = _effect([inputs[1].flatten(-2)], [grads[1].flatten(-2)])
         return None, *_without(_exploded(effect, grads[0], inputs[0], self.warns), grads[1:])
 
@@ -158,7 +158,7 @@ class _Exit(Identity):
     def __init__(self, warns: bool) -> None:
         self.warns = warns
 
-    def push(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
+    def jvp(self, inputs: Tensors, outputs: Tensors, tangents: Tensors) -> Tensors:
         effect = _size(tangents[1]) + _size(tangents[2])
         return _without(_exploded(effect, tangents[0], inputs[0], self.warns), tangents)
 
@@ -166,7 +166,7 @@ class _Exit(Identity):
 class _Gauge(Identity):
     """On a run's results: it measures gradients."""
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
         # Results that are exactly zero must not look like results that nobody asked about.
         least = sum(map(_size, grads[1:])) * torch.finfo(inputs[0].dtype).eps
         return _effect(inputs[1:], grads[1:]) + least, *grads[1:]
@@ -178,7 +178,7 @@ class _Steady(Identity):
     def __init__(self, may_overflow: bool, warns: bool) -> None:
         self.may_overflow, self.warns = may_overflow, warns
 
-    def pull(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
+    def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
         precoders, powers = grads
         if self.may_overflow:
             limit, size = torch.finfo(powers.dtype).max ** 0.5, _size(precoders) + _size(powers)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchia.channels.models import require_settings
-from torchia.problem.arguments import flag, non_negative, one_of, real_number, whole_number
+from torchia.problem.arguments import non_negative, one_of, real_number, true_or_false, whole_number
 from torchia.problem.serving import plain_serving
 
 BLOCK_SIZE = 128  # how many networks are drawn from one random generator
@@ -77,12 +77,12 @@ class SweepConfig:
             weights=None if weights is None else non_negative("weights", weights).tolist(),
             init=one_of("init", config.init, ("svd", "random")),
             precision=one_of("precision", config.precision, ("complex64", "complex128")),
-            history=flag("history", config.history) or figure == "convergence",
+            history=true_or_false("history", config.history) or figure == "convergence",
             seed=whole_number("seed", config.seed, 0),
             figure=figure,
             chunk_size=whole_number("chunk_size", config.chunk_size, 1),
             output=None if config.output is None else str(config.output),
-            per_antenna=flag("per_antenna", config.per_antenna),
+            per_antenna=true_or_false("per_antenna", config.per_antenna),
             metrics=checked_metrics(config.metrics),
             noise_dbm=config.noise_dbm,
         )

@@ -25,7 +25,7 @@ from torchia.experiments.sweeps.panels import (
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.experiments.sweeps.tables import Row, mean_histories, summarize
 from torchia.problem.arguments import one_of
-from torchia.system.atomic import replacing
+from torchia.system.atomic import atomic_write
 
 _STYLE: Any = {
     "font.family": "serif",
@@ -78,7 +78,7 @@ def plot(
             drawn = _MEAN_FIGURES[kind](rows, folder.config.axes | {"metric": shown})
         for suffix in ("pdf", "png"):
             path = folder.path / f"{kind}.{suffix}"
-            with replacing(path) as file:
+            with atomic_write(path) as file:
                 drawn.savefig(file, format=suffix, dpi=200)
     return path
 

@@ -25,7 +25,7 @@ from torchia.io.layouts import NAMED_LAYOUTS
 from torchia.io.variables import require_format_version
 from torchia.problem.arguments import one_of
 from torchia.solvers.unfolded import DEFAULT_WEIGHTS
-from torchia.system.atomic import replacing
+from torchia.system.atomic import atomic_write
 from torchia.version import __version__
 
 FORMAT_VERSION = 3
@@ -82,7 +82,10 @@ class RunFolder:
         if not (path / _MANIFEST).exists():
             if any(not entry.name.startswith(".") for entry in path.iterdir()):
                 raise FileExistsError(f"output must be an empty folder or a run, but {path} is not")
-            with contextlib.suppress(FileExistsError), replacing(path / _MANIFEST, False) as file:
+            with (
+                contextlib.suppress(FileExistsError),
+                atomic_write(path / _MANIFEST, False) as file,
+            ):
                 file.write(dump_yaml(manifest).encode())
         run = cls(path)
         changed = run.config.differences(config)
@@ -133,7 +136,7 @@ class RunFolder:
         return todo
 
     def write(self, piece: Piece, results: dict[str, Any]) -> None:
-        with replacing(self.path / "pieces" / piece.name) as file:
+        with atomic_write(self.path / "pieces" / piece.name) as file:
             np.savez(file, **{name: values.numpy() for name, values in results.items()})
 
     def read(self, point: int, solver: int, name: str) -> Iterator[np.ndarray]:

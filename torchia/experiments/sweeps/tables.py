@@ -16,7 +16,7 @@ from torch.utils.tensorboard import SummaryWriter
 from torchia.experiments.sweeps.config import Point
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
-from torchia.system.atomic import naming, replacing
+from torchia.system.atomic import atomic_write, naming
 
 Row = dict[str, Any]
 
@@ -110,7 +110,7 @@ def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
     if run.config.noise_dbm is not None:  # last, so that the other columns never move
         columns.sort(key=lambda name: name == "power_dbm")
     csv.writer(text).writerows([columns, *([formatted(row[x]) for x in columns] for row in rows)])
-    with replacing(run.path / name) as file:
+    with atomic_write(run.path / name) as file:
         file.write(text.getvalue().encode())
 
 

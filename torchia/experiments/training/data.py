@@ -20,7 +20,7 @@ from torchia.experiments.training.mixture import (
 from torchia.io.channels import ChannelFile
 from torchia.io.drops import drop_numbers
 from torchia.io.variables import MAX_BYTES
-from torchia.problem.arguments import drawn_seed, flag, real_number, whole_number
+from torchia.problem.arguments import drawn_seed, real_number, true_or_false, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.problem.serving import plain_serving, resolved
@@ -92,7 +92,7 @@ class ChannelDataModule(LightningDataModule):
     ) -> None:
         super().__init__()
         serving = plain_serving(serving)
-        self.per_antenna = flag("per_antenna", per_antenna)
+        self.per_antenna = true_or_false("per_antenna", per_antenna)
         given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
         self.families = _families(model, model_settings or {}, mixture)
         has_defaults = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)

@@ -21,7 +21,7 @@ from torchia.experiments.training.mixture import Batch
 from torchia.io.checkpoints import checkpoint_header, recipe_of, require_replaced_layers
 from torchia.learning.message_passing import MessagePassing
 from torchia.learning.settings import Learned
-from torchia.learning.training_range import Cautious
+from torchia.learning.training_range import RangeTracker
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.problem.arguments import non_negative, real_number
 from torchia.problem.normalized import weighted_sum
@@ -283,7 +283,7 @@ def _recording_input_ranges(precoder: nn.Module) -> Iterator[None]:
     """In this block, widen each learned module's `trusted_range` to cover its inputs."""
     with ExitStack() as hooks:
         for module in precoder.modules():
-            if isinstance(module, Cautious) and module.trusted_range is not None:
+            if isinstance(module, RangeTracker) and module.trusted_range is not None:
                 hook = module.register_forward_pre_hook(lambda part, given: part.widen(given[0]))
                 hooks.callback(hook.remove)
         yield

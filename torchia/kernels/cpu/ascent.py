@@ -14,7 +14,7 @@ from torchia.kernels.simd.arrays import as_lanes, is_set, thread_view, zeros_of
 from torchia.kernels.simd.numbers import kernel_function, kernel_routine, lane_count
 from torchia.kernels.solvers.momentum import coefficient
 from torchia.kernels.step import BACKOFF, FusedStep
-from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.linalg.precision import DYNAMIC_RANGE, ZERO_ENERGY
 from torchia.surrogate import limits
 
 _STREAK, _DAMPING, _ACCURACY, _REACHED, _IS_SETTLED = range(5)  # the places in `State.controls`
@@ -192,7 +192,7 @@ def _build(links: np.ndarray, scale: float, received: Any, damping: float, model
 def _guess(objective: int, received: Any, search: Any, is_wanted: bool) -> float:
     """Return `Goal.scale`, and give the multipliers a first guess if that `is_wanted`."""
     (users, nr, d), y = received.filters.shape, search.multipliers
-    is_fair, noise, total = objective != SUM, limits.TINY_SCALE, limits.TINY_SCALE
+    is_fair, noise, total = objective != SUM, ZERO_ENERGY, ZERO_ENERGY
     for k in range(users):
         a = (
             search.weights[k] / (_nats(received.sinr[k]) + limits.TINY_RATE)

@@ -14,6 +14,7 @@ from torchia.kernels.solvers.multiplier import (
     is_single_precision,
     newton_step,
 )
+from torchia.linalg.precision import ZERO_ENERGY
 
 _MOST_CANCELLATION = 256  # in single precision; rates then stay within 1e-3 of double's
 _SLOPE = 3  # it is remembered after the last three `mu`, the newest first
@@ -56,7 +57,7 @@ def solve(
     trace, rows = 0.0, len(inverses)
     for i in range(rows):
         trace += matrices.column(system.covariance, i)[i].real
-    least = trace / dynamic_range + 1e-200
+    least = trace / dynamic_range + ZERO_ENERGY
     # An excess below `margin` is mended to first order, and one below `negligible` by scaling.
     margin = first_order_margin(dynamic_range)
     negligible = max(5e-7 if is_single_precision(dynamic_range) else 1e-13, 16 * epsilon(W))

@@ -28,7 +28,7 @@ def run_together(function: Any, argument: int, threads: int) -> None:
             _await(futures)
 
 
-def dismiss() -> None:
+def pause_openmp_threads() -> None:
     """Stop PyTorch's idle threads, to free their cores. Its next operation restarts them."""
     if (openmp := _openmp(os.getpid())) and hasattr(openmp, "omp_pause_resource_all"):
         openmp.omp_pause_resource_all(_SOFT_PAUSE)

@@ -57,7 +57,7 @@ def run_job(
         _run_here(function, *arguments)
 
     if len(calls) > 1:
-        team.dismiss()
+        team.pause_openmp_threads()
     with ThreadPoolExecutor(len(calls), thread_name_prefix="torchia") as pool:
         try:
             pending = {pool.submit(run, arguments) for arguments in calls}

@@ -24,6 +24,7 @@ from torchia.kernels.simd.numbers import (
     sqrt,
     where,
 )
+from torchia.kernels.solvers.multiplier import newton_step
 from torchia.linalg.precision import ZERO_ENERGY
 
 _MAX_NEWTON_STEPS = 60
@@ -154,7 +155,7 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
             unsettled &= (power > 1 + _TOLERANCE) | ((power < 1 - _TOLERANCE) & (mu > lowest))
             if call.is_backward or not any_lane(unsettled):
                 break
-            step = mu + power * (sqrt(power) - 1) / slope
+            step = mu + newton_step(power, slope)
             mu = where(unsettled, where(step > lowest, step, lowest), mu)
         binds = (mu > work.least[l]) | (power > 1)
         change = where(binds & (slope > 0), 0.5 * (power - 1) / slope, 0)

@@ -179,7 +179,7 @@ def cholesky_columns(lower: Array, loading: Number, L: Array, start: int, stop: 
 
 
 @kernel_function
-def absorb(before: Array, X: Array, after: Array, growth: Array) -> None:
+def cholesky_update(before: Array, X: Array, after: Array, growth: Array) -> None:
     """Rank update of a Cholesky factor: `after after^H = before before^H + X X^H`. Destroys `X`.
 
     One Householder reflection per row turns `[before, X]` into `[after, 0]`. Any rows below the

@@ -368,8 +368,17 @@ def defines(function: Any, result_of: Callable[..., Any]) -> Any:
     return lower_builtin(function, *[types.Any] * function.__code__.co_argcount)
 
 
+@lower_builtin(sqrt, types.Float)
+def _plain_sqrt(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    wide = context.cast(builder, values[0], called.args[0], types.float64)
+    return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [wide.type]), [wide])
+
+
 @defines(where, lambda mask, a, b: _common(a, b) or getattr(mask, "real", types.float64))
 def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    if not isinstance(called.return_type, Lanes):  # plain real numbers
+        a, b = (context.cast(builder, values[i], called.args[i], types.float64) for i in (1, 2))
+        return builder.select(values[0], a, b)
     lanes, (chosen,) = called.return_type, cgutils.unpack_tuple(builder, values[0])
     first, second = (
         _widened(parts_of(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)

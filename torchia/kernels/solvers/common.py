@@ -65,7 +65,7 @@ def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: A
 def whiten(work: Workspace, interference: Array, whitener: Array) -> None:
     """The Cholesky factor of the noise and these columns of `interference`, which it destroys."""
     if interference.shape[1]:
-        linalg.absorb(work.noise, interference, whitener, work.growth)
+        linalg.cholesky_update(work.noise, interference, whitener, work.growth)
     else:
         for i in range(interference.shape[0]):
             whitener[i, i] = work.noise[i, i]
@@ -76,11 +76,11 @@ def estimate(work: Workspace, whitener: Array, filters: Array) -> None:
     """`filters = B^-1 S`, for the signal `S` in `work.received`."""
     n, d = filters.shape
     received, factor = work.received, work.factor[:, :n]
-    # Absorbing [S; I] leaves the factor L of B above S^H L^-H.
+    # Updating by [S; I] leaves the factor L of B above S^H L^-H.
     for i in range(d):
         for j in range(d):
             received[n + i, j] = work.identity[i, j]
-    linalg.absorb(whitener, received[: n + d, :d], factor, work.growth)
+    linalg.cholesky_update(whitener, received[: n + d, :d], factor, work.growth)
     linalg.solve_adjoint(factor, factor[n:], filters)
 
 

@@ -55,7 +55,7 @@ def weigh(work: Workspace, scratch: Scratch, k: int) -> None:
     root = scratch.weight_roots[k, :d, :d]
     linalg.solve_lower(work.whiteners[k], whitened)
     linalg.assign_conjugate(adjoint, 1.0, transposed(whitened))
-    linalg.absorb(work.identity, adjoint, root, work.growth)
+    linalg.cholesky_update(work.identity, adjoint, root, work.growth)
     linalg.assign_conjugate(root, sqrt(work.weights[k]), root)
     linalg.assign_conjugate(whitened, 1.0, work.receivers[k, :, :d])
     linalg.multiply(whitened, root, work.sent[k])
@@ -114,7 +114,7 @@ def _factor(work: Workspace, scratch: Scratch, system: Array, mu: Number) -> Non
     for i in range(nt):
         scratch.loading[i, i] = root
     linalg.assign(scratch.received_copy, 1.0, system)
-    linalg.absorb(
+    linalg.cholesky_update(
         scratch.loading, scratch.received_copy[:rows, :width], work.factor[:, :nt], work.growth
     )
 

@@ -5,9 +5,9 @@ import re
 import warnings
 from collections.abc import Sequence
 
-from torchia.io.gathering import is_pattern, stack_matching
 from torchia.io.layouts import complex_variable
 from torchia.io.listing import Variables, advice, is_named_like_channels, is_scalar, listing
+from torchia.io.stacking import is_pattern, stack_matching
 from torchia.io.variables import TEXT, Cell, Unreadable, Variable
 
 
