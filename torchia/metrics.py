@@ -163,7 +163,7 @@ def _score(
     receivers: ArrayLike | None,
     measure: Callable[[Reception, Tensor | None], Tensor],
 ) -> Tensor:
-    """Apply `measure` to what is heard, in units of the noise and in double precision."""
+    """Apply `measure` to what is received, in units of the noise and in double precision."""
     sent = checked_filters("beamformers", beamformers, -1, network)
     filters = None if receivers is None else checked_filters("receivers", receivers, -2, network)
     if filters is not None and filters.shape[-1] != sent.shape[-1]:

@@ -9,9 +9,9 @@ _SEVERAL_NAMES = re.compile(r"^    (\w+(?:, \w+)+)(:.*(?:\n {8}.*)*)", re.M)
 # Hooks between torchia's own classes, which are no part of the public interface.
 _INTERNAL = {
     *("algorithm", "solve", "check", "begin", "finish", "split", "update", "fused_step"),
-    *("stream_limits", "candidates", "afterthoughts", "finishers", "local_value", "directions"),
-    *("describe", "prepared", "take", "where", "of_reverse", "quietest", "all_budgets"),
-    *("training_batch", "val_dataloader", "only_start"),
+    *("stream_limits", "candidates", "extra_starts", "final_algorithms", "restarts", "refined"),
+    *("describe", "prepared", "take", "where", "of_reverse", "quietest", "antenna_budgets"),
+    *("training_batch", "val_dataloader", "only_start", "plan", "adapt_to", "saddle_point"),
 }
 
 

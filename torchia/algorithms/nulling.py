@@ -34,10 +34,10 @@ def nulling_directions(rows: Tensor) -> Tensor:
     is_foreign = 1 - torch.eye(users, device=rows.device).repeat_interleave(nr, -1)
     remaining = (is_foreign * is_dependent.unsqueeze(-2)).unsqueeze(-2)
     leaks = unit_columns(inverse.mH @ columns.unsqueeze(-3) * remaining, DEPENDENCE[given])
-    heard = (
+    leaking = (
         orthonormal_columns(leaks, given) if nr > 1 else (leaks != 0).any(-1, True).to(leaks.dtype)
     )
-    return unit_columns(inverse - inverse @ heard @ heard.mH, DEPENDENCE[given])
+    return unit_columns(inverse - inverse @ leaking @ leaking.mH, DEPENDENCE[given])
 
 
 def _by_user(columns: Tensor, rows: Tensor) -> Tensor:

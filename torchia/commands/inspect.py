@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
         return
     totals = np.zeros(2)
     for rows in file.chunks():
-        network = Network.unpooled(file.read(rows), serving)
+        network = Network.without_clusters(file.read(rows), serving)
         totals += np.multiply(mean_gains(network, serving), rows.stop - rows.start)
     print(
         f"antennas    receive {list(network.topology.rx_antennas)}, "

@@ -94,7 +94,7 @@ def run(arguments: Namespace) -> None:
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
-            network = Network.unpooled(file.read(rows), problem["serving"])
+            network = Network.without_clusters(file.read(rows), problem["serving"])
             if rows.start == 0:
                 warn_of_absurd_snr(network, problem["serving"], *[decibels(power / noise)] * 2)
             H = network.as_given(network.channels.to(device))

@@ -47,17 +47,17 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
 
 
 def spread(solution: Solution, joint: Joint) -> Solution:
-    """From the antennas of each user's pool of transmitters to those of all."""
-    pooled = Solution(**vars(solution))
-    if not pytorch.is_differentiated(pooled.beamformers):
+    """For a serving mask: from the antennas of each user's cluster to those of all transmitters."""
+    clustered = Solution(**vars(solution))
+    if not pytorch.is_differentiated(clustered.beamformers):
         joint = pytorch.detached(joint)
-    columns = joint.scattered(pooled.precoders)
+    columns = joint.scattered(clustered.precoders)
     phases = phase_fixes(columns)
     fields = {
         "precoders": unit_columns(columns) * phases,
-        "powers": pooled.powers * abs2(columns).sum(-2),
-        "beamformers": joint.scattered(pooled.beamformers) * phases,
-        "receivers": pooled.receivers * phases,
+        "powers": clustered.powers * abs2(columns).sum(-2),
+        "beamformers": joint.scattered(clustered.beamformers) * phases,
+        "receivers": clustered.receivers * phases,
     }
     return with_fields(solution, fields)
 

@@ -150,7 +150,7 @@ class Joint(NamedTuple):
         return whole.scatter_add(-2, self.antennas.unsqueeze(-1).expand_as(scaled), scaled)
 
 
-def pooled(
+def cluster_links(
     channels: Tensor, shares: Tensor, present: Tensor, clusters: Clusters, mask: Tensor
 ) -> tuple[Tensor, Tensor, Joint]:
     """The links `[*batch, K, C, Nr, n]` of the clusters, and their antennas `[*batch, C, n]`.

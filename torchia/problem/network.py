@@ -25,9 +25,9 @@ from torchia.problem.joint import (
     Joint,
     MaskGroup,
     checked_mask,
+    cluster_links,
     first_users,
     is_mask,
-    pooled,
 )
 from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.normalized import Problem, weight_scale
@@ -128,7 +128,7 @@ class Network:
         return cls(channels, power, noise, weights, topology, tx_antennas, budgets, joint, groups)
 
     @classmethod
-    def unpooled(cls, H: ArrayLike, serving: ArrayLike | None) -> "Network":
+    def without_clusters(cls, H: ArrayLike, serving: ArrayLike | None) -> "Network":
         """With the `channels` and antenna counts of `H` even for a mask, which it only checks."""
         if not is_mask(serving):
             return cls.of(H, serving=serving)
@@ -329,7 +329,9 @@ def _jointly(
     largest = power.detach().amax(-1, True)
     largest = largest.where(largest > 0, 1)
     present = first(counts, nt, channels.device)
-    links, antennas, joint = pooled(channels.to(dtype), power / largest, present, clusters, mask)
+    links, antennas, joint = cluster_links(
+        channels.to(dtype), power / largest, present, clusters, mask
+    )
     budgets: Budgets = AntennaBudgets(antennas // nt, tx, width)
     if per_antenna and nt > 1:
         budgets = AntennaBudgets(antennas, tx * nt, width * nt)

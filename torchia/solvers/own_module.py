@@ -78,7 +78,7 @@ class OwnModule(nn.Module):
         if given["init"] is not None and "init" not in self.keywords:
             raise ValueError("init must be 'svd' for a precoder that takes no argument init")
         options = {name: given[name] for name in self.keywords if given[name] is not None}
-        links = network if network.joint is None else Network.unpooled(H, serving)
+        links = network if network.joint is None else Network.without_clusters(H, serving)
         began = self.clock()
         found = self._designed(links, power / noise, options)
         self.seconds = self.clock() - began

@@ -17,14 +17,14 @@ from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.objectives import Objective, counted_weights
+from torchia.problem.outcome import Outcome
 from torchia.signals import Transmission
 from torchia.solution import Solution, with_fields
 from torchia.starts import guesses
-from torchia.starts.fair import fair_starts
+from torchia.starts.fair import SEED_SHARE, fair_starts, with_one_more_stream
 from torchia.surrogate.multipliers import require_free_search
 
 STRONG_GAIN = 1e10  # of a link over the noise: near the end of double precision
-_SEED_POWER = 1e-8  # of a stream that a start has dropped, beside its share in the SVD start
 
 
 class UtilityMaximizer(MultiStartSolver):
@@ -74,13 +74,17 @@ class UtilityMaximizer(MultiStartSolver):
             if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
                     full = svd_start(network.normalized(rows), streams)
-                yield from ((Ascent(self.utility), revived(x, full, _SEED_POWER)) for x in states)
+                yield from ((Ascent(self.utility), revived(x, full, SEED_SHARE)) for x in states)
             if has_local_optima:
                 yield Ascent(self.utility, self._ramp if nr > 1 else 0), None
             if nr > 1:
                 yield Ascent(self.utility, self._ramp, halved=True), None
 
         return of
+
+    def extra_starts(self, problem: Problem, is_fused: bool, best: Outcome) -> Iterator[Candidate]:
+        if self.max_iterations > TRIAL_ITERATIONS:
+            yield from ((Ascent(self.utility), x) for x in with_one_more_stream(problem, best))
 
     def only_start(self, problem: Problem) -> Transmission | None:
         """Zero-forcing on very strong links, where the ascent can stall short of the nulls."""
@@ -89,7 +93,7 @@ class UtilityMaximizer(MultiStartSolver):
         if not nulled:
             return None
         full = guesses.full_start(problem)
-        return revived(nulled[-1], full, _SEED_POWER).where(rows, full)
+        return revived(nulled[-1], full, SEED_SHARE).where(rows, full)
 
     def saddle_point(self, problem: Problem, beamformers: Tensor) -> tuple[Tensor, Tensor]:
         return saddle_point(Ascent(self.utility), problem, beamformers)

@@ -43,24 +43,24 @@ def guarded_run(
     channels, may_look = problem.links, is_validated(problem.links)
     inputs = [channels, *state[:2], *([] if problem.weights is None else [problem.weights])]
     degenerate = _is_degenerate(channels.detach(), problem.topology).to(channels.dtype.to_real())
-    probe, gated, precoders, powers, *weights = _Entrance(may_look)(degenerate, *inputs)
+    probe, gated, precoders, powers, *weights = _AtInputs(may_look)(degenerate, *inputs)
 
-    def steady_step(
+    def guarded_step(
         problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
         state = step(problem, state, reception, iteration)
-        precoders, powers = _Steady(may_overflow, may_look and iteration % 8 == 0)(*state[:2])
+        precoders, powers = _AtEachState(may_overflow, may_look and iteration % 8 == 0)(*state[:2])
         return state._replace(precoders=precoders, powers=powers)
 
     outcome = run(
-        steady_step,
+        guarded_step,
         problem._replace(links=gated, weights=weights[0] if weights else None),
         state._replace(precoders=precoders, powers=powers),
     )
-    outcome = _through(_Exit(may_look), probe, outcome, ("precoders", "powers", "history"))
+    outcome = _through(_AtFinalState(may_look), probe, outcome, ("precoders", "powers", "history"))
     reception = Reception.on(problem, Transmission.of(*outcome[:2]).beamformers)
     outcome = outcome._replace(receivers=reception.mmse_filters(), rates=reception.rates())
-    return _through(_Gauge(), probe, outcome, _MEASURED)
+    return _through(_AtResults(), probe, outcome, _MEASURED)
 
 
 def _through(rule: Rule, probe: Tensor, outcome: Outcome, names: Sequence[str]) -> Outcome:
@@ -136,7 +136,7 @@ def _size(values: Tensor) -> Tensor:
 # derivative carries the size of the derivative that went into the run, to compare with the result.
 
 
-class _Entrance(Identity):
+class _AtInputs(Identity):
     """On a run's inputs, the channels first: it measures tangents, and stops exploded gradients."""
 
     def __init__(self, warns: bool) -> None:
@@ -152,7 +152,7 @@ class _Entrance(Identity):
         return None, *_without(_exploded(effect, grads[0], inputs[0], self.warns), grads[1:])
 
 
-class _Exit(Identity):
+class _AtFinalState(Identity):
     """On the state that a run ends in: it stops exploded tangents."""
 
     def __init__(self, warns: bool) -> None:
@@ -163,7 +163,7 @@ class _Exit(Identity):
         return _without(_exploded(effect, tangents[0], inputs[0], self.warns), tangents)
 
 
-class _Gauge(Identity):
+class _AtResults(Identity):
     """On a run's results: it measures gradients."""
 
     def vjp(self, inputs: Tensors, outputs: Tensors, grads: Tensors) -> Tensors:
@@ -172,7 +172,7 @@ class _Gauge(Identity):
         return _effect(inputs[1:], grads[1:]) + least, *grads[1:]
 
 
-class _Steady(Identity):
+class _AtEachState(Identity):
     """On a state: it keeps the gradient free of mere rounding, and finite if it `may_overflow`."""
 
     def __init__(self, may_overflow: bool, warns: bool) -> None:

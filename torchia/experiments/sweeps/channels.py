@@ -48,7 +48,7 @@ class SweepChannels:
             require_memory(what, 16 * BLOCK_SIZE * users * transmitters * nr * nt)
         if self.file is not None:
             serving, snrs = resolved(config.serving, *self.file.nodes), config.grid["snr_db"]
-            sample = Network.unpooled(self.file.read(self.file.chunks()[0]), serving)
+            sample = Network.without_clusters(self.file.read(self.file.chunks()[0]), serving)
             warn_of_absurd_snr(sample, serving, min(snrs), max(snrs))
 
     def power(self, point: Point) -> float:
@@ -68,18 +68,18 @@ class SweepChannels:
         return preset_channels(name, count, generator=generator, dtype=self.dtype, **settings)
 
     def truth(self, point: Point, rows: slice) -> tuple[Network, Any]:
-        """The true networks `rows` at a grid point, as `Network.unpooled`, and their `serving`."""
+        """The true networks `rows` at a grid point, as `Network.without_clusters`, and their `serving`."""
         if self.config.model is not None:
             drops = [self._drop(point, BLOCK_SIZE, x) for x in self._generators(_CHANNELS, rows)]
             serving: Any = drops[0].serving
             if getattr(serving, "ndim", 0) > 2:
                 serving = _select_rows([drop.serving for drop in drops], rows)
-            return Network.unpooled(
+            return Network.without_clusters(
                 _select_rows([x.channels for x in drops], rows), serving
             ), serving
         if self.file is not None:
             serving = resolved(self.config.serving, *self.file.nodes)
-            network = Network.unpooled(self.file.read(rows), serving)
+            network = Network.without_clusters(self.file.read(rows), serving)
             alpha = network.noise.new_tensor(point["alpha"])
             channels = with_cross_links(network.channels, serving, alpha).to(self.dtype)
             return dataclasses.replace(network, channels=channels), serving
@@ -90,7 +90,7 @@ class SweepChannels:
             model = (point["alpha"], point["kappa"], generator, self.dtype)
             return ricean_channels(BLOCK_SIZE, users, nr, nt, *model, serving=serving)
 
-        return Network.unpooled(self._draw_rows(_CHANNELS, rows, draw), serving), serving
+        return Network.without_clusters(self._draw_rows(_CHANNELS, rows, draw), serving), serving
 
     def estimate(self, truth: Network, error: float, rows: slice) -> Tensor:
         """`sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with each link's own mean power."""

@@ -128,7 +128,7 @@ class ChannelDataModule(LightningDataModule):
         else:
             opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
             self.serving = _resolve_serving(serving, *opened.nodes)
-            network = Network.unpooled(opened.read(slice(None)), self.serving)
+            network = Network.without_clusters(opened.read(slice(None)), self.serving)
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
@@ -183,7 +183,7 @@ class ChannelDataModule(LightningDataModule):
             return sample_from(self.stored, generator, count)
         alpha, kappa = (sample_from(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
         H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
-        return Network.unpooled(H, self.serving).channels
+        return Network.without_clusters(H, self.serving).channels
 
 
 class _Epoch:

@@ -51,9 +51,9 @@ class Call(NamedTuple):
     """What is the same for the whole batch."""
 
     is_backward: bool
-    option: bool  # the layer's own switch: the `flag` of `fusion.fused`
+    option: bool  # the layer's own switch: the `option` of `fusion.fused`
     has: Any  # `Inputs` of booleans: which are not `None`
-    needs: Any  # likewise: which need a gradient
+    needs: Any  # for each input, whether it needs a gradient
     dynamic_range: float  # this and the rest: see `linalg.precision`; for the caller's dtype
     dependence: float
     tie: float

@@ -54,7 +54,7 @@ class Scratch(NamedTuple):
     own: Array = field(complex, "K t t")  # `O`
     systems: Array = field(complex, "K t t")  # `A`, and in the end its gradient
     factors: Array = field(complex, "K t t")  # `L L^H = A + mu I`
-    targets: Array = field(complex, "K t d")  # `T`, likewise
+    targets: Array = field(complex, "K t d")  # `T`
     derivatives: Array = field(complex, "K t d")  # `L^-1 W`, and later `-dW / dmu`
     columns: Array = field(complex, "2 t d")
     propagated: Array = field(complex, "K r d")  # `sum_l H_kl G_kl X_kl`, for gradients `G`

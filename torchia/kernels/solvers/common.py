@@ -1,4 +1,4 @@
-"""The pieces that the algorithms share."""
+"""What the compiled algorithms share: reception, MMSE filters, rates and the SVD start."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,7 +50,7 @@ def _stack_arrivals(work: Workspace, links: Array, skipped: int) -> int:
 
 @kernel_function
 def estimator(work: Workspace, links: Array, k: int, whitener: Array, filters: Array) -> None:
-    """`filters = B^-1 S` for node `k`, which hears each transmitter through its `links`.
+    """`filters = B^-1 S` for node `k`, which receives from each transmitter through its `links`.
 
     `whitener` becomes the Cholesky factor of the interference plus noise.
     """
