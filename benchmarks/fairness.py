@@ -1,6 +1,6 @@
 """The fair solvers and the budgets beside CVXPY, which it needs installed, and other solvers.
 
-Arguments choose tables: "speed", "fresh", "cell_free" and "rivals".
+Arguments choose tables: "speed", "fresh", "cell_free" and "other_solvers".
 """
 
 import contextlib
@@ -87,7 +87,7 @@ def cell_free() -> None:
         print(f"| `{name}` | {cells} |", flush=True)
 
 
-def rivals() -> None:
+def other_solvers() -> None:
     """On how many networks any other solver is fairer, and by how much at most."""
     print("\n| Network | Worst rate | Geometric mean |\n|---|---|---|")
     sizes = [(3, 2, 2, 30), (3, 4, 4, 20), (3, 4, 4, 40), (5, 3, 3, 30)]
@@ -121,6 +121,6 @@ def rivals() -> None:
 if __name__ == "__main__":
     print(machine())
     warnings.filterwarnings("ignore", "Solution may be inaccurate")
-    tables = {f.__name__: f for f in (speed, fresh, cell_free, rivals)}
+    tables = {f.__name__: f for f in (speed, fresh, cell_free, other_solvers)}
     for table in sys.argv[1:] or tables:
         tables[table]()

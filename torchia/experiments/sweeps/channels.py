@@ -68,7 +68,7 @@ class SweepChannels:
         return preset_channels(name, count, generator=generator, dtype=self.dtype, **settings)
 
     def truth(self, point: Point, rows: slice) -> tuple[Network, Any]:
-        """The true networks `rows` at a grid point, as `Network.without_clusters`, and their `serving`."""
+        """The true networks `rows` at a grid point, `without_clusters`, and their `serving`."""
         if self.config.model is not None:
             drops = [self._drop(point, BLOCK_SIZE, x) for x in self._generators(_CHANNELS, rows)]
             serving: Any = drops[0].serving
