@@ -23,6 +23,7 @@ from torchia.linalg import (
 )
 from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.links import EXACT, ExactLinks, reverse_links
+from torchia.problem.links import direct_links as direct_links  # released programs look here
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology, first
 from torchia.system.pytorch import entry_point

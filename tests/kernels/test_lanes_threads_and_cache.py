@@ -125,7 +125,7 @@ def test_the_narrowest_vectors_compile_once_and_write_nothing_into_the_install(t
 
 def test_the_cache_key_covers_every_kernel_file(tmp_path, monkeypatch):
     shutil.copytree(Path(cache.__file__).parent, tmp_path / "kernels")
-    with (tmp_path / "kernels" / "steps" / "common.py").open("a") as file:
+    with (tmp_path / "kernels" / "solvers" / "common.py").open("a") as file:
         file.write("# edited\n")
     before = cache.kernel_path("step")
     monkeypatch.setattr(cache, "__file__", str(tmp_path / "kernels" / "cache.py"))

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from support import assert_close, channels, seeded
 
 import torchia
-from torchia.problem.objectives import Conjugate, MaxMinFairness, Objective, ProportionalFairness
+from torchia.problem.objectives import MaxMinFairness, Objective, ProportionalFairness
 from torchia.solvers.utility_maximizer import UtilityMaximizer
 
 
@@ -21,13 +21,9 @@ class AlphaFairness(Objective):
         mean = (weights * rates ** (1 - self.alpha)).sum(-1) / weights.sum(-1)
         return mean ** (1 / (1 - self.alpha))
 
-    def conjugate(self, multipliers, weights):
-        q, total = 1 - 1 / self.alpha, weights.sum(-1, keepdim=True)
-        terms = weights ** (1 - q) * multipliers**q
-        shares = terms / terms.sum(-1, keepdim=True)
-        curvature = (1 - q) * shares.diag_embed() + q * shares[..., None] * shares[..., None, :]
-        value = -total * terms.sum(-1, keepdim=True).log() / q
-        return Conjugate(value, total * shares, total[..., None] * curvature)
+    def cost(self, multipliers, weights):
+        q = 1 - 1 / self.alpha
+        return (weights ** (1 - q) * multipliers**q).sum(-1) ** (1 / q)
 
 
 def scipy_optimum(H, power, alpha, weights, per_antenna):
@@ -92,7 +88,7 @@ def test_a_new_objective_runs_on_cells_with_several_receive_antennas():
     assert found > harmonic.score(other, torch.ones_like(other))
 
 
-@pytest.mark.parametrize("objective", [ProportionalFairness(), MaxMinFairness(), AlphaFairness(3)])
+@pytest.mark.parametrize("objective", [ProportionalFairness(), MaxMinFairness()])
 def test_a_conjugate_has_the_derivatives_of_its_value(objective):
     a, weights = torch.rand(2, 4, generator=seeded(), dtype=torch.float64) + 0.1
 
@@ -102,3 +98,24 @@ def test_a_conjugate_has_the_derivatives_of_its_value(objective):
     found = objective.conjugate(a, weights)
     assert_close(found.demands, -a * torch.func.grad(value)(a), 1e-12)
     assert_close(found.curvature, a[:, None] * torch.func.hessian(value)(a) * a, 1e-12)
+
+
+def test_an_objective_without_its_own_cost_is_refused():
+    class Mismatched(AlphaFairness):
+        def value(self, rates, weights):
+            return AlphaFairness(3).value(rates, weights)
+
+    class Incomplete(Objective):
+        value = Mismatched.value
+
+    with pytest.raises(ValueError, match="Mismatched must have"):
+        UtilityMaximizer.of(Mismatched(2))
+    with pytest.raises(NotImplementedError, match="Incomplete must define cost"):
+        UtilityMaximizer.of(Incomplete())
+
+
+def test_a_new_objective_runs_in_inference_mode():
+    solver, H = UtilityMaximizer.of(AlphaFairness(2), max_iterations=3), channels(2, 3, 1, 1)
+    with torch.inference_mode():
+        found = solver(H)
+    assert_close(found.rates, solver(H).rates, 0)

@@ -123,7 +123,7 @@ def test_a_jobs_share_of_the_memory_counts(line, file, tmp_path, monkeypatch):
     (tmp_path / file).parent.mkdir(parents=True)
     (tmp_path / file).write_text(f"{3 * 2**30}\n")
     (tmp_path / "memory.max").write_text("max\n")
-    monkeypatch.setattr(memory, "_PROCESS_GROUPS", tmp_path / "groups")
-    monkeypatch.setattr(memory, "_GROUP_LIMITS", tmp_path)
-    assert list(memory._group_limits()) == [3 * 2**30]
+    monkeypatch.setattr(memory, "_OWN_CGROUPS", tmp_path / "groups")
+    monkeypatch.setattr(memory, "_CGROUP_ROOT", tmp_path)
+    assert list(memory._cgroup_limits()) == [3 * 2**30]
     assert memory.host_memory() < 3 * 2**30

@@ -6,6 +6,7 @@ no kernel runs a problem that it does not know.
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
@@ -47,7 +48,8 @@ class Task(NamedTuple):
     nt: int
 
 
-class Kernel(NamedTuple):
+@dataclass(frozen=True)
+class Kernel:
     """One way of laying out the work in compiled code, and the tasks that it takes.
 
     Attributes:
@@ -63,7 +65,7 @@ class Kernel(NamedTuple):
     description: str
     steps: tuple[str, ...]
     suits: Callable[[Task], bool]
-    why_double: Callable[[Task], str | None] = lambda task: None
+    why_double: Callable[[Task], str | None] = field(default=lambda task: None)
     single_range: tuple[float, float] = (0.0, math.inf)
     may_give_up: bool = False
     runs_on_gpu: bool = False

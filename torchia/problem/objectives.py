@@ -17,10 +17,13 @@ _LEAST_RATE = 1e-30  # keeps the slope of a logarithm finite for a user without 
 
 
 class Conjugate(NamedTuple):
-    """`g(a) = max_r [sum(w) log value(r) - sum_k a_k r_k]` for multipliers `a`, and derivatives.
+    """`g(a) = -sum(w) log cost(a)` and its derivatives, for the users' Lagrange multipliers `a`.
+
+    Up to a constant that is `max_r [sum(w) log value(r) - a . r]`, the objective's part of the
+    dual function.
 
     Attributes:
-        value: `[B, 1]`, `g(a)` up to a constant.
+        value: `[B, 1]`, `g(a)`.
         demands: `[B, K]`, `-a_k dg/da_k`. That is `a_k r_k` for the rates at that maximum.
         curvature: `[B, K, K]`, `a_k a_j d^2g/da_k da_j`.
     """
@@ -31,8 +34,9 @@ class Conjugate(NamedTuple):
 
 
 class Objective:
-    """A concave, increasing function of the rates, which doubles when they all do.
+    """A concave, increasing function of the rates, with `value(c r) = c value(r)` for `c > 0`.
 
+    A subclass gives `value`, and either `cost` or, for speed, `conjugate`.
     Throughout, `rates`, `weights` and `multipliers` are `[..., K]`. A user with weight 0 is left
     out, and comes with a rate and a multiplier of 1.
     """
@@ -44,9 +48,23 @@ class Objective:
         """`[...]`, in the unit of the rates."""
         raise NotImplementedError
 
+    def cost(self, multipliers: Tensor, weights: Tensor) -> Tensor:
+        """`[...]`: the least `a . r` among the rates whose value is 1, up to a constant factor."""
+        raise NotImplementedError(f"{type(self).__name__} must define cost(multipliers, weights)")
+
     def conjugate(self, multipliers: Tensor, weights: Tensor) -> Conjugate:
-        """What the search for the users' Lagrange multipliers needs to know of it."""
-        raise NotImplementedError
+        """For `[B, K]`, from `cost` by autograd."""
+
+        def g(a: Tensor, w: Tensor) -> Tensor:
+            return -w.sum() * self.cost(a, w).log()
+
+        def slopes(a: Tensor, w: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            gradient, value = torch.func.grad_and_value(g)(a, w)
+            return gradient, (gradient, value)
+
+        a = multipliers
+        hessian, (gradient, value) = torch.vmap(torch.func.jacrev(slopes, has_aux=True))(a, weights)
+        return Conjugate(value[:, None], -a * gradient, a[:, :, None] * hessian * a[:, None, :])
 
     def score(self, rates: Tensor, weights: Tensor) -> Tensor:
         """`value`, for any rates of the users that are left out. It is 0 if all of them are."""
@@ -108,6 +126,22 @@ class MaxMinFairness(Objective):
         """The Lagrangian of the constraints `r_k >= w_k t` gives `t = (a . r) / (a . w)`."""
         cost = (multipliers * weights).sum(-1)
         return (multipliers * rates).sum(-1) / cost.where(cost > 0, 1)
+
+
+def require_consistent(objective: Objective) -> None:
+    """Refuse a smooth objective whose conjugate is not that of its value, by a trial at one point.
+
+    At the multipliers `a = sum(w) grad log value(r)`, the demands must be `a r`.
+    """
+    rates, weights = torch.tensor([[[1.0, 2.5, 4.0]], [[0.5, 1.5, 1.0]]], dtype=torch.float64)
+    a = weights.sum() * torch.func.grad(lambda r: objective.value(r, weights).log().sum())(rates)
+    demands = objective.conjugate(a, weights).demands
+    if not torch.allclose(demands, a * rates, rtol=1e-6):
+        raise ValueError(
+            f"{type(objective).__name__} must have value(c r) = c value(r), and the cost or "
+            f"conjugate of that value; in a trial the demands were {demands[0].tolist()}, and its "
+            f"value implies {(a * rates)[0].tolist()}"
+        )
 
 
 def served_weights(problem: Problem) -> Tensor:

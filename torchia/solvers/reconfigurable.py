@@ -128,7 +128,8 @@ class ReconfigurablePrecoder(IterativeSolver):
                 and `"basic"` ones do not. By default that of the weights, or else `"basic"`.
             shared: use one set of parameters for all iterations.
             temperature: the waterfilling's softness before training, as a share of the budget.
-            myopic, orthonormalize: as for the solver, except that the latter is on by default.
+            myopic: as for the solver.
+            orthonormalize: as for the solver, but on by default.
             receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
                 Each iteration gets a copy of its own, unless `shared`.
             backend: see `UnfoldedPrecoder`.

@@ -16,7 +16,7 @@ from torchia.problem.arguments import drawn_seed
 from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weight_scale
-from torchia.problem.objectives import Objective, counted_weights
+from torchia.problem.objectives import Objective, counted_weights, require_consistent
 from torchia.problem.outcome import Outcome
 from torchia.signals import Transmission
 from torchia.solution import Solution, with_fields
@@ -46,6 +46,8 @@ class UtilityMaximizer(MultiStartSolver):
 
     @staticmethod
     def of(utility: Objective, **options: Any) -> "UtilityMaximizer":
+        if not utility.has_rate_constraints:
+            require_consistent(utility)
         solver = UtilityMaximizer(**options)
         solver.utility = utility
         return solver

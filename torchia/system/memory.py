@@ -7,7 +7,7 @@ from pathlib import Path
 import torch
 
 _UNCHECKED_BYTES = 2**26  # up to this size, the check would cost more than the work itself
-_PROCESS_GROUPS, _GROUP_LIMITS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def require_memory(
@@ -53,7 +53,7 @@ def _swap() -> int:
 
 def _cgroup_limits() -> Iterator[int]:
     """The memory limits of Linux's control groups, which Slurm and containers set."""
-    lines = _PROCESS_GROUPS.read_text().splitlines() if _PROCESS_GROUPS.is_file() else []
+    lines = _OWN_CGROUPS.read_text().splitlines() if _OWN_CGROUPS.is_file() else []
     for _, controllers, group in (line.split(":", 2) for line in lines):
         if controllers not in ("", "memory"):  # cgroup v2 names no controller, and v1 does
             continue
@@ -61,7 +61,7 @@ def _cgroup_limits() -> Iterator[int]:
         inner = Path(group.lstrip("/"))
         for folder in (inner, *inner.parents):
             try:
-                yield int((_GROUP_LIMITS / controllers / folder / name).read_text())
+                yield int((_CGROUP_ROOT / controllers / folder / name).read_text())
             except (OSError, ValueError):  # no such limit, or "max"
                 continue
 
