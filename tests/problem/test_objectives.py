@@ -80,6 +80,7 @@ def test_a_new_objective_leaves_users_out_and_has_a_gradient():
     assert_close((gradient.conj() * change).real.sum(), slope, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_new_objective_runs_on_cells_with_several_receive_antennas():
     drop = torchia.cellular_channels(1, 2, 2, 2, 4, generator=seeded())
     harmonic = AlphaFairness(2)

@@ -78,6 +78,16 @@ def _rates_and_slopes(problem: Problem, beamformers: Tensor) -> tuple[Tensor, Te
     With `M_k = I + S_k^H Q_k^-1 S_k` and the MMSE filter `U_k`, that is `tr(U_k^H S_k)` for the
     user itself, and `-|M_k^1/2 U_k^H H_kj W_j|^2` for another user `j`.
     """
+    if problem.links.shape[-2] == 1:  # the same in real numbers, in a fraction of the time
+        by_cell = problem.topology.grouped(beamformers[..., 0], 1)
+        arrivals = (problem.links * by_cell.unsqueeze(1)).sum(-1)
+        powers = problem.topology.ungrouped(abs2(arrivals), 2)
+        signal = powers.diagonal(dim1=1, dim2=2)
+        cross = powers - signal.diag_embed()
+        interference = 1 + cross.sum(-1)
+        own = signal / (interference + signal)
+        slopes = own.diag_embed() - cross * (own / interference).unsqueeze(-1)
+        return (signal / interference).log1p(), slopes
     with fusion.using("torch"):
         reception = Reception.on(problem, beamformers)
     factor = loaded_factor(reception.interference)

@@ -52,6 +52,9 @@ def spread(solution: Solution, joint: Joint) -> Solution:
     if not pytorch.is_differentiated(clustered.beamformers):
         joint = pytorch.detached(joint)
     columns = joint.scattered(clustered.precoders)
+    if not joint.is_scaled:
+        beamformers = joint.scattered(clustered.beamformers)
+        return with_fields(solution, {"precoders": columns, "beamformers": beamformers})
     phases = phase_fixes(columns)
     fields = {
         "precoders": unit_columns(columns) * phases,

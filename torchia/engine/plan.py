@@ -162,8 +162,8 @@ def checked_chunks(
 
     `entries` is as for `Network.chunks`, and the rest as for `Network.require_memory`.
     """
-    rows, step = plan.dimensions, user_code.fused_step_of(algorithm)
-    if step and not plan.is_fused and support.ASCENT.suits(_task(step, network, rows)):
+    rows, step = plan.dimensions, None if plan.is_fused else user_code.fused_step_of(algorithm)
+    if step and support.ASCENT.suits(_task(step, network, rows)):
         rows += sum(network.topology.full_streams)  # the surrogate has a row for each stream too
     if plan.gradient.is_unrolled:  # the graph keeps everything, so chunks would save nothing
         chunks = [slice(0, network.batch_shape.numel())]

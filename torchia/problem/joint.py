@@ -1,5 +1,6 @@
 """Joint transmission. The transmitters that serve a user become one, with all their antennas."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -30,6 +31,15 @@ def checked_mask(serving: Any, batch: torch.Size, rx: int, tx: int) -> Tensor:
         )
     broadcast("serving", mask, (*batch, rx, tx), "[*batch, rx, tx]")
     return mask.expand(*mask.shape[:-2], rx, tx)
+
+
+def single_transmitters(mask: Tensor) -> list[int] | None:
+    """The `serving` list that says the same as a `checked_mask`, if there is one."""
+    flat = mask.reshape(-1, *mask.shape[-2:])
+    first = np.asarray(flat[:1].tolist(), bool)
+    if first.size and (first.sum(-1) == 1).all() and (np.asarray(flat.tolist()) == first).all():
+        return first[0].argmax(-1).tolist()
+    return None
 
 
 class MaskGroup(NamedTuple):
@@ -127,12 +137,23 @@ class Joint(NamedTuple):
         scales: `[*batch, K, n]`, `sqrt(budget / largest budget)` of each antenna. 0 for padding.
         marked: `[*batch, K, total]`, the antennas that may carry its streams.
         present: `[total]`, which antennas are no padding.
+        is_scaled: whether any of the `scales` may be other than 0 or 1.
     """
 
     antennas: Tensor
     scales: Tensor
     marked: Tensor
     present: Tensor
+    is_scaled: bool = True
+
+    @classmethod
+    def of_list(cls, serving: list[int], present: Tensor, batch: Sequence[int]) -> "Joint":
+        """For one transmitter a user, and the antennas `present` `[tx, Nt]`."""
+        (tx, nt), own = present.shape, torch.tensor(serving, device=present.device)
+        everyone = torch.arange(tx * nt, device=present.device)
+        fields = everyone.view(tx, nt)[own], present[own].double(), everyone // nt == own[:, None]
+        antennas, scales, marked = (x.expand(*batch, -1, -1) for x in fields)
+        return cls(antennas, scales, marked, present.flatten(), is_scaled=False)
 
     def gathered(self, name: str, columns: Tensor) -> Tensor:
         """From `[*batch, K, total, d]`, which must be zero where it is not `marked`."""

@@ -28,6 +28,7 @@ from torchia.problem.joint import (
     cluster_links,
     first_users,
     is_mask,
+    single_transmitters,
 )
 from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.normalized import Problem, weight_scale
@@ -55,8 +56,8 @@ class Network:
         tx_antennas: those counts per transmitter; `topology` has them per user.
         budgets: for `AntennaBudgets`, the owners are `[*batch, L, Nt]`, and `power` is what the
             largest transmitter has in all.
-        joint: for a serving mask. Then each transmitter here is a cluster of the caller's, and
-            `channels` are a copy.
+        joint: for a serving mask. If a user has several transmitters, each transmitter here is a
+            cluster of the caller's, and `channels` are a copy.
         groups: the parts of the batch to solve apart, if its masks differ in shape.
         link_model: what the `channels` mean.
     """
@@ -110,6 +111,11 @@ class Network:
         budgets: Budgets = PER_TRANSMITTER
         joint = None
         groups: tuple[MaskGroup, ...] = ()
+        if is_mask(serving):
+            mask = checked_mask(serving, torch.Size(batch), rx, tx)
+            if listed := single_transmitters(mask):  # only the layout of the results differs
+                present = first(tx_antennas, nt, channels.device)
+                serving, joint = listed, Joint.of_list(listed, present, batch)
         if is_mask(serving):
             clusters, channels, power, budgets, joint = _jointly(
                 channels, power, tx_antennas, serving, per_antenna
@@ -180,7 +186,7 @@ class Network:
         def own(values: Tensor) -> Tensor:
             return self.rows_of(values, group)
 
-        antennas, scales, marked, present = self.joint
+        antennas, scales, marked, present, _ = self.joint
         owners = own(self.budgets.owners)[:, clusters, :nt]
         return Network(
             own(self.channels)[:, :, clusters, :, :nt],
