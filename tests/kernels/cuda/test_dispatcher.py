@@ -86,7 +86,7 @@ def test_a_small_job_does_not_wait_and_another_process_finds_the_kernel(
         assert_close(solver(H, 10.0).sum_rate, expected[0], 1e-3)  # but a loop of them adds up
     assert "compiling the max_sinr kernel for complex64 on the GPU" in caplog.text
     script = (
-        "import sys; sys.path.append('..')\n"
+        "import sys; sys.path.append('../..')\n"
         "import mock_driver, pytest, torch, torchia\n"
         "loaded = mock_driver.install(pytest.MonkeyPatch())\n"
         "H = torchia.ricean_channels(4, generator=torch.Generator().manual_seed(0))\n"
