@@ -94,6 +94,10 @@ def first_users(serving: tuple[int, ...]) -> list[int]:
 def _groups(marks: np.ndarray, batch: torch.Size) -> tuple[MaskGroup, ...]:
     if not marks.size:
         return ()
+    if marks.ndim == 2 and marks.all() and len(marks) > 1:  # the commonest mask needs no search
+        return (
+            MaskGroup(torch.arange(batch.numel(), device="cpu"), (0,) * len(marks), marks.shape[1]),
+        )
     flat = marks.reshape(-1, *marks.shape[-2:])
     widths = flat.sum(-1).max(-1, initial=1, keepdims=True)
     shapes, numbers = _numbered(np.concatenate([_shared_clusters(flat), widths], -1))

@@ -82,11 +82,13 @@ def with_one_more_stream(problem: Problem, best: Outcome) -> Iterator[Transmissi
 
     In each, one of them starts again from the SVD, with one more stream than it had.
     """
+    if max(problem.topology.full_streams) == 1:
+        return
     full, spent = guesses.full_start(problem), best.powers.sum(-1, keepdim=True)
     (_, users, d), streams = full.powers.shape, _active_streams(best.powers).unsqueeze(-1)
     is_on = (torch.arange(d, device=spent.device) <= streams) & (full.powers > 0)
     ranks = spent.argsort(dim=1, descending=True, stable=True).argsort(1)
-    for rank in range(min(_BOTTLENECKS, users) if d > 1 else 0):
+    for rank in range(min(_BOTTLENECKS, users)):
         is_chosen = ranks == rank
         precoders = full.precoders.where(is_chosen.unsqueeze(-1), best.precoders)
         powers = (spent * shares(is_on.to(spent))).where(is_chosen, best.powers)
