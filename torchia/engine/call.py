@@ -15,7 +15,7 @@ from torchia.engine.start import (
     warn_of_added_streams,
     warn_of_users_left_off,
 )
-from torchia.engine.user_code import has_user_methods
+from torchia.engine.user_code import has_user_code
 from torchia.problem.arguments import (
     ArrayLike,
     one_of,
@@ -105,7 +105,8 @@ class Solver(nn.Module):
             H, power, noise, init, generator, serving, weights, per_antenna, revive
         )
         is_warm = revive is None and not isinstance(init, str)
-        if start is not None and is_warm and not (self.adds_streams or has_user_methods(self)):
+        keeps_streams_off = is_warm and not self.adds_streams
+        if start and keeps_streams_off and not has_user_code(self, overrides_only=True):
             warn_of_users_left_off(start, network)
         self.check(network, start)
         if self.tolerance and pytorch.is_recording():

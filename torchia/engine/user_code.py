@@ -31,28 +31,23 @@ def is_from_torchia(definition: Any) -> bool:
 def behaves_like(kind: type) -> type:
     """The class of torchia's that `kind` inherits every method from, or else `kind` itself."""
     base = next(filter(is_from_torchia, kind.__mro__), kind)
+    if base is kind:
+        return kind
     methods = (name for name, _ in inspect.getmembers(base, inspect.isfunction))
     is_same = all(x.startswith("__") or getattr(kind, x) is getattr(base, x) for x in methods)
     return base if is_same else kind
 
 
-def has_user_methods(solver: nn.Module) -> bool:
-    """Like `has_user_code`, but a subclass that overrides nothing does not count."""
-    return any(
-        not is_from_torchia(behaves_like(type(part))) or "step" in vars(part)
-        for part in solver.modules()
-        if type(part) is not nn.ModuleList
-    )
+def has_user_code(solver: nn.Module | Algorithm, overrides_only: bool = False) -> bool:
+    """Whether it or any module within it is of a user's class, or has been given another `step`.
 
-
-def has_user_code(solver: nn.Module | Algorithm) -> bool:
-    """Whether it or any module within it is of a user's class."""
-    if not isinstance(solver, nn.Module):
-        return False
-    return any(
-        not (is_from_torchia(type(part)) or type(part) is nn.ModuleList) or "step" in vars(part)
-        for part in solver.modules()
-    )
+    With `overrides_only`, a subclass that overrides no method does not count.
+    """
+    for part in solver.modules() if isinstance(solver, nn.Module) else ():
+        kind = behaves_like(type(part)) if overrides_only else type(part)
+        if not (is_from_torchia(kind) or kind is nn.ModuleList) or "step" in vars(part):
+            return True
+    return False
 
 
 def fused_step_of(algorithm: Algorithm) -> FusedStep | None:

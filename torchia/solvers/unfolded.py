@@ -203,15 +203,18 @@ def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> No
     network.load_state_dict(weights)
 
 
+def needs_no_arguments(function: Any) -> bool:
+    try:
+        inspect.signature(function).bind()
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
 def _stage(step: Any, shared: bool) -> nn.Module:
     if isinstance(step, nn.Module):
         return step if shared else copy.deepcopy(step)
-    try:
-        inspect.signature(step).bind()
-    except (TypeError, ValueError):
-        made = step
-    else:
-        made = step()
+    made = step() if needs_no_arguments(step) else step
     if not isinstance(made, nn.Module):
         raise TypeError(
             f"step must be a torch.nn.Module, or make one without arguments, got {made!r}"

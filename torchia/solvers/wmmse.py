@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import inspect
 from typing import Any
 
 import torch
@@ -29,7 +28,7 @@ from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission
 from torchia.solvers.replaceable import are_stock, layer_or
-from torchia.solvers.unfolded import UnfoldedPrecoder
+from torchia.solvers.unfolded import UnfoldedPrecoder, needs_no_arguments
 from torchia.system.pytorch import seen
 
 _STOCK = {"receiver": MMSEEstimator, "weighting": MSEWeights, "transmitter": BudgetedTransmitter}
@@ -223,7 +222,7 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
     """The class of a layer of `solver.unfolded()`, with the methods that `solver` overrides."""
     if solver is WMMSEPrecoder:
         return LearnedWMMSE
-    if behaves_like(solver) is WMMSEPrecoder and not _needs_no_arguments(solver):
+    if behaves_like(solver) is WMMSEPrecoder and not needs_no_arguments(solver):
         return LearnedWMMSE
     if solver.step is not WMMSEPrecoder.step:
         raise ValueError(
@@ -232,14 +231,6 @@ def _learned_class(solver: type[WMMSEPrecoder]) -> type[LearnedWMMSE]:
         )
     base: type = solver
     return _combined_class(base)
-
-
-def _needs_no_arguments(kind: type) -> bool:
-    try:
-        inspect.signature(kind).bind()
-    except TypeError:
-        return False
-    return True
 
 
 @functools.cache

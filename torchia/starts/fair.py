@@ -101,12 +101,12 @@ def _active_streams(powers: Tensor) -> Tensor:
 
 def _halved(problem: Problem) -> Tensor:
     """`[K, d]`: the first half of each user's streams, rounded up."""
-    streams = problem.topology.full_streams
-    return first([(d + 1) // 2 for d in streams], max(streams), problem.links.device)
+    halves = MomentumWMMSE(halved=True).stream_limits(problem.topology)
+    return first(halves, max(problem.topology.full_streams), problem.links.device)
 
 
 def _favouring_weak_users(problem: Problem, full: Transmission) -> Iterator[Transmission]:
-    """The weakest one, two and three quarters of the users get all streams, and the rest half."""
+    """All streams for the weakest 25%, 50% or 75% of the users, and half of them for the rest."""
     users, weights = len(problem.serving), served_weights(problem)
     if max(problem.topology.full_streams) == 1:
         return
@@ -120,7 +120,7 @@ def _favouring_weak_users(problem: Problem, full: Transmission) -> Iterator[Tran
 def _screened(
     utility: Objective, problem: Problem, is_fused: bool, full: Transmission, seed: int
 ) -> list[Transmission]:
-    """The best results of many short runs, best first, with unlike allocations preferred."""
+    """The best results of many short runs, best first, preferring different stream counts."""
     algorithms: list[Algorithm] = [MomentumWMMSE(_RAMP), MomentumWMMSE()]
     each, batch = _SCREENED, len(problem.links)
     if not problem.budgets.is_per_transmitter:
