@@ -34,9 +34,11 @@ nav:
   - How to:
       - channels.md
       - files.md
+      - sionna.md
       - solvers.md
       - fairness.md
       - budgets.md
+      - real_channels.md
       - algorithm.md
       - sweeps.md
       - unfolding.md

@@ -15,7 +15,7 @@ if __name__ == "__main__":
     def compile_layers(kind):
         kind.unfolded(1, design="general", backend="fused").to(device)(H)
 
-    # The fused layers have one precision, so the two runs share them out. They come at opposite
+    # Most fused layers have one precision, so the two runs share them out. They come at opposite
     # ends, or each run would wait for the layers that both networks use.
     if is_single:
         compile_layers(torchia.WMMSEPrecoder)
@@ -25,5 +25,7 @@ if __name__ == "__main__":
             kind(max_iterations=1, backend="fused")(H)
     if not is_single:
         compile_layers(torchia.ReconfigurablePrecoder)
+    if is_single:
+        torchia.WMMSEPrecoder(1)(H, error_variance=0.1)
     for link in ((1, 1), (17, 17)):  # single-antenna pairs, and cells
         torchia.WMMSEPrecoder(1)(H.new_ones(1, 1, 1, *link))

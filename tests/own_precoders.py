@@ -26,3 +26,15 @@ class Matched(torch.nn.Module):
 
 def second_user(rates):
     return -rates[:, 1]
+
+
+class Recorder(torch.nn.Module):
+    """Regularised zero-forcing for estimates and blocks, which keeps its last arguments."""
+
+    last: tuple = ()
+
+    def forward(self, H, power, serving=None, error_variance=None, subcarriers_per_block=None):
+        Recorder.last = H, error_variance, subcarriers_per_block
+        call = {"error_variance": error_variance, "subcarriers_per_block": subcarriers_per_block}
+        solver = torchia.ZeroForcingPrecoder(regularized=True)
+        return solver(H, power, serving=serving, **call).beamformers

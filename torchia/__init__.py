@@ -5,6 +5,7 @@ from torchia.channels.cell_free import cell_free_channels
 from torchia.channels.cellular import cellular_channels
 from torchia.channels.d2d import d2d_channels
 from torchia.channels.drop import Drop
+from torchia.channels.estimation import Estimate, estimate_channels
 from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
 from torchia.engine.iterative import IterativeSolver
@@ -32,6 +33,7 @@ from torchia.version import __version__
 
 __all__ = [
     "Drop",
+    "Estimate",
     "GaussNewtonIAPrecoder",
     "IterativeSolver",
     "MMSEPrecoder",
@@ -53,6 +55,7 @@ __all__ = [
     "cell_free_channels",
     "cellular_channels",
     "d2d_channels",
+    "estimate_channels",
     "interference_leakage",
     "layers",
     "load_channels",

@@ -1,6 +1,7 @@
 """Score anybody's precoders."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,12 +18,16 @@ from torchia.problem.arguments import (
     is_validated,
     require_finite,
 )
+from torchia.problem.blocks import Blocks
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
+from torchia.problem.parsing import checked_network
 from torchia.signals import Reception
 from torchia.solution import Solution
 from torchia.system.memory import require_memory
 from torchia.system.pytorch import entry_point, needs_gradient, of_fixed_shape, seen
+
+_Measure = Callable[[Reception, Tensor | None], Tensor]
 
 
 @entry_point
@@ -33,6 +38,8 @@ def user_rates(
     *,
     serving: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    error_variance: ArrayLike | None = None,
+    subcarriers_per_block: int | None = None,
 ) -> Tensor:
     """Each user's rate in bit/s/Hz, with interference treated as noise.
 
@@ -47,6 +54,9 @@ def user_rates(
         serving: each receiver's transmitter, such as `[0, 0, 1, 1]`, where users share one.
             Or a boolean mask `[rx, tx]` for joint transmission; then `Nt` stands for `tx * Nt`.
         weights: multiply the rates; broadcasts to `[*batch, rx]`.
+        error_variance: as for a solver. `Q_k` then grows by `sum_l e_kl |W_l|^2 I`, over all `l`.
+        subcarriers_per_block: as for a solver. `beamformers` are then `[*batch, blocks, K, Nt, d]`,
+            and the rates are means over the subcarriers.
 
     Returns:
         `[*batch, K]`, in the higher precision of `H` and `beamformers`.
@@ -55,8 +65,8 @@ def user_rates(
         >>> user_rates(torch.ones(1, 1, 1, 1), torch.ones(1, 1, 1), noise=1 / 3)
         tensor([2.])
     """
-    network = Network.of(H, noise=noise, serving=serving, weights=weights)
-    rates = _score(network, beamformers, None, lambda reception, _: reception.rates())
+    network = _network(H, noise, serving, error_variance, subcarriers_per_block, weights)
+    rates = rates_of(network, checked_filters("beamformers", beamformers, -1, network))
     return rates if network.weights is None else rates * network.weights.to(rates.dtype)
 
 
@@ -68,9 +78,15 @@ def sum_rate(
     *,
     serving: ArrayLike | None = None,
     weights: ArrayLike | None = None,
+    error_variance: ArrayLike | None = None,
+    subcarriers_per_block: int | None = None,
 ) -> Tensor:
     """The sum of `user_rates` over the users, `[*batch]`, in bit/s/Hz."""
-    return user_rates(H, beamformers, noise, serving=serving, weights=weights).sum(-1)
+    channel: Any = {
+        "error_variance": error_variance,
+        "subcarriers_per_block": subcarriers_per_block,
+    }
+    return user_rates(H, beamformers, noise, serving=serving, weights=weights, **channel).sum(-1)
 
 
 @entry_point
@@ -81,14 +97,17 @@ def stream_sinr(
     *,
     receivers: ArrayLike | None = None,
     serving: ArrayLike | None = None,
+    error_variance: ArrayLike | None = None,
+    subcarriers_per_block: int | None = None,
 ) -> Tensor:
     """Each stream's SINR `[*batch, K, d]` after a linear filter `u`; linear, and 0 if it is off.
 
     `|u^H s|^2 / (u^H (B_k - s s^H) u)`, where `s` is the stream as received. A user's other streams
-    count as interference.
+    count as interference. With blocks it is `[*batch, subcarriers, K, d]`, and `receivers` have
+    that axis too.
 
     Args:
-        H, beamformers, noise, serving: as for `user_rates`.
+        H, beamformers, noise, serving, error_variance, subcarriers_per_block: see `user_rates`.
         receivers: `[*batch, K, Nr, d]`; by default the MMSE filters, which maximise it.
     """
 
@@ -99,7 +118,10 @@ def stream_sinr(
         unwanted = (coupling * (1 - own)).sum(-1) + _passed(reception, filters)
         return (coupling * own).sum(-1) / (1 + unwanted)
 
-    return _score(Network.of(H, noise=noise, serving=serving), beamformers, receivers, sinr)
+    network = _network(H, noise, serving, error_variance, subcarriers_per_block)
+    found = _score(network, beamformers, receivers, sinr)
+    is_single_subcarrier = network.blocks is not None and network.link_model.blocks is None
+    return found.unsqueeze(-3) if is_single_subcarrier else found
 
 
 @entry_point
@@ -110,17 +132,20 @@ def interference_leakage(
     *,
     receivers: ArrayLike | None = None,
     serving: ArrayLike | None = None,
+    error_variance: ArrayLike | None = None,
+    subcarriers_per_block: int | None = None,
 ) -> Tensor:
     """The interference power `[*batch, K]` in each user's receive subspace, over the noise.
 
     `trace(U_k^H (Q_k / noise_k - I) U_k)`, for an orthonormal basis `U_k`. It is 0 under alignment.
+    With blocks it is the mean over the subcarriers.
 
     Args:
-        H, beamformers, noise, serving: as for `user_rates`.
+        H, beamformers, noise, serving, error_variance, subcarriers_per_block: see `user_rates`.
         receivers: `[*batch, K, Nr, d]`, whose span is that subspace. By default it is the least
             interfered one with a dimension for each stream that the user receives.
     """
-    network = Network.of(H, noise=noise, serving=serving)
+    network = _network(H, noise, serving, error_variance, subcarriers_per_block)
 
     def leakage(reception: Reception, filters: Tensor | None) -> Tensor:
         if filters is not None:
@@ -129,7 +154,8 @@ def interference_leakage(
         streams = (reception.signal != 0).any(-2).sum(-1, keepdim=True)
         return (passed * (torch.arange(passed.shape[-1], device=passed.device) < streams)).sum(-1)
 
-    return _score(network, beamformers, receivers, leakage)
+    found = _score(network, beamformers, receivers, leakage)
+    return found if network.link_model.blocks is None else found.mean(-2)
 
 
 def worst_rate(rates: Tensor) -> Tensor:
@@ -147,9 +173,23 @@ def fifth_percentile(rates: Tensor) -> Tensor:
     return rates.new_tensor(np.quantile(rates.numpy(force=True), 0.05))
 
 
-def mmse_receivers(network: Network, beamformers: Tensor) -> Tensor:
-    """Unit columns `[*batch, K, Nr, d]`."""
-    return _score(network, beamformers, None, lambda reception, _: reception.mmse_filters())
+def rates_of(network: Network, sent: Tensor) -> Tensor:
+    """`[*batch, K]`, for beamformers as `checked_filters` returns them."""
+    return _measured(network, sent, None, lambda reception, _: reception.rates())
+
+
+def mmse_receivers(network: Network, sent: Tensor) -> Tensor:
+    """Unit columns `[*batch, K, Nr, d]`, for the same."""
+    return _measured(network, sent, None, lambda reception, _: reception.mmse_filters())
+
+
+def _network(
+    H: ArrayLike, noise: ArrayLike, serving: Any, errors: Any, block_size: Any, weights: Any = None
+) -> Network:
+    """With unit budgets, since the beamformers carry the power."""
+    return checked_network(
+        H, 1.0, noise, serving, weights, error_variance=errors, subcarriers_per_block=block_size
+    )
 
 
 def _passed(reception: Reception, filters: Tensor) -> Tensor:
@@ -158,12 +198,8 @@ def _passed(reception: Reception, filters: Tensor) -> Tensor:
 
 
 def _score(
-    network: Network,
-    beamformers: ArrayLike,
-    receivers: ArrayLike | None,
-    measure: Callable[[Reception, Tensor | None], Tensor],
+    network: Network, beamformers: ArrayLike, receivers: ArrayLike | None, measure: _Measure
 ) -> Tensor:
-    """Apply `measure` to what is received, in units of the noise and in double precision."""
     sent = checked_filters("beamformers", beamformers, -1, network)
     filters = None if receivers is None else checked_filters("receivers", receivers, -2, network)
     if filters is not None and filters.shape[-1] != sent.shape[-1]:
@@ -171,20 +207,25 @@ def _score(
             f"receivers must have a column for each of {sent.shape[-1]} streams, "
             f"got {filters.shape[-1]}"
         )
+    return _measured(network, sent, filters, measure)
+
+
+def _measured(network: Network, sent: Tensor, filters: Tensor | None, measure: _Measure) -> Tensor:
+    """Apply `measure` to what is received, in units of the noise and in double precision."""
 
     def wide(values: Tensor, rows: slice) -> Tensor:
         return network.take(values, rows).to(torch.complex128)
 
-    users, (nr, nt) = network.users, map(int, network.channels.shape[-2:])
+    users, (nr, nt) = network.users, network.link_shape
     size = 16 * users * nr * (len(network.topology.cells) * nt + 3 * nr)
     require_memory(f"H, with {users} user(s) and {nr}x{nt} links,", size, network.device)
     parts = []
     for rows in network.chunks(nt=1):
-        scale = network.take(network.noise, rows).rsqrt()[..., None, None, None]
-        links = network.links(rows).to(torch.complex128) * scale
+        scale = network.take(network.noise, rows).rsqrt().unsqueeze(-1)
+        links, link_model = network.scaled(rows, scale, torch.complex128)
         # A score alone is not worth compiling for; a loss is.
         with fusion.using("auto" if needs_gradient(links, sent) else "torch"):
-            problem = Problem(links, None, network.topology.compact())
+            problem = Problem(links, None, network.topology.compact(), link_model=link_model)
             reception = Reception.on(problem, wide(sent, rows))
             if len(scale) and is_validated(scale):
                 strongest = seen(torch.maximum(*reception.powers)).max().item()
@@ -196,11 +237,11 @@ def _score(
 
 
 def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) -> Tensor:
-    """Beamformers (for `axis` -1 of `H`) or receivers (for -2), as `[*batch, K, n, d]`."""
+    """Beamformers (for `axis` -1 of `H`) or receivers (for -2), in a solver's layout."""
     if isinstance(given, Solution):
         raise TypeError(f"{name} must be an array, got a Solution; pass its .{name}")
     joint = network.joint if axis == -1 else None
-    antennas = network.antennas if axis == -1 else network.channels.shape[axis]
+    antennas = network.antennas if axis == -1 else network.link_shape[0]
     if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
         counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas
         given = _padded(name, list(given), [antennas] * len(counts) if joint else counts, antennas)
@@ -211,8 +252,16 @@ def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) ->
             f"n = {antennas} antennas, got {list(filters.shape)}"
         )
     require_finite(name, filters)
-    shape = (*network.batch_shape, *filters.shape[-3:])
-    filters = broadcast(name, filters, shape, "[*batch, K, n, d]")
+    batch, blocks = network.batch_shape, network.blocks
+    if blocks is None:
+        axes = "[*batch, K, n, d]" + " (blocks need subcarriers_per_block)" * (len(batch) > 1)
+        filters = broadcast(name, filters, (*batch, *filters.shape[-3:]), axes)
+    elif axis == -1:
+        by_block = blocks.by_block(name, filters, batch)
+        filters = blocks.stacked(by_block.to(complex_dtype(filters.dtype)))
+    else:
+        filters = Blocks(blocks.subcarriers, 1).by_block(name, filters, batch, "subcarriers")
+        filters = filters.squeeze(-4)  # a single subcarrier is a flat channel
     return joint.gathered(name, filters.to(complex_dtype(filters.dtype))) if joint else filters
 
 

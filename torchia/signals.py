@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import torch
@@ -25,6 +25,7 @@ from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.links import EXACT, ExactLinks, reverse_links
 from torchia.problem.links import direct_links as direct_links  # released programs look here
 from torchia.problem.normalized import Problem
+from torchia.problem.outcome import mapped, where_rows
 from torchia.problem.topology import Topology, first
 from torchia.system.pytorch import entry_point
 
@@ -98,16 +99,11 @@ class Transmission(NamedTuple):
         return cls.of(precoders, shares(live.to(precoders.dtype.to_real())))
 
     def take(self, rows: Tensor) -> "Transmission":
-        memory = tuple(part[rows] for part in self.memory)
-        return Transmission(self.precoders[rows], self.powers[rows], self.gates[rows], memory)
+        return mapped(lambda x: x[rows], self)
 
     def where(self, rows: Tensor, other: "Transmission") -> "Transmission":
         """This state in the `rows` of a mask `[B]`, and `other` in the rest."""
-
-        def choose(mine: Tensor, theirs: Tensor) -> Tensor:
-            return torch.where(rows.view(-1, *[1] * (mine.ndim - 1)), mine, theirs)
-
-        precoders, powers, gates = map(choose, self[:3], other[:3])
+        precoders, powers, gates = mapped(partial(where_rows, rows), self[:3], other[:3])
         return Transmission(precoders, powers, gates, self.memory)
 
     @property
@@ -145,8 +141,10 @@ class Reception:
         goes straight to what was sent, and not through `signal` and `interference`.
         """
         vectors, powers = sent[:2] if isinstance(sent, Transmission) else (sent, None)
-        cells = None if problem.topology.is_paired else problem.topology
-        return cls._received(problem.links, vectors, powers, cells, problem.link_model)
+        model, topology = problem.link_model, problem.topology
+        cells = None if topology.is_paired and type(model) is ExactLinks else topology
+        kind = cls if model.blocks is None else BlockReception
+        return kind._received(problem.links, vectors, powers, cells, model)
 
     @classmethod
     @entry_point
@@ -185,9 +183,9 @@ class Reception:
             users, _, m, n = links.shape[-4:]
             m, n = (n, m) if is_reverse else (m, n)
             serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
-            found = fused(
-                "reception", scored, *inputs, option=is_reverse, serving=serving, m=m, n=n, L=L
-            )
+            is_scalar = m == n == vectors.shape[-1] == 1 and not (cells or is_reverse)
+            name = "pair_reception" if is_scalar else "reception"
+            found = fused(name, scored, *inputs, option=is_reverse, serving=serving, m=m, n=n, L=L)
         if found is None:
             return receive(*inputs)
         received = cls(found[0], found[1])
@@ -197,7 +195,7 @@ class Reception:
 
     def take(self, rows: Tensor) -> "Reception":
         """Some rows of the batch, with whatever has been computed for them."""
-        part = object.__new__(Reception)
+        part = object.__new__(type(self))
         vars(part).update({name: values[rows] for name, values in vars(self).items()})
         return part
 
@@ -288,3 +286,10 @@ class Reception:
         ceiling = torch.where(total > 0, 2 * total, 1)
         vectors = hermitian_modes((ceiling * exists).diag_embed() - covariance, dtype, ceiling)[1]
         return (vectors[..., : self.signal.shape[-1]] * exists.unsqueeze(-1)).to(dtype)
+
+
+class BlockReception(Reception):
+    """On each of `S` subcarriers, so `...` is `[B, S]`. Only the rates are means, `[B, K]`."""
+
+    def rates(self) -> Tensor:
+        return super().rates().mean(1)

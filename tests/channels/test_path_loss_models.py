@@ -165,7 +165,7 @@ def test_a_sweep_takes_a_models_settings_as_axes(tmp_path):
         "output": tmp_path,
     }
     run = RunFolder(sweep(config))
-    drop = SweepChannels(run.config).first_block(run.config.points[3])
+    drop = SweepChannels(run.config).truth(run.config.points[3], slice(0, 1)).drops[0]
     assert (drop.channels.shape[-1], drop.power) == (3, 1e4)
     expected = torchia.WMMSEPrecoder(5)(**drop).rates[:3]
     assert_close(load_results(tmp_path, "a", tx_antennas=3, power_dbm=40)["rates"], expected, 1e-3)

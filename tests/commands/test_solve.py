@@ -72,7 +72,7 @@ def test_the_output_file_holds_the_solution(folder, capsys):
         ("h.npz --snr-db 0 --output nowhere/s.npz", "writable folder"),
         ("h.npz --snr-db 0 --output ./h.npz", "must differ"),
         ("h.npz --snr-db 0 --power-dbm 3", "--noise-dbm"),
-        ("h.npz --snr-db 0 --streams 2", "'streams'"),
+        ("h.npz --snr-db 0 --streams 0", "streams must"),
         ("h.npz --snr-db 0 --serving 0,0,1 --solver max_sinr", "--solver sum_rate"),
         ("h.npz --snr-db 0 --colour red", "--colour"),
     ],

@@ -10,8 +10,8 @@ import torchia
 from torchia import MaxMinPrecoder, SumRatePrecoder, WMMSEPrecoder
 from torchia.kernels.cpu import launcher
 from torchia.problem.links import ExactLinks
-from torchia.problem.network import Network
 from torchia.problem.outcome import no_progress
+from torchia.problem.parsing import checked_network
 from torchia.solvers.registry import NAMES, build
 
 pytestmark = pytest.mark.own_device
@@ -72,6 +72,7 @@ def test_it_gives_the_reason_and_the_gradient(solver, needs_gradient, reason, gr
     H = channels(2).requires_grad_(needs_gradient)
     plan = solver.explain(H)
     assert reason in plan.reason
+    assert (plan.backend == "layers") == isinstance(solver, torchia.UnfoldedPrecoder)
     assert gradient in plan.gradient.description
     solver(H)
     assert bool(launches) == (plan.backend == "fused")
@@ -110,7 +111,7 @@ class Attenuated(ExactLinks):
 @pytest.mark.parametrize("solver", [WMMSEPrecoder(10, 0), MaxMinPrecoder(10, 0)])
 def test_another_link_model_takes_the_torch_path(solver, launches):
     H = channels(2, 3, 1, 5)
-    network = dataclasses.replace(Network.of(H, 10.0), link_model=Attenuated())
+    network = dataclasses.replace(checked_network(H, 10.0), link_model=Attenuated())
     assert "Attenuated" in solver.plan(network, None).reason
     found = solver.solve(network, None, None, no_progress)
     assert not launches

@@ -66,6 +66,12 @@ def test_one_task_starts_the_other_processes_itself(variables, slurm):
     assert not options["plugins"][0].creates_processes_externally
 
 
+@pytest.mark.parametrize("launcher", [launch_options, launched_fabric])
+def test_zero_devices_are_refused(launcher):
+    with pytest.raises(ValueError, match="devices must be an integer of at least 1, got 0"):
+        launcher(devices=0)
+
+
 def test_the_shell_of_srun_pty_is_one_task(slurm, monkeypatch):
     slurm(srun(4, SLURM_PTY_PORT="1")[0])
     for has_terminal, tasks in (

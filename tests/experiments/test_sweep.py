@@ -243,8 +243,8 @@ def test_the_script_to_copy_runs():
         ("--grid.size 4x4", "grid.size"),
         ("--grid.estimation_error 2", "at most 1"),
         (
-            "--solvers.fused.streams 2",
-            "solvers.fused: solver 'reconfigurable' got an unexpected keyword argument 'streams'",
+            "--solvers.fused.starts 2",
+            "solvers.fused: solver 'reconfigurable' got an unexpected keyword argument 'starts'",
         ),
         ("--solvers.new magic", "'magic'"),
         ("--solvers.new no_such.Solver", "cannot be imported"),

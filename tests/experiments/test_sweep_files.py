@@ -97,6 +97,14 @@ def test_training_holds_out_whole_drops():
         ChannelDataModule(file="h.npy", layout="time freq rx tx nr nt")
 
 
+@pytest.mark.parametrize(("drops", "held"), [(2, 1), (4, 1), (5, 1), (9, 1), (10, 2)])
+def test_training_holds_out_a_fifth_of_the_drops_but_at_least_one(drops, held):
+    np.save("h.npy", np.arange(1.0, drops + 1).repeat(3).reshape(drops, 3, 1, 1))
+    data = ChannelDataModule(file="h.npy", layout="drop freq rx tx")
+    assert data.stored.real.unique().tolist() == [*range(1, drops - held + 1)]
+    assert (len(data.stored), len(data.held_out)) == (3 * (drops - held), 3 * held)
+
+
 @pytest.fixture
 def drawn(monkeypatch):
     """The first panel of each figure that is saved."""
@@ -121,7 +129,7 @@ def test_budgets_in_dbm_are_shown_in_dbm(drawn):
     plot(run, "regime_map")
     assert drawn[-1].get_xlabel() == "Transmit power (dBm)"
     plot(run, "convergence")
-    assert [text.get_text() for text in drawn[-1].get_legend().texts] == ["20 dBm", "50 dBm"]
+    assert [text.get_text() for text in drawn[-1].figure.legends[0].texts] == ["20 dBm", "50 dBm"]
     plot(run, "user_rates")
     assert drawn[-1].get_title() == "20 dBm"
 

@@ -133,7 +133,18 @@ def test_a_network_with_own_layers_trains_and_loads(tmp_path):
     assert_close(loaded(channels()).rates, module.precoder(channels()).rates, 0)
 
 
-@pytest.mark.parametrize("version", [1, 3])
+def test_streams_reach_the_checkpoint_and_the_reference_solver(tmp_path):
+    assert main(fit(tmp_path, "--model.options", "{streams: [1, 2, 1]}")) == 0
+    (path,) = tmp_path.rglob("last.ckpt")
+    assert torch.load(path, weights_only=True)["torchia"]["format_version"] == 5
+    for solver in (
+        torchia.load_precoder(path),
+        UnfoldingModule.load_from_checkpoint(path)._exact(),
+    ):
+        assert solver(channels(alpha=0.1), 100.0).streams.amax(0).tolist() == [1, 2, 1]
+
+
+@pytest.mark.parametrize("version", [1, 3, 5])
 def test_a_stored_checkpoint_gives_its_stored_solution(version):
     H, path = np.load(DATA / "steps.npz")["strong.channels"], DATA / f"checkpoint_v{version}.ckpt"
     expected = torchia.load_solution(DATA / f"checkpoint_v{version}_solution.npz")
@@ -152,6 +163,7 @@ def test_a_stored_checkpoint_gives_its_stored_solution(version):
         ("--trainer.precision 16-true", "precision must be 32-true or 64-true"),
         ("--model.layers 0", "layers must"),
         ("--model.solver magic", "'magic'"),
+        ('--data.model iid --data.model_settings {"subcarriers":3}', "subcarriers must be unset"),
         ("--data.snr_db [30,0]", "snr_db must"),
         (f"--ckpt_path {DATA / 'steps.npz'}", "not a checkpoint"),
         (f"--ckpt_path {DATA / 'checkpoint_v1.ckpt'} --model.layers 7", "this run has"),

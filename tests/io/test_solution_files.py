@@ -39,8 +39,19 @@ def test_the_stored_sample_of_format_2_opens_whole_and_is_written_again(name, tm
     assert_same_solution(torchia.load_solution(tmp_path / name), solution)
 
 
+@pytest.mark.parametrize("name", ["solution_v3.npz", "solution_v3.mat"])
+def test_the_stored_sample_of_format_3_opens_whole_and_is_written_again(name, tmp_path):
+    H, solution = np.load(DATA / "steps.npz")["strong.channels"], torchia.load_solution(DATA / name)
+    H = np.stack([H[0], H[0].conj(), 2 * H[0]])
+    rates = torchia.user_rates(H, solution.beamformers, subcarriers_per_block=2)
+    assert_close(solution.rates, rates, 1e-9)
+    assert (solution.streams.shape[0], solution.receivers.shape[0]) == (2, 3)
+    torchia.save_solution(solution, tmp_path / name)
+    assert_same_solution(torchia.load_solution(tmp_path / name), solution)
+
+
 def test_other_files_are_not_taken_for_solutions(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=3)
+    np.savez(tmp_path / "new.npz", format_version=4)
     with pytest.raises(ValueError, match="upgrade torchia"):
         torchia.load_solution(tmp_path / "new.npz")
     with pytest.raises(ValueError, match="not a solution file"):

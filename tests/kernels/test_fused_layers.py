@@ -12,6 +12,8 @@ from support import LEARNED, assert_close, channels, layer_results, learned, run
 import torchia
 from torchia import fusion, layers
 from torchia.kernels.cpu import operator_launcher, team
+from torchia.kernels.layers import layout, plans
+from torchia.solvers.registry import build
 
 pytestmark = pytest.mark.own_device
 CELLS = [1, 0, 1, 1, 0]
@@ -48,6 +50,15 @@ def calls(monkeypatch):
 def test_values_and_gradients_are_those_of_the_torch_path(name, size, dtype):
     H = channels(11, *size, dtype=dtype)
     assert_agreement(network(name), H, 2e-3 if dtype == torch.complex64 else 1e-8, 30.0)
+
+
+@pytest.mark.parametrize("size", [(3, 4, 4), (2, 2, 40), (12, 1, 1)], ids=str)
+def test_single_precision_reports_true_rates_within_budget_at_a_high_snr(size):
+    H, solver = channels(16, *size, dtype=torch.complex64), build("unfolded_wmmse")
+    found, wide = (solver(x, 1e8) for x in (H, H.cdouble()))
+    assert_close(found.rates, torchia.user_rates(H.cdouble(), found.beamformers.cdouble()), 1e-2)
+    assert found.powers.sum(-1).max() <= 1e8 * (1 + 1e-6)
+    assert (found.sum_rate / wide.sum_rate - 1).abs().median() < 1e-3  # some hinge on rounding
 
 
 def test_on_cells_with_path_loss_and_weights():
@@ -175,7 +186,7 @@ class Plain(torch.nn.Module):
 def test_one_replaced_layer_leaves_the_others_fused(calls):
     solver = network("unfolded_wmmse", receiver=Plain())
     solver(channels(), 10.0).sum_rate.sum().backward()
-    assert calls["mse_weights"] == calls["transmit_filters back"] == 3
+    assert calls["mse_weights"] == calls["wmmse_update back"] == 3
     assert not calls["mmse_estimator"]
     assert_agreement(solver, channels(), 1e-8, 10.0)
 
@@ -189,14 +200,17 @@ def test_backward_steps_run_on_fused_layers_and_the_torch_back_end_on_none(calls
     assert calls["waterfill back"] == 2
 
 
-def test_what_is_out_of_range_takes_the_torch_path_or_is_refused(calls):
-    H, solver = channels(1, 1, 2, 80), network("unfolded_wmmse")
+def test_what_is_out_of_range_takes_the_torch_path_or_is_refused(calls, monkeypatch):
+    monkeypatch.setattr(layout, "_MOST_ENTRIES", 2000)
+    monkeypatch.setattr(fusion, "_plan", fusion._plan.__wrapped__)  # so that no other test sees it
+    monkeypatch.setattr(plans, "_launcher", plans._launcher.__wrapped__)
+    H, solver = channels(1, 2, 19, 23), network("unfolded_wmmse")
     assert solver(H).sum_rate > 0
-    assert not calls["transmit_filters"]
+    assert not calls["wmmse_update"]
     solver.backend = "fused"
     with pytest.raises(ValueError, match="cannot use backend='fused'"):
         solver(H)
-    assert solver(H[:0]).rates.shape == (0, 1)
+    assert solver(H[:0]).rates.shape == (0, 2)
 
 
 def test_views_and_broadcasting():

@@ -97,7 +97,7 @@ def test_the_span_changes_no_iterate(name, init, monkeypatch):
     solver = build(name, max_iterations=6, tolerance=0, history=True)
     power = 0.2  # with power to spare, WMMSE lets rounding send a little of it where nobody hears
     within = solver(H, power, 1.0, init, seeded())
-    monkeypatch.setattr(span, "dimensions", lambda network: network.channels.shape[-1])
+    monkeypatch.setattr(span, "dimensions", lambda network, _: network.channels.shape[-1])
     solver.backend = "torch"
     whole = solver(H, power, 1.0, init, seeded())
     assert_close(within.history, whole.history, 1e-8)

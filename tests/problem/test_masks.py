@@ -7,7 +7,7 @@ from support import FAIR, assert_close, channels, quick_and_slow, seeded
 from transform_checks import along
 
 import torchia
-from torchia.problem.network import Network
+from torchia.problem.parsing import checked_network
 from torchia.solvers.registry import build
 
 DROP = torchia.cell_free_channels(
@@ -56,9 +56,9 @@ def test_groups_keep_batch_axes_warm_starts_streams_and_gradients():
 
 def test_random_masks_stay_one_batch_and_regular_ones_share_their_clusters():
     drop = torchia.cell_free_channels(200, 16, 12, 1, 1, cluster_size=3, generator=seeded())
-    assert not Network.of(**drop).groups
+    assert not checked_network(**drop).groups
     cells = np.kron(np.eye(4), np.ones((3, 4))) > 0
-    assert len(Network.of(drop.channels, serving=cells).topology.cells) == 4
+    assert len(checked_network(drop.channels, serving=cells).topology.cells) == 4
 
 
 def test_zero_forcing_does_not_count_padded_antennas():

@@ -80,6 +80,16 @@ def test_a_new_objective_leaves_users_out_and_has_a_gradient():
     assert_close((gradient.conj() * change).real.sum(), slope, 1e-4)
 
 
+def test_a_weight_of_0_under_a_root_is_the_same_as_no_user():
+    class HarmonicMean(AlphaFairness):
+        def cost(self, multipliers, weights):
+            return (weights * multipliers).sqrt().sum(-1) ** 2
+
+    solver, H = UtilityMaximizer.of(HarmonicMean(2)), channels(3, 3, 1, 1)
+    expected = solver(H[:, ::2, ::2], 5.0, weights=[1, 2]).objective
+    assert_close(solver(H, 5.0, weights=[1, 0, 2]).objective, expected, 1e-6)
+
+
 @pytest.mark.slow
 def test_a_new_objective_runs_on_cells_with_several_receive_antennas():
     drop = torchia.cellular_channels(1, 2, 2, 2, 4, generator=seeded())

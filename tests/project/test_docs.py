@@ -1,10 +1,12 @@
 """The manual's examples run, its links lead somewhere, and GitHub can typeset its mathematics."""
 
+import importlib.util
 import re
 from pathlib import Path
 
 import pytest
 from manual import BLOCK, code_blocks, run_page
+from support import run_python
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -15,7 +17,12 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", [*filter(code_blocks, PAGES)], ids=lambda page: page.name)
 def test_every_code_block_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    run_page(page)
+    if page.name != "sionna.md":
+        run_page(page)
+    elif importlib.util.find_spec("sionna"):  # in a process of its own, since it reseeds torch
+        run_python("\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S)))
+    else:
+        pytest.skip("needs the extra [sionna]")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -97,6 +97,21 @@ def test_with_a_mask_it_nulls_all_who_share_a_transmitter():
     assert heard[:, [0, 1, 2, 0, 2], [0, 1, 2, 2, 0]].min() > 1e-3
 
 
+@pytest.mark.parametrize(
+    "size", [(3, 1, 8), (4, 1, 8), (5, 1, 3), (3, 3, 9), (2, 3, 2), (19, 1, 37)], ids=str
+)
+def test_the_fused_regularised_inverse_is_numpys(size, dtype):
+    users, nr, nt = size
+    H = channels(3, *size, serving=[0] * users, dtype=dtype)
+    solver = torchia.ZeroForcingPrecoder(regularized=True, backend="fused")
+    found = solver(H, 10.0, serving=[0] * users).precoders.numpy(force=True)
+    rows = H.flatten(1, 3).numpy().astype(complex)
+    adjoint, loading = rows.conj().mT, users * min(nr, nt) / 10
+    inverse = adjoint @ np.linalg.inv(rows @ adjoint + loading * np.eye(users * nr))
+    span = np.linalg.qr(inverse.reshape(3, nt, users, nr).swapaxes(1, 2)).Q
+    assert_close(found @ found.conj().mT, span @ span.conj().mT, 1e-5)
+
+
 @pytest.mark.parametrize("solver", ALL, ids=repr)
 @pytest.mark.parametrize("nr", [1, 2])
 def test_a_zero_user_gets_nothing_and_changes_nothing(solver, nr, dtype):
@@ -166,3 +181,15 @@ for alpha in (0.0, 5 * 2.0 / 7.0):
 """  # Sionna has global settings, so it gets a process of its own
     errors = [float(line) for line in run_python(code).stdout.splitlines()[-2:]]
     assert max(errors) < 1e-12
+
+
+def test_a_subclass_may_go_on_iterating():
+    class Halving(ZeroForcingPrecoder):
+        def step(self, problem, state, reception, iteration):
+            if not iteration:
+                return super().step(problem, state, reception, iteration)
+            return state._replace(powers=state.powers / 2)
+
+    solver = Halving()
+    solver.max_iterations = 3
+    assert_close(solved(solver, cell(2, 1), 8.0).powers.sum((1, 2)), 2.0, 1e-6)

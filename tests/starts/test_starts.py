@@ -8,7 +8,7 @@ from support import assert_close, channels, quick_and_slow, seeded
 
 import torchia
 from torchia import SumRatePrecoder
-from torchia.problem.network import Network
+from torchia.problem.parsing import checked_network
 from torchia.solvers.registry import build
 from torchia.starts.aligned import most_streams
 from torchia.starts.switching import switched
@@ -19,7 +19,7 @@ from torchia.starts.switching import switched
 )
 def test_the_most_streams_are_the_known_degrees_of_freedom(size, total):
     users, antennas = size
-    assert sum(most_streams(*[(antennas,) * users] * 2)) == total
+    assert sum(most_streams(*[(antennas,) * users] * 3)) == total
 
 
 @pytest.mark.parametrize("antennas", quick_and_slow([2, 4], 6, 8))
@@ -58,7 +58,7 @@ def test_single_antennas_reach_the_best_of_all_switchings(weights):
 
 def test_switching_ends_where_no_switch_gains():
     H = 3 * channels(20, 9, 1, 1, alpha=0.4)
-    powers, values = switched(Network.of(H).normalized(slice(0, 20)), torch.ones(20, 1, 9))
+    powers, values = switched(checked_network(H).normalized(slice(0, 20)), torch.ones(20, 1, 9))
     gains = H[..., 0, 0].abs().square()
     reached = rates_of(powers, gains).sum(-1)
     assert_close(values / torch.tensor(2.0).double().log(), reached, 1e-9)

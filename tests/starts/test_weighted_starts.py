@@ -8,7 +8,7 @@ from support import assert_close, channels, quick_and_slow, seeded
 
 import torchia
 from torchia import SumRatePrecoder
-from torchia.problem.network import Network
+from torchia.problem.parsing import checked_network
 from torchia.problem.topology import Topology
 from torchia.starts.stream_allocation import best_allocations
 
@@ -18,7 +18,7 @@ def spread_weights(count, users, db):
 
 
 def best_alone(H, power, weights, serving=None):
-    H = Network.of(H, serving=serving).channels.cdouble().numpy()
+    H = checked_network(H, serving=serving).channels.cdouble().numpy()
     own = list(enumerate(serving or range(H.shape[1])))
     capacities = [[numpy_reference.capacity(links[k, l], power) for k, l in own] for links in H]
     return (torch.tensor(capacities) * weights).amax(-1)

@@ -225,8 +225,8 @@ def test_elementwise_eigh_on_hard_spectra(size):
 
 
 @pytest.mark.parametrize("size", [1, 2, 4, 9])
-@pytest.mark.parametrize("search", [multiplier._from_inverses, multiplier._from_spectrum])
-def test_the_multiplier_is_found_on_hard_spectra(search, size):
+@pytest.mark.parametrize("has_lapack", [False, True])
+def test_the_multiplier_is_found_on_hard_spectra(has_lapack, size, monkeypatch):
     """Each root is planted. The loads differ so much that the power has wide plateaus."""
     draws = torch.rand(3, 2000, 1, size, dtype=torch.float64, generator=seeded())
     values, shares, root = 10 ** (-6 * draws[0]), 10 ** (-3 * draws[1]), 10 ** (3 - 9 * draws[2])
@@ -235,7 +235,9 @@ def test_the_multiplier_is_found_on_hard_spectra(search, size):
     noise = torch.randn(2000, 1, size, size, dtype=torch.complex128, generator=seeded(1))
     basis = torch.linalg.qr(noise).Q
     covariance, wanted = (basis * values[..., None, :]) @ basis.mH, basis * loads[..., None, :]
-    mu = search(covariance[:, None], wanted[:, None], 1e-14 * values.sum(-1))
+    monkeypatch.setattr(multiplier, "has_lapack", lambda matrices: has_lapack)
+    systems = multiplier.Systems(covariance[:, None])
+    mu = multiplier.least_multiplier(systems, wanted[:, None], 1e-14 * values.sum(-1))
     assert_close((loads / (values + mu[..., None])).square().sum(-1), 1.0, 1e-7)
 
 

@@ -10,7 +10,7 @@ from support import channels, run_python
 
 import torchia
 from torchia.io.configs import parse_yaml
-from torchia.problem.network import Network
+from torchia.problem.parsing import checked_network
 from torchia.system import memory
 
 pytestmark = pytest.mark.own_device
@@ -111,7 +111,7 @@ def test_calls_that_no_machine_can_hold(call, message):
 
 def test_large_networks_are_solved_fewer_at_a_time():
     H = torch.empty(100, 1, 1, 1, 4000, device="meta")
-    assert {rows.stop - rows.start for rows in Network.of(H).chunks()} == {2}
+    assert {rows.stop - rows.start for rows in checked_network(H).chunks()} == {2}
 
 
 @pytest.mark.parametrize(

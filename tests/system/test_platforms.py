@@ -143,7 +143,8 @@ def test_ctrl_c_ends_an_iteration_of_the_ascent_that_has_begun(monkeypatch):
 
     def noted(kernel, job, counters, memory, has_momentum):
         # Only the checks within an iteration see this flag; the loop around them has the job's.
-        model = memory.model._replace(interrupted=np.ones(1, np.int64))
+        loops = memory.model.loops._replace(interrupted=np.ones(1, np.int64))
+        model = memory.model._replace(loops=loops)
         jobs.append(model)
         run_here(kernel, job, counters, memory._replace(model=model), has_momentum)
 

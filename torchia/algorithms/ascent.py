@@ -23,8 +23,8 @@ from torchia.problem.normalized import Problem
 from torchia.problem.objectives import Objective, served_weights
 from torchia.signals import Reception, Transmission
 from torchia.surrogate import limits
+from torchia.surrogate.models import Model, rate_model_for
 from torchia.surrogate.multipliers import Goal, refined
-from torchia.surrogate.rate_model import RateModel
 from torchia.system import pytorch
 
 
@@ -36,7 +36,7 @@ class Surrogate(NamedTuple):
         rotation: `[B, K, d, d]`. The model is for the separated streams `W @ rotation`.
     """
 
-    model: RateModel
+    model: Model
     goal: Goal
     guess: Tensor
     rotation: Tensor
@@ -78,7 +78,8 @@ class Ascent(RampedAlgorithm):
     def log_utility(self, problem: Problem, beamformers: Tensor, weights: Tensor) -> Tensor:
         """`[B, 1]`, of the rates in nats."""
         sinr = separating_rotation(Reception.on(problem, beamformers))[1]
-        return self._log_utility(sinr.log1p().sum(-1), weights).unsqueeze(-1)
+        rates = problem.link_model.mean(sinr.log1p().sum(-1))
+        return self._log_utility(rates, weights).unsqueeze(-1)
 
     def _log_utility(self, rates: Tensor, weights: Tensor) -> Tensor:
         return (self.utility.score(rates, weights) + limits.TINY).log()
@@ -115,7 +116,7 @@ class Ascent(RampedAlgorithm):
     ) -> Transmission:
         memory, weights = _Memory(*state.memory), served_weights(problem)
         current = state.beamformers * memory.backoff[..., None, None]
-        problem = problem._replace(links=problem.links / memory.backoff[..., None, None, None])
+        problem = problem.attenuated(memory.backoff)
         best, reached = current, self.log_utility(problem, current, weights)
         is_trying = torch.ones_like(reached, dtype=torch.bool)
         for _ in range(limits.MAX_ATTEMPTS):
@@ -151,12 +152,17 @@ class Ascent(RampedAlgorithm):
         reception, budgets = Reception.on(problem, beamformers), problem.antenna_budgets
         rotation, sinr = separating_rotation(reception)
         filters = reception.estimators() @ rotation * (1 + sinr).sqrt().unsqueeze(-2)
-        scales = 1 / (1 + sinr / damping.unsqueeze(-1)).clamp_max(limits.MOST_CURVATURE_RATIO)
+        link_model = problem.link_model
+        damping = link_model.on_subcarriers(damping).unsqueeze(-1)
+        scales = 1 / (1 + sinr / damping).clamp_max(limits.MOST_CURVATURE_RATIO)
         targets = ((1 + scales * sinr) * (1 + sinr).rsqrt()).diag_embed().to(filters.dtype)
         rates, noise = sinr.log1p().sum(-1), abs2(filters).sum((-2, -1))
         offsets = rates - noise - ((1 + scales * sinr) * sinr / (1 + sinr)).sum(-1)
-        filtered = problem.link_model.filtered(problem.links, filters)
-        model = RateModel(filtered, targets, scales, offsets, problem.topology, budgets)
+        rates, noise, offsets = map(link_model.mean, (rates, noise, offsets))
+        if link_model.blocks is not None:  # each subcarrier has its own, which its targets take up
+            targets = targets @ rotation.mH
+            rotation = torch.eye(sinr.shape[-1], dtype=targets.dtype, device=targets.device)
+        model = rate_model_for(problem, filters, targets, scales, offsets)
 
         is_sum = self.utility.has_fixed_multipliers
         a = weights if is_sum else weights / (rates + limits.TINY_RATE)

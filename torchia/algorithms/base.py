@@ -15,6 +15,7 @@ class Algorithm:
 
     needs_double = False  # whether it iterates in double precision, whatever it is given
     is_made_of_layers = False  # whether `backend` means its layers, as it has no kernel as a whole
+    stays_in_span = False  # whether it adds only combinations of the links' rows to its start
 
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
@@ -44,7 +45,11 @@ class Algorithm:
 
     def finish(self, problem: Problem, outcome: Outcome) -> Outcome:
         """After the last step on the torch path: fix each stream's phase, as the kernels do."""
-        phases = phase_fixes(outcome.precoders)
-        return outcome._replace(
-            precoders=outcome.precoders * phases, receivers=outcome.receivers * phases
-        )
+        return with_fixed_phases(problem, outcome)
+
+
+def with_fixed_phases(problem: Problem, outcome: Outcome) -> Outcome:
+    """Make each precoder's largest entry real and positive."""
+    phases = phase_fixes(outcome.precoders)
+    receivers = outcome.receivers * problem.link_model.on_subcarriers(phases)
+    return outcome._replace(precoders=outcome.precoders * phases, receivers=receivers)

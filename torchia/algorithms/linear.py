@@ -1,41 +1,120 @@
 """Linear precoding: choose each user's directions, and then share out the power among them."""
 
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchia.algorithms.approximations import on_block_modes, restored, with_error_as_noise
 from torchia.algorithms.nulling import nulling_directions, regularized_inverse
+from torchia.fusion import fused
 from torchia.layers.waterfilling import weighted_waterfilling
-from torchia.linalg import link_modes_within, orthonormal_columns, settle_ties, shares, unit_columns
+from torchia.linalg import (
+    Modes,
+    link_modes_within,
+    orthonormal_columns,
+    settle_ties,
+    shares,
+    singular_modes,
+    unit_columns,
+)
 from torchia.linalg.precision import link_gains
 from torchia.problem.normalized import Problem
-from torchia.problem.topology import Topology
+from torchia.problem.topology import Topology, first
 from torchia.signals import Transmission
+from torchia.system.pytorch import needs_gradient
 
 
 def maximum_ratio(problem: Problem, waterfilling: bool) -> Transmission:
-    directions = unit_columns(problem.direct_links.to(torch.complex128).mT).conj().resolve_conj()
-    return _with_powers(problem, _CoServedUsers.of(problem), directions, waterfilling)
+    flat = _as_seen(problem)
+    served = _CoServedUsers.of(flat)
+    modes = _fused_modes(flat, served, None) or _modes_within(
+        flat.direct_links, _matched(flat.direct_links)
+    )
+    return restored(problem, _with_powers(flat, served, modes, waterfilling))
 
 
 def zero_forcing(
     problem: Problem, waterfilling: bool, regularized: bool, is_coordinated: bool = False
 ) -> Transmission:
     """Each transmitter nulls its co-served users, or every user if it `is_coordinated`."""
-    nulled = served = _CoServedUsers.of(problem)
+    flat = _as_seen(problem)
+    nulled = served = _CoServedUsers.of(flat)
     if is_coordinated:
-        everyone = torch.ones_like(problem.links.real[..., 0, 0], dtype=torch.bool)
+        everyone = torch.ones_like(flat.links.real[..., 0, 0], dtype=torch.bool)
         nulled = served._replace(marks=everyone.mT)
-    rows, power = nulled.links(problem), nulled.power
-    if regularized:
-        streams = torch.stack([power.new_full((), d) for d in problem.topology.full_streams])
-        is_reached = link_gains(problem.direct_links) > 0
-        total = nulled.gathered((streams * is_reached).unsqueeze(-1)).sum((-2, -1)).clamp_min(1)
-        directions = regularized_inverse(rows, total / power.where(power > 0, 1))
-    else:
-        directions = nulling_directions(rows)
-    return _with_powers(problem, served, nulled.own(directions), waterfilling)
+    loading = _loading(flat, nulled) if regularized else None
+    modes = _fused_modes(flat, nulled, loading) if regularized else None
+    if modes is None:
+        rows = nulled.links(flat)
+        directions = (
+            nulling_directions(rows) if loading is None else regularized_inverse(rows, loading)
+        )
+        modes = _modes_within(flat.direct_links, nulled.own(directions))
+    return restored(problem, _with_powers(flat, served, modes, waterfilling))
+
+
+def _matched(links: Tensor) -> Tensor:
+    return unit_columns(links.to(torch.complex128).mT).conj().resolve_conj()
+
+
+def _loading(problem: Problem, nulled: "_CoServedUsers") -> Tensor:
+    """`[B, L]`: the streams that reach their user, over the power."""
+    power, streams = nulled.power, problem.topology.full_streams
+    counts = first(streams, max(streams), power.device).sum(-1)
+    if not problem.gain_range[0] > 0:
+        counts = counts * (link_gains(problem.direct_links) > 0)
+    total = nulled.gathered(counts.expand(len(power), -1).unsqueeze(-1)).sum((-2, -1))
+    return total.clamp_min(1) / power.where(power > 0, 1)
+
+
+def _modes_within(links: Tensor, directions: Tensor) -> Modes:
+    """Of `links` `[..., Nr, Nt]` within the span of unit or zero `directions` `[..., Nt, Nr]`."""
+    span = orthonormal_columns(directions, links.dtype)
+    return link_modes_within(links, span.to(links.dtype), None, None)
+
+
+def _fused_modes(
+    problem: Problem, nulled: "_CoServedUsers", loading: Tensor | None
+) -> Modes | None:
+    """`_modes_within` the regularised inverse or, without a `loading`, the matched filters."""
+
+    def reference(rows: Tensor, loading: Tensor | None) -> Sequence[Any]:
+        directions = _matched(rows) if loading is None else regularized_inverse(rows, loading)
+        return _modes_within(rows, directions)[:2]
+
+    if nulled.marks is not None or needs_gradient(problem.links):
+        return None
+    rows = nulled.links(problem)
+    users, nr, nt = rows.shape[-3:]
+    found = fused("linear_modes", reference, rows, loading, m=min(users * nr, nt))
+    return None if found is None else Modes(*map(nulled.own, found))
+
+
+def _as_seen(problem: Problem) -> Problem:
+    """The exact flat networks that a linear precoder designs for."""
+    return _on_strongest_modes(with_error_as_noise(on_block_modes(problem), own_only=True))
+
+
+def used_receive_antennas(topology: Topology) -> tuple[int, ...]:
+    """Each user's receive dimensions: its antennas, or its streams if those are capped."""
+    counts = zip(topology.rx_antennas, topology.tx_antennas, topology.full_streams, strict=True)
+    return tuple(d if d < min(nr, nt) else nr for nr, nt, d in counts)
+
+
+def _on_strongest_modes(problem: Problem) -> Problem:
+    """With capped streams, `U_k^H H_kl` for the strongest left singular vectors of `H_kk`."""
+    if not problem.topology.is_capped:
+        return problem
+    U = singular_modes(problem.direct_links.mH).vectors
+    used, existing = (
+        first(counts, U.shape[-1], U.device).unsqueeze(-2)
+        for counts in (used_receive_antennas(problem.topology), problem.topology.rx_antennas)
+    )
+    identity = torch.eye(U.shape[-1], device=U.device)
+    U = torch.where((used == existing).all(-1, True), identity, U * used)
+    return problem._replace(links=U.mH.unsqueeze(2) @ problem.links)
 
 
 class _CoServedUsers(NamedTuple):
@@ -80,15 +159,11 @@ class _CoServedUsers(NamedTuple):
 
 
 def _with_powers(
-    problem: Problem, served: _CoServedUsers, directions: Tensor, waterfilling: bool
+    problem: Problem, served: _CoServedUsers, modes: Modes, waterfilling: bool
 ) -> Transmission:
-    """Send along each direct link's singular vectors within the span of its `directions`.
-
-    Those are unit or zero columns `[B, K, Nt, Nr]`.
-    """
-    links = problem.direct_links
-    span = orthonormal_columns(directions, links.dtype)
-    modes, d = link_modes_within(links, span.to(links.dtype), None, None), min(links.shape[-2:])
+    """Share out the budgets among each user's `modes`."""
+    topology, sizes = problem.topology, problem.links.shape[-2:]
+    d = max(topology.full_streams) if topology.is_capped else min(sizes)
     gains, power = served.gathered(modes.gains.double()), served.power.unsqueeze(-1)
     if waterfilling:
         weights = gains.new_ones(1) if problem.weights is None else problem.weights

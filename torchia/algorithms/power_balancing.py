@@ -8,11 +8,14 @@ import torch
 from torch import Tensor
 
 from torchia import fusion
-from torchia.linalg import abs2, gram, loaded_factor, solve, whiten
+from torchia.linalg import abs2, elementwise, gram, loaded_factor, solve, whiten
+from torchia.linalg.indefinite import lu_solve
+from torchia.problem.links import ExactLinks
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception
 
 _NEWTON_STEPS = 20
+_FEW_USERS = 12  # their system is solved sooner than LAPACK wakes its threads after a kernel
 _LONGEST_STEP = 3.0  # in the logarithm of a user's power
 
 
@@ -58,7 +61,11 @@ def _newton_step(
     identity = torch.eye(len(problem.serving), dtype=slopes.dtype, device=slopes.device)
     jacobian = torch.where(counts.unsqueeze(-1), slopes / rates.unsqueeze(-1), identity)
     sides = torch.stack([counts.double(), (levels - level).where(counts, 0)], -1)
-    solved = torch.linalg.solve_ex(jacobian, sides).result  # `x = t solved[0] - solved[1]`
+    # `x = t solved[0] - solved[1]`. The Jacobian is diagonally dominant, so it needs no pivoting.
+    if len(problem.serving) <= _FEW_USERS:
+        solved = elementwise.inverse(jacobian) @ sides
+    else:
+        solved = lu_solve(jacobian, sides)
 
     budgets = problem.antenna_budgets
     members = problem.topology.per_user(budgets.members, 1)
@@ -78,7 +85,8 @@ def _rates_and_slopes(problem: Problem, beamformers: Tensor) -> tuple[Tensor, Te
     With `M_k = I + S_k^H Q_k^-1 S_k` and the MMSE filter `U_k`, that is `tr(U_k^H S_k)` for the
     user itself, and `-|M_k^1/2 U_k^H H_kj W_j|^2` for another user `j`.
     """
-    if problem.links.shape[-2] == 1:  # the same in real numbers, in a fraction of the time
+    model = problem.link_model
+    if problem.links.shape[-2] == 1 and type(model) is ExactLinks:  # real, and 3 to 6 times faster
         by_cell = problem.topology.grouped(beamformers[..., 0], 1)
         arrivals = (problem.links * by_cell.unsqueeze(1)).sum(-1)
         powers = problem.topology.ungrouped(abs2(arrivals), 2)
@@ -93,10 +101,7 @@ def _rates_and_slopes(problem: Problem, beamformers: Tensor) -> tuple[Tensor, Te
     factor = loaded_factor(reception.interference)
     root = loaded_factor(gram(whiten(factor, reception.signal).mH))  # of `M`
     filters = whiten(root, solve(factor, reception.signal).mH)  # `M^1/2 U^H`
-    filtered = torch.einsum("bkdr,bklrt->bkldt", filters, problem.links)
-    passed = torch.einsum("bkldt,blute->bklude", filtered, problem.topology.grouped(beamformers, 1))
-    slopes = -problem.topology.ungrouped(abs2(passed).sum((-2, -1)), 2)
-    slopes.diagonal(dim1=1, dim2=2).copy_(
-        abs2(whiten(root, whiten(factor, reception.signal).mH)).sum((-2, -1))
-    )
-    return 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1), slopes
+    own = abs2(whiten(root, whiten(factor, reception.signal).mH)).sum((-2, -1))
+    leakage = model.leakage(problem.links, problem.topology, filters.mH, beamformers)
+    rates = 2 * root.diagonal(dim1=-2, dim2=-1).real.log().sum(-1)
+    return model.mean(rates), model.mean(own).diag_embed() - leakage

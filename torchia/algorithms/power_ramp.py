@@ -58,7 +58,7 @@ def _first_backoff(problem: Problem) -> Tensor:
 
     Going by the interference keeps the ramp from starving streams that weak interference allows.
     """
-    _, rx, tx = problem.topology
+    _, rx, tx, _ = problem.topology
     energies = problem.topology.per_user(abs2(problem.links).sum((-2, -1)), -1)
     own_entries = sum(nr * nt for nr, nt in zip(rx, tx, strict=True))
     own = torch.eye(len(rx), device=energies.device)

@@ -12,8 +12,8 @@ from torchia.linalg import abs2
 from torchia.problem.normalized import Problem
 from torchia.problem.objectives import served_weights
 from torchia.surrogate.limits import ACCURACY_STAGES, LEAST_DAMPING
+from torchia.surrogate.models import Model
 from torchia.surrogate.multipliers import exact, refined
-from torchia.surrogate.rate_model import RateModel
 from torchia.system import pytorch
 
 _MOST_STEPS = 100
@@ -46,17 +46,12 @@ def saddle_point(ascent: Ascent, problem: Problem, beamformers: Tensor) -> tuple
     return y[:, :users], beamformers
 
 
-def _leakage_slopes(problem: Problem, model: RateModel, a: Tensor, beamformers: Tensor) -> Tensor:
+def _leakage_slopes(problem: Problem, model: Model, a: Tensor, beamformers: Tensor) -> Tensor:
     """About how much `sum_k a_k r_k` changes per relative change of each cross link, `[B, K K]`.
 
     That is `a_k |R_k^H H_kj W_j| |R_k^H H_kj| |W_j|`, for the model's filters `R`.
     """
-    topology, (users, d) = problem.topology, model.curvature_scales.shape[1:]
-    passed = torch.einsum(
-        "blst,blute->bluse", model.filtered_channels, topology.grouped(beamformers, 1)
-    )
-    leakage = abs2(topology.ungrouped(passed, 1)).unflatten(2, (users, d)).sum((-2, -1)).mT
-    filters = abs2(model.filtered_channels).unflatten(2, (users, d)).sum((-2, -1)).mT
-    sizes = topology.per_user(filters, 2) * abs2(beamformers).sum((-2, -1)).unsqueeze(1)
-    is_cross = 1 - torch.eye(users, device=a.device)
-    return (a.unsqueeze(-1) * (leakage * sizes).sqrt() * is_cross).flatten(1)
+    filters = problem.topology.per_user(model.energies.mT, 2)
+    sizes = filters * abs2(beamformers).sum((-2, -1)).unsqueeze(1)
+    is_cross = 1 - torch.eye(a.shape[-1], device=a.device)
+    return (a.unsqueeze(-1) * (model.leakage(beamformers) * sizes).sqrt() * is_cross).flatten(1)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
+from torchia.algorithms.base import with_fixed_phases
 from torchia.layers import BudgetedTransmitter, MMSEEstimator, MSEWeights
 from torchia.linalg import phase_fixes, singular_modes
 from torchia.problem.normalized import Problem
@@ -34,8 +35,15 @@ def with_separated_streams(
 
     `split` turns beamformers into precoders and powers.
     """
+    if outcome.powers.shape[-1] == 1:
+        return with_fixed_phases(problem, outcome)
     beamformers = scale_columns(outcome.precoders, outcome.powers)
-    rotated = beamformers @ separating_rotation(Reception.on(problem, beamformers))[0]
+    reception, blocks = Reception.on(problem, beamformers), problem.link_model.blocks
+    if blocks is None:
+        rotated = beamformers @ separating_rotation(reception)[0]
+    else:  # one rotation can only make a block's mean `S^H Q^-1 S` diagonal
+        whitened = blocks.grouped(reception.whiten(reception.signal), 1).movedim(2, 3).flatten(3, 4)
+        rotated = blocks.stacked(blocks.split(beamformers) @ singular_modes(whitened).vectors)
     state = split(rotated * phase_fixes(rotated))
     receivers = Reception.on(problem, state).mmse_filters()
     return outcome._replace(precoders=state.precoders, powers=state.powers, receivers=receivers)

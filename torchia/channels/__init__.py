@@ -1,1 +1,1 @@
-"""Random channel models, one per file."""
+"""Random channel models, one per file, the fading that they share, and estimation from pilots."""

@@ -5,7 +5,9 @@ from collections.abc import Sequence
 
 import torch
 
-from torchia.channels.drop import Drop, distances, draw_fading, in_square, make_drop
+from torchia.channels.delays import DelayProfile, checked_taps
+from torchia.channels.drop import MAX_DB, Drop, directions, distances, in_square, make_drop, pool
+from torchia.channels.fading import draw_fading
 from torchia.linalg.basic import eigh
 from torchia.problem.arguments import real_number, true_or_false, whole_number
 from torchia.system.pytorch import entry_point
@@ -30,6 +32,11 @@ def cell_free_channels(
     decorrelation: float = 9.0,
     fading: str = "rayleigh",
     kappa: float = 0.0,
+    angular_spread: float | None = None,
+    subcarriers: int | None = None,
+    subcarrier_spacing: float = 30e3,
+    delay_spread: float | None = None,
+    delay_profile: DelayProfile | None = None,
     power_dbm: float = 23.0,
     noise_dbm: float = -94.0,
     generator: torch.Generator | None = None,
@@ -49,7 +56,9 @@ def cell_free_channels(
         side: the square's side length, in metres.
         height: the access points' height above the users, in metres.
         wrap_around: repeat the square, so that it has no edge.
-        shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
+        shadowing_db, fading, kappa, angular_spread: as for `cellular_channels`.
+        generator, dtype, device: as for `ricean_channels`.
+        subcarriers, subcarrier_spacing, delay_spread, delay_profile: as for `ricean_channels`.
 
     Example:
         >>> cell_free_channels(10, access_points=16, users=5, pooled=True)
@@ -60,7 +69,8 @@ def cell_free_channels(
     steps = (-side, 0, side) if true_or_false("wrap_around", wrap_around) else ()
     shifts = [complex(x, y) for x in steps for y in steps if x or y]
     counts = (users, sites, rx_antennas, tx_antennas)
-    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
+    taps = checked_taps(subcarriers, subcarrier_spacing, delay_spread, delay_profile)
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, taps, generator, dtype)
     receivers = in_square(normal[..., 0], side, generator)
     transmitters = in_square(normal[..., 0, :], side, generator)
 
@@ -71,7 +81,7 @@ def cell_free_channels(
     metres = (distances(receivers, transmitters, shifts).square() + height**2).sqrt()
     gains_db = (
         real_number("shadowing_db", shadowing_db, 0) * shadowing
-        - real_number("loss_at_1m_db", loss_at_1m_db, -300)
+        - real_number("loss_at_1m_db", loss_at_1m_db, -MAX_DB)
         - 10 * real_number("exponent", exponent, 0) * metres.log10()
     )
     mask = torch.ones(users, sites, dtype=torch.bool, device="cpu")
@@ -80,11 +90,14 @@ def cell_free_channels(
             raise ValueError(f"cluster_size must be None with pooled=True, got {cluster_size!r}")
         best = gains_db.topk(whole_number("cluster_size", cluster_size, 1, sites)).indices
         mask = torch.zeros_like(gains_db, dtype=torch.bool).scatter(-1, best, True)
+        mask = mask if taps is None else mask.unsqueeze(-3)
     positions = (receivers, transmitters)
-    drop = make_drop(unit_fading, gains_db, positions, mask, power_dbm, noise_dbm, device)
+    angles = None if angular_spread is None else directions(receivers, transmitters, shifts)
+    drop = make_drop(
+        unit_fading, gains_db, positions, mask, power_dbm, noise_dbm, device, angles, angular_spread
+    )
     if not true_or_false("pooled", pooled):
         return drop
-    joined = drop.channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)
     return dataclasses.replace(
-        drop, channels=joined, serving=(0,) * users, power=sites * drop.power
+        drop, channels=pool(drop.channels), serving=(0,) * users, power=sites * drop.power
     )

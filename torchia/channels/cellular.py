@@ -7,7 +7,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchia.channels.drop import Drop, distances, draw_fading, make_drop, rejection_sample, uniform
+from torchia.channels.delays import DelayProfile, checked_taps
+from torchia.channels.drop import (
+    MAX_DB,
+    Drop,
+    directions,
+    distances,
+    make_drop,
+    rejection_sample,
+    uniform,
+)
+from torchia.channels.fading import draw_fading
 from torchia.problem.arguments import real_number, true_or_false, whole_number
 from torchia.system.pytorch import entry_point
 
@@ -30,6 +40,11 @@ def cellular_channels(
     shadowing_db: float = 8.0,
     fading: str = "rayleigh",
     kappa: float = 0.0,
+    angular_spread: float | None = None,
+    subcarriers: int | None = None,
+    subcarrier_spacing: float = 30e3,
+    delay_spread: float | None = None,
+    delay_profile: DelayProfile | None = None,
     power_dbm: float = 43.0,
     noise_dbm: float = -95.0,
     generator: torch.Generator | None = None,
@@ -50,7 +65,11 @@ def cellular_channels(
         shadowing_db: the standard deviation of the shadowing.
         fading: `"rayleigh"`, or `"phase"` for entries of modulus 1.
         kappa: adds a line of sight, as in `ricean_channels`.
+        angular_spread: correlates each site's antennas by local scattering. Paths leave at Gaussian
+            angles around the user's direction, with this standard deviation in degrees. A line of
+            sight then leaves in that direction.
         generator, dtype, device: as for `ricean_channels`.
+        subcarriers, subcarrier_spacing, delay_spread, delay_profile: as for `ricean_channels`.
 
     Example:
         >>> cellular_channels(10, cells=3, users_per_cell=2)
@@ -67,7 +86,8 @@ def cellular_channels(
         _wrap_around_shifts(cells, spacing) if true_or_false("wrap_around", wrap_around) else []
     )
     counts = (cells * per_cell, cells, rx_antennas, tx_antennas)
-    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
+    taps = checked_taps(subcarriers, subcarrier_spacing, delay_spread, delay_profile)
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, taps, generator, dtype)
 
     def in_hexagon() -> Tensor:
         """A uniform point in a hexagon: pick one of its three rhombi, then a point in that."""
@@ -81,12 +101,23 @@ def cellular_channels(
     decades = (distances(users, sites, shifts) / 1000).log10()
     gains_db = (
         real_number("shadowing_db", shadowing_db, 0) * normal
-        - real_number("loss_at_1km_db", loss_at_1km_db, -300)
+        - real_number("loss_at_1km_db", loss_at_1km_db, -MAX_DB)
         - 10 * real_number("exponent", exponent, 0) * decades
     )
     serving = tuple(k // per_cell for k in range(cells * per_cell)) if per_cell > 1 else None
     positions = (users, sites.expand(*users.shape[:-1], -1))
-    return make_drop(unit_fading, gains_db, positions, serving, power_dbm, noise_dbm, device)
+    angles = None if angular_spread is None else directions(users, sites, shifts)
+    return make_drop(
+        unit_fading,
+        gains_db,
+        positions,
+        serving,
+        power_dbm,
+        noise_dbm,
+        device,
+        angles,
+        angular_spread,
+    )
 
 
 def _sites(count: int) -> list[complex]:

@@ -6,15 +6,17 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchia.channels.delays import DelayProfile, checked_taps
 from torchia.channels.drop import (
+    MAX_DB,
     Drop,
     distances,
-    draw_fading,
     in_square,
     make_drop,
     rejection_sample,
     uniform,
 )
+from torchia.channels.fading import draw_fading
 from torchia.problem.arguments import real_number, whole_number
 from torchia.system.pytorch import entry_point
 
@@ -38,6 +40,10 @@ def d2d_channels(
     shadowing_db: float = 8.0,
     fading: str = "rayleigh",
     kappa: float = 0.0,
+    subcarriers: int | None = None,
+    subcarrier_spacing: float = 30e3,
+    delay_spread: float | None = None,
+    delay_profile: DelayProfile | None = None,
     power_dbm: float = 40.0,
     noise_dbm: float = -102.0,
     generator: torch.Generator | None = None,
@@ -58,6 +64,7 @@ def d2d_channels(
         height: the height of all antennas, in metres.
         direct_gain_db: the antennas' gain, on the direct links only.
         shadowing_db, fading, kappa, generator, dtype, device: as for `cellular_channels`.
+        subcarriers, subcarrier_spacing, delay_spread, delay_profile: as for `ricean_channels`.
 
     Example:
         >>> d2d_channels(10, pairs=20)
@@ -69,7 +76,8 @@ def d2d_channels(
     if shortest > side / 2:
         raise ValueError(f"min_distance must be at most half of side={side:g}, got {min_distance}")
     counts = (pairs, pairs, rx_antennas, tx_antennas)
-    unit_fading, normal = draw_fading(batch, counts, fading, kappa, generator, dtype)
+    taps = checked_taps(subcarriers, subcarrier_spacing, delay_spread, delay_profile)
+    unit_fading, normal = draw_fading(batch, counts, fading, kappa, taps, generator, dtype)
     transmitters = in_square(normal[..., 0], side, generator)
 
     def nearby() -> Tensor:
@@ -88,7 +96,7 @@ def d2d_channels(
     breakpoint_loss_db = 20 * math.log10(8 * math.pi * height**2 / wavelength**2) + 6
     gains_db = (
         real_number("shadowing_db", shadowing_db, 0) * normal
-        + real_number("direct_gain_db", direct_gain_db, -300)
+        + real_number("direct_gain_db", direct_gain_db, -MAX_DB)
         * torch.eye(pairs, device=normal.device).double()
         - (breakpoint_loss_db + 20 * (decades + decades.relu()))
     )

@@ -1,33 +1,50 @@
 """`Drop`, a batch of random networks, and the steps that the path-loss models share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchia.channels.ricean import ricean_channels
-from torchia.problem.arguments import one_of, random_device, real_number, whole_number
-from torchia.system.memory import require_memory
+from torchia.channels.fading import Fading, Statistics
+from torchia.problem.arguments import one_of, real_number
 
+MAX_DB = 300  # the limit of a level in dB or dBm: 1e30 and 1e-30 still fit single precision
 _MAX_REDRAWS = 10_000
 
 
+class SolverArguments:
+    """Lets `**record` pass the fields named in `keys()` to a solver, with `channels` as `H`."""
+
+    def keys(self) -> tuple[str, ...]:
+        return "H", "power", "noise", "serving"
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def __getitem__(self, name: str) -> Any:
+        return getattr(self, {"H": "channels"}.get(one_of("key", name, self.keys()), name))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Drop:
+class Drop(SolverArguments):
     """A batch of networks in physical units. `solver(**drop)` designs precoders for it.
 
     Attributes:
-        channels: `[*batch, rx, tx, Nr, Nt]`, path loss included.
+        channels: `[*batch, rx, tx, Nr, Nt]` or `[*batch, subcarriers, rx, tx, Nr, Nt]`, path loss
+            included.
         serving: each user's transmitter; `None` if transmitter `k` serves user `k`; or a mask
-            `[rx, tx]` or `[*batch, rx, tx]` for joint transmission.
+            `[rx, tx]` or `[*batch, rx, tx]` for joint transmission. With subcarriers, the latter
+            is `[*batch, 1, rx, tx]`.
         power, noise: each transmitter's budget and each receiver's noise, in milliwatts.
         gains: `[*batch, rx, sites]`, linear: the mean `|h|^2` after path loss and shadowing.
         rx_positions, tx_positions: `[*batch, rx, 2]` and `[*batch, sites, 2]`, in metres.
+        subcarriers: the length of the frequency axis, or `None` if there is none.
+        statistics: the fading's mean and covariance, for `estimate_channels`.
 
-    Models without a geometry have `None` for the last three.
+    Models without a geometry have `None` for the gains and the positions.
     """
 
     channels: Tensor
@@ -37,52 +54,24 @@ class Drop:
     gains: Tensor | None = None
     rx_positions: Tensor | None = None
     tx_positions: Tensor | None = None
-
-    def keys(self) -> tuple[str, ...]:
-        return "H", "power", "noise", "serving"
-
-    def __getitem__(self, name: str) -> Any:
-        return getattr(self, {"H": "channels"}.get(one_of("key", name, self.keys()), name))
+    subcarriers: int | None = None
+    statistics: Statistics | None = None
 
     def __repr__(self) -> str:
         *batch, rx, tx, nr, nt = self.channels.shape
-        return f"Drop(batch={batch}, users={rx}, transmitters={tx}, links={nr}x{nt})"
+        axes = f"{batch[:-1]}, subcarriers={self.subcarriers}" if self.subcarriers else f"{batch}"
+        return f"Drop(batch={axes}, users={rx}, transmitters={tx}, links={nr}x{nt})"
+
+
+def pool(channels: Tensor) -> Tensor:
+    """Make the transmitters of `[..., rx, tx, Nr, Nt]` one: `[..., rx, 1, Nr, tx Nt]`."""
+    return channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)
 
 
 def milliwatts(name: str, dbm: float) -> float:
-    if real_number(name, dbm, -300) > 300:
-        raise ValueError(f"{name} must be at most 300, got {dbm!r}")
+    if real_number(name, dbm, -MAX_DB) > MAX_DB:
+        raise ValueError(f"{name} must be at most {MAX_DB}, got {dbm!r}")
     return 10 ** (dbm / 10)
-
-
-def draw_fading(
-    batch: int | Sequence[int],
-    counts: tuple[int, int, int, int],
-    fading: str,
-    kappa: float,
-    generator: torch.Generator | None,
-    dtype: torch.dtype,
-) -> tuple[Tensor, Tensor]:
-    """Unit-power fading `[*batch, rx, tx, Nr, Nt]`, and N(0, 1) shadowing `[*batch, rx, tx]`.
-
-    They are drawn before any position, so that a seed gives the same ones in every geometry.
-    """
-    rx, tx, nr, nt = counts
-    nr, nt = whole_number("rx_antennas", nr, 1), whole_number("tx_antennas", nt, 1)
-    sizes = [*batch] if isinstance(batch, Sequence) else [batch]
-    count = math.prod(whole_number("batch", size, 0) for size in sizes)
-    require_memory(
-        f"drawing {count} network(s) of {rx} users and {tx} transmitters with {nr}x{nt} links",
-        16 * count * rx * tx * nr * nt,
-        random_device(generator) or torch.get_default_device(),
-    )
-    links = ricean_channels(
-        [*sizes, rx, tx], 1, nr, nt, 1.0, real_number("kappa", kappa, 0), generator, dtype
-    )
-    assert isinstance(links, Tensor)
-    H = links[..., 0, 0, :, :]
-    normal = torch.randn(H.shape[:-2], dtype=torch.float64, generator=generator, device=H.device)
-    return H.sgn() if one_of("fading", fading, ("rayleigh", "phase")) == "phase" else H, normal
 
 
 def uniform(like: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -114,18 +103,29 @@ def distances(receivers: Tensor, transmitters: Tensor, shifts: Sequence[complex]
     return nearest
 
 
+def directions(receivers: Tensor, transmitters: Tensor, shifts: Sequence[complex]) -> Tensor:
+    """The receivers' angles `[..., rx, tx]` from the x axis, seen from the nearest copy."""
+    nearest = offsets = receivers.unsqueeze(-1) - transmitters.unsqueeze(-2)
+    for shift in shifts:
+        nearest = torch.where((offsets - shift).abs() < nearest.abs(), offsets - shift, nearest)
+    return nearest.angle()
+
+
 def make_drop(
-    fading: Tensor,
+    fading: Fading,
     gains_db: Tensor,
     positions: tuple[Tensor, Tensor],
     serving: tuple[int, ...] | Tensor | None,
     power_dbm: float,
     noise_dbm: float,
     device: torch.device | str | None,
+    angles: Tensor | None = None,
+    angular_spread: float | None = None,
 ) -> Drop:
     """Scale the fading by the large-scale gains: `H = 10^(gains_db / 20) fading`."""
     gains = (gains_db * (math.log(10) / 10)).exp()
-    channels = (fading * gains.sqrt().to(fading.dtype.to_real())[..., None, None]).to(device)
+    channels, statistics = fading.channels(gains, device, angles, angular_spread)
     rx, tx = (torch.view_as_real(points.contiguous()).to(device) for points in positions)
     power, noise = milliwatts("power_dbm", power_dbm), milliwatts("noise_dbm", noise_dbm)
-    return Drop(channels, serving, power, noise, gains.to(device), rx, tx)
+    subcarriers = None if fading.taps is None else fading.taps.subcarriers
+    return Drop(channels, serving, power, noise, gains.to(device), rx, tx, subcarriers, statistics)

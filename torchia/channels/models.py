@@ -1,4 +1,4 @@
-"""The models and presets by the names that configs use. docs/channels.md has their sources."""
+"""The models and presets by the names that configs use. The manual gives their sources."""
 
 import difflib
 import inspect
@@ -61,13 +61,9 @@ def preset_channels(name: str, batch: int | Sequence[int] = (), **changes: Any) 
     return MODELS[name](batch, **changes)
 
 
-def settings_of(name: str) -> list[str]:
-    parameters = inspect.signature(MODELS[one_of("model", name, list(MODELS))]).parameters
-    return [key for key in parameters if key not in _NOT_SETTINGS]
-
-
 def require_settings(name: str, keys: Sequence[str]) -> None:
-    known = settings_of(name)
+    parameters = inspect.signature(MODELS[one_of("model", name, list(MODELS))]).parameters
+    known = [key for key in parameters if key not in _NOT_SETTINGS]
     for key in keys:
         if key not in known:
             close = difflib.get_close_matches(str(key), known, 1)

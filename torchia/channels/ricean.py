@@ -8,19 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchia.channels.delays import DelayProfile, checked_taps
+from torchia.channels.fading import (
+    add_line_of_sight,
+    draw_flat,
+    line_of_sight,
+    per_link,
+    require_room,
+)
 from torchia.problem.arguments import (
     ArrayLike,
     as_tensor,
     broadcast,
     non_negative,
     per_node,
-    random_device,
     whole_number,
 )
 from torchia.problem.joint import checked_mask, is_mask
 from torchia.problem.serving import own_links
 from torchia.problem.topology import checked_serving
-from torchia.system.memory import require_memory
 from torchia.system.pytorch import entry_point
 
 
@@ -37,6 +43,10 @@ def ricean_channels(
     device: torch.device | str | None = None,
     *,
     serving: ArrayLike | None = None,
+    subcarriers: int | None = None,
+    subcarrier_spacing: float = 30e3,
+    delay_spread: float | None = None,
+    delay_profile: DelayProfile | None = None,
 ) -> Tensor | list[list[Tensor]]:
     """Draw the paper's Ricean interference channels.
 
@@ -58,10 +68,17 @@ def ricean_channels(
         device: where to put the result; by default where it was drawn.
         serving: each user's transmitter, where users share one, or a mask `[rx, tx]`; those links
             are the direct ones.
+        subcarriers: adds a last batch axis of so many subcarriers, over which `N` is correlated.
+            `alpha`, `kappa` and the line of sight are the same on all of them.
+        subcarrier_spacing: in hertz.
+        delay_spread: the RMS delay spread, in seconds. The power delay profile is exponential, by
+            default with 300 ns.
+        delay_profile: taps of your own, as `{"delays": [...], "powers_db": [...]}` in seconds and
+            dB. With a `delay_spread`, the delays are scaled to have it.
 
     Returns:
         `[*batch, rx, tx, Nr, Nt]`. If antennas are given per node, a nested list `H[k][l]` of
-        `[*batch, Nr_k, Nt_l]`.
+        `[*batch, Nr_k, Nt_l]`. With subcarriers, their axis follows `*batch`.
 
     Example:
         >>> ricean_channels(10, users=3, rx_antennas=2, tx_antennas=4).shape
@@ -73,34 +90,20 @@ def ricean_channels(
     links = (*(whole_number("batch", size, 0) for size in sizes), users, transmitters)
     nr = max(per_node("rx_antennas", rx_antennas, None))
     nt = max(per_node("tx_antennas", tx_antennas, None))
-    source, shape = random_device(generator), (*links, nr, nt)
-    require_memory(
-        f"drawing {math.prod(links[:-2])} network(s) of {users} users with {nr}x{nt} links",
-        16 * math.prod(shape) + users * transmitters,
-        source or torch.get_default_device(),
-    )
+    taps = checked_taps(subcarriers, subcarrier_spacing, delay_spread, delay_profile)
+    require_room((*links, nr, nt), f"{users} users", taps, generator)
     rx_counts = per_node("rx_antennas", rx_antennas, users)
     tx_counts = per_node("tx_antennas", tx_antennas, links[-1])
-    if dtype not in (torch.complex64, torch.complex128):
-        raise ValueError(f"dtype must be torch.complex64 or torch.complex128, got {dtype!r}")
     alpha = broadcast("alpha", non_negative("alpha", alpha), links, "[*batch, rx, tx]")
     kappa = broadcast("kappa", non_negative("kappa", kappa), links, "[*batch, rx, tx]")
 
-    scattered = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
-    turns = torch.rand((2, *links), dtype=torch.float32, generator=generator, device=source)
-    H = scattered.to(device=device, dtype=dtype)
-
-    def per_link(values: Tensor) -> Tensor:
-        return values.to(H.device, dtype.to_real())[..., None, None]
-
+    H, turns = draw_flat((*links, nr, nt), generator, dtype)
+    H = (H if taps is None else taps.draw(H, generator)).to(device)
     if kappa.any():
         arrival, departure = (2 * math.pi * turns.to(H.device, dtype.to_real())).unbind()
-        line_of_sight = (
-            _array_response(arrival, shape[-2])[..., :, None]
-            * _array_response(departure, shape[-1])[..., None, :].conj()
-        )
-        H = (H + per_link(kappa.sqrt()) * line_of_sight) * per_link((kappa + 1).rsqrt())
-    H = H * per_link(torch.where(own_links(served_by, alpha[..., None, None]), 1, alpha))
+        H = add_line_of_sight(H, line_of_sight(arrival, departure, H), kappa)
+    H = H * per_link(torch.where(own_links(served_by, alpha[..., None, None]), 1, alpha), H)
+    H = H if taps is None else H.movedim(0, -5).contiguous()
 
     if isinstance(rx_antennas, Integral) and isinstance(tx_antennas, Integral):
         return H
@@ -118,8 +121,3 @@ def _serving_and_transmitters(serving: ArrayLike | None, users: int) -> tuple[An
         return checked_mask(mask, torch.Size(), users, count), count
     served_by = checked_serving(serving, users)
     return served_by, max(served_by) + 1
-
-
-def _array_response(angles: Tensor, antennas: int) -> Tensor:
-    positions = torch.arange(antennas, device=angles.device)
-    return torch.exp(1j * math.pi * positions * angles.sin().unsqueeze(-1))

@@ -9,7 +9,7 @@ from torchia.io.listing import listing, suggestions
 from torchia.io.stacking import stackable_fields
 from torchia.io.variables import Cell, Variable
 from torchia.problem.link_budget import decibels, mean_gains
-from torchia.problem.network import Network
+from torchia.problem.parsing import without_clusters
 from torchia.problem.serving import own_links
 
 
@@ -45,7 +45,7 @@ def run(arguments: Namespace) -> None:
         return
     totals = np.zeros(2)
     for rows in file.chunks():
-        network = Network.without_clusters(file.read(rows), serving)
+        network = without_clusters(file.read(rows), serving)
         totals += np.multiply(mean_gains(network, serving), rows.stop - rows.start)
     print(
         f"antennas    receive {list(network.topology.rx_antennas)}, "

@@ -1,6 +1,8 @@
 """Design precoders for the channels in a file."""
 
+import re
 from collections import defaultdict
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,6 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchia.channels.drop import MAX_DB
 from torchia.commands.options import (
     add_file_options,
     add_option,
@@ -15,13 +18,17 @@ from torchia.commands.options import (
     parse_numbers,
     serving_of,
 )
+from torchia.io.channels import ChannelFile
 from torchia.io.checkpoints import load_solver
+from torchia.io.error_variances import ErrorVariances
 from torchia.io.solutions import checked_destination, save_solution
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
+from torchia.problem.arguments import real_number, whole_number
+from torchia.problem.blocks import Blocks
 from torchia.problem.link_budget import decibels, warn_of_absurd_snr
-from torchia.problem.network import Network
+from torchia.problem.parsing import without_clusters
 from torchia.solution import Solution
-from torchia.solvers.own_module import as_solver
+from torchia.solvers.own_module import OwnModule, as_solver
 from torchia.solvers.registry import NAMES, SOLVERS, build
 from torchia.system.devices import choose_device
 
@@ -45,12 +52,25 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
     add_option(parser, "per-antenna", action="store_true", help="each antenna has that budget")
     add_option(parser, "weights", help="the weights of the users' rates, such as 1,2,1")
+    add_option(
+        parser,
+        "error-variance",
+        help="the channels are estimates, and each entry's error has this variance: a number, or "
+        "a variable of the file with one for each link",
+    )
+    add_option(parser, "error-layout", help='the axes of that variable; by default "rx tx"')
+    add_option(
+        parser,
+        "subcarriers-per-block",
+        type=int,
+        help="so many subcarriers share their precoders; the layout must name an axis freq",
+    )
     add_option(parser, "output", help="save the solution to this .npz or .mat file")
     add_option(
         parser,
         "solver",
         help=f"one of {', '.join(NAMES)}, or the import path of your own class; by default "
-        "reconfigurable, or sum_rate with --serving, --weights or --per-antenna",
+        "reconfigurable, or sum_rate if that cannot take the other options",
     )
     add_option(
         parser, "checkpoint", help="a network from torchia fit; --solver names a class of yours"
@@ -58,7 +78,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "solver-options", type=dict, help='for your class, such as "{width: 64}"')
     add_option(parser, "max-iterations", type=int, help="per channel; by default 1000")
     add_option(parser, "tolerance", type=float, help="the change per iteration to stop at")
-    add_option(parser, "streams", help="for max_sinr, min_leakage and mmse, such as 2 or 1,2,1")
+    add_option(parser, "streams", help="at most so many a user, such as 2 or 1,2,1")
     add_option(parser, "starts", type=int, help="how many starting points sum_rate tries")
     add_option(parser, "myopic", action="store_true", help="ignore interference: Algorithm 2")
     add_option(parser, "orthonormalize", action="store_true", help="for reconfigurable")
@@ -83,8 +103,19 @@ def run(arguments: Namespace) -> None:
     }
     problem |= {"per_antenna": True} if arguments.per_antenna else {}
     is_general = any(value is not None for value in problem.values())
-    default = "sum_rate" if is_general else "reconfigurable"
+    if (block_size := arguments.subcarriers_per_block) is not None:
+        problem["subcarriers_per_block"] = whole_number("--subcarriers-per-block", block_size, 1)
+        file.keep_subcarriers_together("--subcarriers-per-block")
+    errors = _error_variances(arguments, file)
+    has_link_model = bool(errors or block_size)
+    default = "sum_rate" if is_general or has_link_model else "reconfigurable"
     solver = _solver(arguments, default).to(device)
+    if has_link_model and not (isinstance(solver, OwnModule) or solver.takes_link_models):
+        capable = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_link_models)
+        raise ValueError(
+            f"{'--error-variance' if errors else '--subcarriers-per-block'} needs --solver "
+            f"{capable}, got {arguments.solver or arguments.checkpoint}"
+        )
     if is_general and not solver.takes_serving:
         capable = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_serving)
         raise ValueError(
@@ -94,10 +125,11 @@ def run(arguments: Namespace) -> None:
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
-            network = Network.without_clusters(file.read(rows), problem["serving"])
+            network = without_clusters(file.read(rows), problem["serving"])
             if rows.start == 0:
                 warn_of_absurd_snr(network, problem["serving"], *[decibels(power / noise)] * 2)
             H = network.as_given(network.channels.to(device))
+            problem |= {"error_variance": errors(rows)} if errors else {}
             found = solver(
                 H, power, noise, arguments.init, generator, progress=bar.update, **problem
             )
@@ -109,9 +141,20 @@ def run(arguments: Namespace) -> None:
     print(
         f"channels    {len(file)} with {network.users} users and {nr}x{nt} links, {network.dtype}"
     )
-    if is_general and not (arguments.solver or arguments.checkpoint):
-        print(f"solver      {default}, the default for shared transmitters and weights")
-    report = _report(**{name: fields[name] for name in _REPORTED if name in fields})
+    if default == "sum_rate" and not (arguments.solver or arguments.checkpoint):
+        reason = "shared transmitters and weights" if is_general else "estimates and blocks"
+        print(f"solver      {default}, the default for {reason}")
+    streams = fields["streams"]
+    if file.subcarriers:
+        blocks = Blocks.of(block_size, network.channels)
+        streams = blocks.repeated(streams, 1).double().mean(1)
+        print(
+            f"blocks      {blocks.number} of up to {blocks.size} subcarriers; rates and streams "
+            f"are means over all {blocks.subcarriers}"
+        )
+    if errors:
+        print("estimates   rates are lower bounds, with the error counted as noise")
+    report = _report(fields | {"streams": streams})
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
     if output:
         batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
@@ -131,10 +174,32 @@ def _power_and_noise(arguments: Namespace) -> tuple[float, float]:
             f"give --snr-db, or --power-dbm and --noise-dbm; got {', '.join(options) or 'none'}"
         )
     for name, value in options.items():
-        if not -300 <= value <= 300:
-            raise ValueError(f"{name} must be between -300 and 300, got {value}")
+        if not abs(value) <= MAX_DB:
+            raise ValueError(f"{name} must be between -{MAX_DB} and {MAX_DB}, got {value}")
     power_db = given["snr_db"] if "snr_db" in given else given["power_dbm"]
     return 10 ** (power_db / 10), 10 ** (given.get("noise_dbm", 0) / 10)
+
+
+def _error_variances(arguments: Namespace, file: ChannelFile) -> Callable[[slice], Any] | None:
+    """A function from some networks of the file to their `error_variance`."""
+    text, layout = arguments.error_variance, arguments.error_layout
+    try:
+        number = None if text is None else float(text)
+    except ValueError:
+        try:
+            return ErrorVariances(arguments.file, text, layout or "rx tx", file).read
+        except ValueError as error:
+            reason = re.sub(r"\. [^:]+? holds .*", "", str(error))  # advice on reading channels
+            raise ValueError(
+                "--error-variance must be a number, or a variable that fits --error-layout, "
+                f"such as 'drop rx tx', got {text!r}: {reason}"
+            ) from None
+    if layout is not None:
+        raise ValueError(f"--error-layout needs a variable as --error-variance, got {text}")
+    if number is None:
+        return None
+    variance = real_number("--error-variance", number, 0)
+    return lambda rows: variance
 
 
 def _solver(arguments: Namespace, default: str) -> nn.Module:
@@ -147,14 +212,10 @@ def _solver(arguments: Namespace, default: str) -> nn.Module:
     return as_solver(build(arguments.solver or default, **options)).eval()
 
 
-def _report(
-    sum_rate: Tensor,
-    rates: Tensor,
-    streams: Tensor,
-    iterations: Tensor,
-    converged: Tensor,
-    objective: Tensor | None = None,
-) -> str:
+def _report(fields: dict[str, Tensor]) -> str:
+    """Summarise the `_REPORTED` fields of a solution."""
+    rates, iterations = fields["rates"], fields["iterations"]
+
     def per_user(values: Tensor, style: str) -> str:
         return "  ".join(format(mean, style) for mean in values.double().mean(0).tolist())
 
@@ -163,13 +224,13 @@ def _report(
 
     return "\n".join(
         [
-            f"sum rate    {mean(sum_rate)}",
-            *([] if objective is None else [f"objective   {mean(objective)}"]),
+            f"sum rate    {mean(fields['sum_rate'])}",
+            *([f"objective   {mean(fields['objective'])}"] if "objective" in fields else []),
             f"user rates  {per_user(rates, '.4f')}",
             f"fairness    worst rate {worst_rate(rates).mean():.4f}, 5th percentile "
             f"{fifth_percentile(rates):.4f}, Jain's index {jain_index(rates).mean():.4f}",
-            f"streams     {per_user(streams, '.3g')}",
+            f"streams     {per_user(fields['streams'], '.3g')}",
             f"iterations  {iterations.double().mean():.4g} (most {iterations.max()})",
-            f"converged   {converged.sum()} of {len(rates)}",
+            f"converged   {fields['converged'].sum()} of {len(rates)}",
         ]
     )

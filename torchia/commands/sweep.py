@@ -8,7 +8,8 @@ from torchia.io.configs import bundled_configs, find_config, parse_yaml
 from torchia.problem.arguments import whole_number
 
 _OWN_OPTIONS = ("--device", "--devices", "--help")
-_PATH_KEYS = ("output", "channels.file")  # never parsed as YAML, so that 007 stays a name
+# Never parsed as YAML, so that 007 stays a name and a title may hold a colon.
+_TEXT_KEYS = ("output", "channels.file", "plot.title", "plot.xlabel", "plot.ylabel")
 
 
 def main(argv: list[str]) -> None:
@@ -45,9 +46,11 @@ def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
         value = text if has_value else next(words, None)
         if value is None:
             raise ValueError(f"{option} must be followed by a value, got none")
-        key = option[2:] if option.startswith("--solvers.") else option[2:].replace("-", "_")
+        has_label = option.startswith(("--solvers.", "--plot.labels."))
+        key = option[2:] if has_label else option[2:].replace("-", "_")
         takes_list = key.startswith(("grid.", "serving", "weights", "metrics"))
         if takes_list and "," in value and "[" not in value:
             value = f"[{value}]"
-        overrides[key] = value if key in _PATH_KEYS else parse_yaml(value, option)
+        is_text = key in _TEXT_KEYS or key.startswith("plot.labels.")
+        overrides[key] = value if is_text else parse_yaml(value, option)
     return own, overrides

@@ -8,12 +8,16 @@ from torch.nn.functional import pad
 
 from torchia.linalg import abs2, phase_fixes, safe_sqrt, unit_columns
 from torchia.linalg.derivatives import derivative_guard
+from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.blocks import Blocks
 from torchia.problem.joint import Joint
 from torchia.problem.network import Network
 from torchia.problem.normalized import weight_scale, weighted_sum
 from torchia.problem.outcome import Outcome, joined_histories
 from torchia.solution import Solution, warning_when_read, with_fields
 from torchia.system import pytorch
+
+_BY_BLOCK = ("precoders", "powers", "beamformers", "receivers", "streams")
 
 
 def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Solution:
@@ -23,7 +27,7 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     histories: list[Tensor] = []
     for rows, outcome in outcomes:
         for name, part in _in_user_units(outcome, network, rows).items():
-            if len(part) == total:
+            if rows.stop - rows.start == total:
                 whole[name] = part.contiguous()
                 continue
             if name not in whole:
@@ -46,7 +50,39 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
     )
 
 
-def spread(solution: Solution, joint: Joint) -> Solution:
+def in_callers_layout(solution: Solution, network: Network) -> Solution:
+    """From the rows that a solver works with to the caller's antennas and blocks."""
+    if network.link_model.blocks is not None:
+        return _by_block(solution, network.link_model.blocks, network.joint)
+    solution = solution if network.joint is None else _spread(solution, network.joint)
+    if network.blocks is None:
+        return solution
+    axis, fields = len(network.batch_shape), vars(solution)  # a single subcarrier
+    return with_fields(solution, {name: fields[name].unsqueeze(axis) for name in _BY_BLOCK})
+
+
+def _by_block(solution: Solution, blocks: Blocks, joint: Joint | None) -> Solution:
+    sent, receivers = vars(solution)["beamformers"], vars(solution)["receivers"]
+    if joint is not None:
+        sent = (joint if pytorch.is_differentiated(sent) else pytorch.detached(joint)).scattered(
+            sent
+        )
+    sent = blocks.split(sent)
+    powers = abs2(sent.to(torch.complex128)).sum(-2)
+    # A stream may have died in some blocks only.
+    is_live = powers > powers.sum(-1, True).mean(-3, True) / DYNAMIC_RANGE[sent.dtype]
+    phases = phase_fixes(sent) * is_live.unsqueeze(-2)
+    fields = {
+        "precoders": unit_columns(sent) * phases,
+        "powers": (powers * is_live).to(sent.dtype.to_real()),
+        "beamformers": sent * phases,
+        "receivers": receivers * blocks.repeated(phases, -4),
+        "streams": is_live.sum(-1),
+    }
+    return with_fields(solution, fields)
+
+
+def _spread(solution: Solution, joint: Joint) -> Solution:
     """For a serving mask: from the antennas of each user's cluster to those of all transmitters."""
     clustered = Solution(**vars(solution))
     if not pytorch.is_differentiated(clustered.beamformers):
@@ -109,7 +145,8 @@ def _in_user_units(outcome: Outcome, network: Network, rows: slice) -> dict[str,
     budgets = network.take(network.power, rows)
     weights = None if network.weights is None else network.take(network.weights, rows)
     powers = outcome.powers * budgets.unsqueeze(-1)  # in double, where no budget underflows
-    amplitudes = safe_sqrt(powers).to(outcome.precoders.dtype)
+    roots = safe_sqrt(powers) if pytorch.is_differentiated(powers) else powers.clamp_min(0).sqrt()
+    amplitudes = roots.to(outcome.precoders.dtype)
     return {
         "precoders": outcome.precoders,
         "powers": powers.to(outcome.powers.dtype),

@@ -1,7 +1,7 @@
 """Run an algorithm on one chunk of the batch: in a kernel, or on the torch path."""
 
 import contextlib
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import nn
@@ -14,40 +14,64 @@ from torchia.engine.loop import Step, iterate
 from torchia.engine.start import svd_start
 from torchia.kernels import dispatch, support
 from torchia.problem.normalized import Problem
-from torchia.problem.outcome import Outcome, Progress, Stopping
+from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Reception, Transmission
 from torchia.system import pytorch
 
 
-def run(
-    algorithm: Algorithm,
-    fused: bool,
-    problem: Problem,
-    start: Transmission | tuple[int, ...],
-    stopping: Stopping,
-    progress: Progress,
-) -> Outcome:
-    """Solve one chunk. `start` is a state, or each user's number of streams for the SVD start."""
+class Run(NamedTuple):
+    """One algorithm on one chunk of the batch.
+
+    Attributes:
+        start: a state, or each user's number of streams for the SVD start.
+        dimensions: of the plan, if the run is still to reduce `problem` to them; see `span`.
+    """
+
+    algorithm: Algorithm
+    is_fused: bool
+    problem: Problem
+    start: Transmission | tuple[int, ...]
+    stopping: Stopping
+    progress: Progress = no_progress
+    dimensions: int | None = None
+
+    def first_state(self) -> Transmission:
+        start = self.start
+        return start if isinstance(start, Transmission) else svd_start(self.problem, start)
+
+
+def _in_span(problem: Problem, start: Any, dimensions: int | None) -> Problem:
+    """Any `dimensions` beyond those of the links are for the start."""
+    if dimensions is None:
+        return problem
+    has_room = dimensions > problem.links.shape[1] * problem.links.shape[3]
+    return span.reduced(problem, start if has_room else None)
+
+
+def solve(run: Run) -> Outcome:
+    algorithm, is_fused, problem, start, stopping, progress, dimensions = run
+    given = start[:2] if isinstance(start, Transmission) else ()
+    if dimensions and not pytorch.is_differentiated(*problem.tensors, *given):
+        return solve(run._replace(problem=_in_span(problem, start, dimensions), dimensions=None))
     if problem.basis is not None:
         start = span.projected(problem, start) if isinstance(start, Transmission) else start
-        outcome = run(algorithm, fused, problem._replace(basis=None), start, stopping, progress)
+        outcome = solve(run._replace(problem=problem._replace(basis=None), start=start))
         return span.restored(problem, outcome)
     if algorithm.needs_double and problem.links.dtype != torch.complex128:
         wide = problem._replace(links=problem.links.to(torch.complex128))
         if isinstance(start, Transmission):
             start = Transmission.of(start.precoders.to(torch.complex128), start.powers.double())
-        return run(algorithm, fused, wide, start, stopping, progress).in_single_precision()
-    if fused and (step := algorithm.fused_step()):
+        return solve(run._replace(problem=wide, start=start)).in_single_precision()
+    if is_fused and (step := algorithm.fused_step()):
         kernel = support.kernel_for(dispatch.task_of(step, problem))
-        if kernel is support.ASCENT and not isinstance(start, Transmission):
-            with fusion.using("torch"):  # one start is not worth compiling for
-                start = svd_start(problem, start)
         if isinstance(kernel, support.Kernel):
+            if not kernel.has_svd_start:
+                with fusion.using("torch"):  # one start is not worth compiling for
+                    start = run.first_state()
             arguments = (kernel, step, problem, start, stopping, progress)
             return pytorch.constant(dispatch.iterate, *arguments)
     with trusted_layers(problem):
-        state = start if isinstance(start, Transmission) else svd_start(problem, start)
-        return run_on_torch(algorithm, problem, state, stopping, progress)
+        return run_on_torch(run)
 
 
 def trusted_layers(problem: Problem) -> contextlib.AbstractContextManager[None]:
@@ -56,15 +80,9 @@ def trusted_layers(problem: Problem) -> contextlib.AbstractContextManager[None]:
     return fusion.using("torch") if has_failed else contextlib.nullcontext()
 
 
-def run_on_torch(
-    algorithm: Algorithm,
-    problem: Problem,
-    state: Transmission,
-    stopping: Stopping,
-    progress: Progress,
-    completed: int = 0,
-) -> Outcome:
-    """The torch path, from a `state` that so many `completed` iterations have led to."""
+def run_on_torch(run: Run, completed: int = 0) -> Outcome:
+    """The torch path, from a start that so many `completed` iterations have led to."""
+    (algorithm, _, problem, _, stopping, progress, dimensions), state = run, run.first_state()
     is_checked = user_code.has_user_code(algorithm)
     watching: Any = user_code.leaving_links_alone if is_checked else contextlib.nullcontext
 
@@ -75,6 +93,13 @@ def run_on_torch(
             return algorithm.step(problem, state, reception, completed + iteration)
 
     def loop(step: Step, problem: Problem, state: Transmission) -> Outcome:
+        # This comes after the guard, which has to hold beamformers fixed on the antennas.
+        if (small := _in_span(problem, state, dimensions)).basis is None:
+            return iterated(step, problem, state)
+        outcome = iterated(step, small._replace(basis=None), span.projected(small, state))
+        return span.restored(small, outcome)
+
+    def iterated(step: Step, problem: Problem, state: Transmission) -> Outcome:
         residual = user_code.residual_of(algorithm)
         with watching(problem):
             state = state if completed else algorithm.begin(problem, state)
@@ -83,7 +108,7 @@ def run_on_torch(
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     parameters = algorithm.parameters() if isinstance(algorithm, nn.Module) else ()
     may_overflow = is_long and pytorch.needs_gradient(*parameters)
-    if may_overflow or pytorch.is_differentiated(problem.links, problem.weights, *state[:2]):
+    if may_overflow or pytorch.is_differentiated(*problem.tensors, *state[:2]):
         outcome = guarded_run(loop, numbered_step, problem, state, may_overflow)
     else:
         outcome = loop(numbered_step, problem, state)

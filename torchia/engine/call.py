@@ -1,12 +1,15 @@
 """What every solver is called with, and the options that all of them have."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchia import fusion
-from torchia.engine.assembly import interleaved, spread
+from torchia.engine.assembly import in_callers_layout, interleaved
+from torchia.engine.gradients.implicit import is_implicit
 from torchia.engine.plan import Plan, with_actual_precision
 from torchia.engine.start import (
     Init,
@@ -15,10 +18,11 @@ from torchia.engine.start import (
     warn_of_added_streams,
     warn_of_users_left_off,
 )
-from torchia.engine.user_code import has_user_code
+from torchia.engine.user_code import has_own_step, has_user_code, is_from_torchia
 from torchia.problem.arguments import (
     ArrayLike,
     one_of,
+    per_node,
     random_device,
     real_number,
     true_or_false,
@@ -27,8 +31,11 @@ from torchia.problem.arguments import (
 from torchia.problem.joint import MaskGroup, is_mask
 from torchia.problem.network import Network
 from torchia.problem.outcome import Progress, no_progress
+from torchia.problem.parsing import checked_network
 from torchia.solution import Solution
 from torchia.system import pytorch
+
+BACKENDS = ("auto", "torch", "fused")
 
 
 class Solver(nn.Module):
@@ -36,17 +43,36 @@ class Solver(nn.Module):
 
     takes_serving = False  # whether it handles shared transmitters and weights
     takes_budgets = False  # whether it handles a serving mask and `per_antenna`
+    takes_link_models = False  # whether it handles `error_variance` and `subcarriers_per_block`
     fills_budgets = True  # whether every transmitter always spends its whole budget
     adds_streams = False  # whether it may end with streams that `init` does not have
     depends_on_clusters = True  # whether it matters which users of a mask share a `Clusters` entry
     seed: int | None = None  # of its draws if the call has no generator; by default torch's own
+    streams: Any = None
+    _caps_streams = False  # a user's class may have `streams` with a meaning of its own
 
-    def __init__(self, max_iterations: int, tolerance: float, history: bool, backend: str) -> None:
+    def __init__(
+        self,
+        max_iterations: int,
+        tolerance: float,
+        history: bool,
+        backend: str,
+        streams: int | Sequence[int] | None = None,
+    ) -> None:
         super().__init__()
         self.max_iterations = whole_number("max_iterations", max_iterations, 1, 2**63 - 1)
         self.tolerance = real_number("tolerance", tolerance, 0)
         self.history = true_or_false("history", history)
-        self.backend = one_of("backend", backend, ("auto", "torch", "fused"))
+        self.backend = one_of("backend", backend, BACKENDS)
+        self._caps_streams = streams is not None or is_from_torchia(type(self))
+        if streams is not None:
+            per_node("streams", streams, None)
+            self.streams = streams
+
+    def choose_gradient(self, gradient: str | None) -> None:
+        """For a constructor's `gradient`; see `is_implicit`."""
+        if gradient is not None:
+            self.gradient = one_of("gradient", gradient, ("implicit",))
 
     def plan(
         self, network: Network, start: Start | None, count: int = 0, is_dry_run: bool = False
@@ -81,6 +107,8 @@ class Solver(nn.Module):
         per_antenna: bool = False,
         progress: Progress | None = None,
         revive: bool | None = None,
+        error_variance: ArrayLike | None = None,
+        subcarriers_per_block: int | None = None,
     ) -> Solution:
         """Design precoders for a batch of networks.
 
@@ -99,10 +127,20 @@ class Solver(nn.Module):
             progress: called now and then with how many more channels have finished.
             revive: switch the streams that `init` has dropped back on, at a low power. By default
                 they stay off, with a warning if that leaves a user without any.
+            error_variance: `H` is the channel's conditional mean, and each entry's error has this
+                variance; broadcasts to `[*batch, rx, tx]`. `rates` are then lower bounds, for
+                which what arrives through the error counts as noise.
+            subcarriers_per_block: the last batch axis of `H` is frequency, and each run of so many
+                subcarriers shares beamformers `[*batch, blocks, K, Nt, d]`. `power` limits the mean
+                over the subcarriers, and `rates` are means over them.
         """
         generator = self._generator(generator)
+        channel: Any = {
+            "error_variance": error_variance,
+            "subcarriers_per_block": subcarriers_per_block,
+        }
         network, start = self._checked(
-            H, power, noise, init, generator, serving, weights, per_antenna, revive
+            H, power, noise, init, generator, serving, weights, per_antenna, revive, **channel
         )
         is_warm = revive is None and not isinstance(init, str)
         keeps_streams_off = is_warm and not self.adds_streams
@@ -134,12 +172,7 @@ class Solver(nn.Module):
         noise: ArrayLike = 1.0,
         init: Init = "svd",
         generator: torch.Generator | None = None,
-        *,
-        serving: ArrayLike | None = None,
-        weights: ArrayLike | None = None,
-        per_antenna: bool = False,
-        progress: Progress | None = None,
-        revive: bool | None = None,
+        **keywords: Any,
     ) -> Plan:
         """How a call with these arguments would run: its back end, kernel and precision, and why.
 
@@ -152,9 +185,8 @@ class Solver(nn.Module):
             ('fused', 'pairs', torch.complex64)
         """
         random_device(generator)  # only to check it, since its state must not move
-        network, start = self._checked(
-            H, power, noise, init, torch.Generator(), serving, weights, per_antenna, revive
-        )
+        keywords.pop("progress", None)
+        network, start = self._checked(H, power, noise, init, torch.Generator(), **keywords)
         self.check(network, start)
         notes: tuple[str, ...] = ()
         if groups := self._groups(network):
@@ -176,10 +208,11 @@ class Solver(nn.Module):
         noise: ArrayLike,
         init: Init,
         generator: torch.Generator | None,
-        serving: ArrayLike | None,
-        weights: ArrayLike | None,
-        per_antenna: bool,
-        revive: bool | None,
+        serving: ArrayLike | None = None,
+        weights: ArrayLike | None = None,
+        per_antenna: bool = False,
+        revive: bool | None = None,
+        **channel: Any,
     ) -> tuple[Network, Start | None]:
         if not self.takes_budgets and (
             true_or_false("per_antenna", per_antenna) or is_mask(serving)
@@ -195,7 +228,22 @@ class Solver(nn.Module):
                     f"{type(self).__name__} is defined only for the plain sum rate of "
                     f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
                 )
-        network = Network.of(H, power, noise, serving, weights, per_antenna)
+        network = checked_network(H, power, noise, serving, weights, per_antenna, **channel)
+        for name, value in channel.items():
+            if value is not None and not self.takes_link_models:
+                raise ValueError(
+                    f"{type(self).__name__} is defined only for exact, flat channels; "
+                    f"WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take {name}="
+                )
+        if network.link_model.blocks is not None and has_own_step(self):
+            raise ValueError(
+                f"{type(self).__name__} has a step or a layer of your own, and those get only flat "
+                "channels; leave subcarriers_per_block unset, or use torchia's own"
+            )
+        if self._caps_streams and self.streams is not None:
+            limits = per_node("streams", self.streams, network.users)
+            topology = network.topology._replace(most_streams=limits)
+            network = dataclasses.replace(network, topology=topology)
         start = checked_start(init, network, generator, self.fills_budgets)
         if revive is not None and true_or_false("revive", revive) and start is not None:
             start = start._replace(revives=True)
@@ -216,7 +264,7 @@ class Solver(nn.Module):
         """`solve`, for each `MaskGroup` apart if there are several, on the caller's antennas."""
         if not self._groups(network):
             solution = self.solve(network, start, generator, progress)
-            return solution if network.joint is None else spread(solution, network.joint)
+            return in_callers_layout(solution, network)
         parts, draws = [], None if generator is None else generator.get_state()
         for group in network.groups:
             if generator is not None and draws is not None:  # each draws what it would alone
@@ -229,8 +277,14 @@ class Solver(nn.Module):
     def extra_repr(self) -> str:
         return (
             f"max_iterations={self.max_iterations}, tolerance={self.tolerance}, "
-            f"backend={self.backend!r}"
+            f"backend={self.backend!r}{self._streams_repr()}"
+            + ", gradient='implicit'"
+            * is_implicit(self)
         )
+
+    def _streams_repr(self) -> str:
+        is_capped = self._caps_streams and self.streams is not None
+        return f", streams={self.streams}" if is_capped else ""
 
 
 def inputs_of(solver: nn.Module, network: Network, start: Start | None) -> list[Tensor | None]:

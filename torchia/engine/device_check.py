@@ -14,6 +14,7 @@ from torchia.kernels.step import FusedStep, operations
 from torchia.kernels.support import LANES
 from torchia.problem.network import Network
 from torchia.problem.outcome import Outcome, Stopping, no_progress
+from torchia.problem.parsing import checked_network
 from torchia.system.pytorch import constant
 
 CHECKED_DEVICES = {"cuda"}
@@ -44,8 +45,8 @@ def obstacle(
 ) -> str | None:
     """Why that much work on networks like these is not for the kernel on their device, if so.
 
-    `run` is `backend.run` for the algorithm of `step`. A dry run neither counts as work nor
-    compiles, and takes a kernel that has yet to be tried as sound.
+    `run` solves with the algorithm of `step`, given a `Run`'s other fields. A dry run neither
+    counts as work nor compiles, and takes a kernel that has yet to be tried as sound.
     """
     device = network.device
     if device.type not in CHECKED_DEVICES:
@@ -84,7 +85,7 @@ def _precisions(network: Network) -> list[torch.dtype]:
 @torch.no_grad()
 def _try(run: Callable[..., Outcome], device: torch.device, dtype: torch.dtype) -> str | None:
     H = ricean_channels(3, generator=torch.Generator().manual_seed(0), dtype=dtype, device=device)
-    problem = Network.of(H, power=10.0).normalized(slice(0, 3))
+    problem = checked_network(H, power=10.0).normalized(slice(0, 3))
     try:
         with fusion.using("torch"):
             fused, plain = (

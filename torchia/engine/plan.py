@@ -1,19 +1,20 @@
 """Decide how a call is run. This is the one place that chooses between the back ends."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchia.algorithms.base import Algorithm
 from torchia.engine import backend, device_check, span, user_code
-from torchia.engine.gradients.modes import Gradient
+from torchia.engine.gradients.modes import NO_GRADIENT, Gradient
 from torchia.kernels import dispatch, support
 from torchia.kernels.step import FusedStep
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
+from torchia.problem.outcome import Outcome
 from torchia.system import pytorch
 
 _KERNELS = {kernel.name: kernel for kernel in support.KERNELS}
@@ -24,7 +25,8 @@ class Plan:
     """How a solver runs a call; `solver.explain` returns one. Print it for a summary.
 
     Attributes:
-        backend: `"fused"` if a compiled kernel runs the whole iteration, or else `"torch"`.
+        backend: `"fused"` if a compiled kernel runs the whole iteration; `"layers"` for a solver
+            that is made of fused layers, such as an unfolded network; or else `"torch"`.
         kernel: that kernel's name, or `None`.
         precision: the dtype that it iterates in. Results have that of `H` in any case.
         dimensions: the transmit dimensions that it iterates in. They are fewer than the antennas
@@ -66,6 +68,7 @@ def make_plan(
     iterations: int,
     count: int = 0,
     is_dry_run: bool = False,
+    start_streams: int = 0,
 ) -> Plan:
     """The plan for at most so many `iterations` on the `wanted` back end, which may be "auto".
 
@@ -73,23 +76,34 @@ def make_plan(
         inputs: every tensor that the result depends on.
         count: how many networks like these are to come, if more than these.
         is_dry_run: see `device_check.obstacle`.
+        start_streams: how many a user has in a start that was given.
     """
-    step, nt, notes = user_code.fused_step_of(algorithm), int(network.channels.shape[-1]), []
-    # Only the algorithms that have a compiled step are known to stay in the span.
-    may_reduce = step is not None and not pytorch.is_differentiated(*inputs)
-    if may_reduce and (enough := span.dimensions(network)) < nt:
+    step, nt, notes = user_code.fused_step_of(algorithm), network.link_shape[1], []
+    # A solver's step forgets a start's part outside the span, unless that arrives through an error.
+    # Layers carry it along.
+    is_forgotten = step is not None and network.link_model.variances is None
+    enough = span.dimensions(network, 0 if is_forgotten else start_streams)
+    if enough < nt and _may_reduce(algorithm, step, gradient, inputs):
         notes.append(f"the links span only {enough} of a transmitter's {nt} dimensions")
+        if pytorch.is_differentiated(*network.tensors):
+            notes.append("but a gradient by nearly dependent links needs all of those")
         nt = enough
     why_double = "this algorithm needs it" if algorithm.needs_double else None
     kernel, reason = None, _obstacle(algorithm, step, wanted, gradient, inputs)
+
+    def solve(*arguments: Any) -> Outcome:
+        return backend.solve(backend.Run(algorithm, *arguments))
+
     if step is not None and reason is None:
         task = _task(step, network, nt)
-        found, run = support.kernel_for(task), functools.partial(backend.run, algorithm)
+        found = support.kernel_for(task)
         work = count or network.batch_shape.numel(), iterations
         if isinstance(found, str):
             reason = found
         else:
-            reason = device_check.obstacle(step, run, network, *work, wanted == "auto", is_dry_run)
+            reason = device_check.obstacle(
+                step, solve, network, *work, wanted == "auto", is_dry_run
+            )
             if reason is None:
                 kernel, why_double = found.name, why_double or found.why_double(task)
     if reason and wanted == "fused" and not algorithm.is_made_of_layers:
@@ -100,7 +114,24 @@ def make_plan(
         notes.append(f"double precision, since {why_double}")
     precision = torch.complex128 if why_double else network.dtype
     reason = reason or "a kernel supports this problem"
-    return Plan("fused" if kernel else "torch", kernel, precision, nt, gradient, reason, (*notes,))
+    is_layered = algorithm.is_made_of_layers and wanted != "torch"
+    name = "fused" if kernel else "layers" if is_layered else "torch"
+    return Plan(name, kernel, precision, nt, gradient, reason, (*notes,))
+
+
+def _may_reduce(
+    algorithm: Algorithm,
+    step: FusedStep | None,
+    gradient: Gradient,
+    inputs: Sequence[Tensor | None],
+) -> bool:
+    """Whether the run is known to stay in the span of the links, and no user's code would see."""
+    if step is not None and not pytorch.is_differentiated(*inputs):
+        return True
+    is_resumed = not gradient.is_unrolled and gradient is not NO_GRADIENT
+    if pytorch.is_recording() or (is_resumed and step is None):
+        return False
+    return algorithm.stays_in_span and not user_code.is_watched(algorithm)
 
 
 def _obstacle(
@@ -111,12 +142,12 @@ def _obstacle(
     inputs: Sequence[Tensor | None],
 ) -> str | None:
     """Why the call is not for a kernel, whatever its networks."""
-    if algorithm.is_made_of_layers and wanted != "torch":
-        return "an unfolded network runs layer by layer, each compiled where that is possible"
-    if step is None:
-        return "there is no kernel for this solver, its overridden methods or its replaced layers"
     if wanted == "torch":
         return "backend='torch' asks for it"
+    if algorithm.is_made_of_layers:
+        return "it runs layer by layer, each compiled where that is possible"
+    if step is None:
+        return "there is no kernel for this solver, its overridden methods or its replaced layers"
     if pytorch.is_recording() or pytorch.is_mapped(*inputs):
         return "a kernel cannot be traced, exported or run under vmap"
     if pytorch.has_tangent(*inputs):
@@ -128,7 +159,7 @@ def _obstacle(
 
 def _task(step: FusedStep, network: Network, nt: int) -> support.Task:
     kinds = type(network.budgets), type(network.link_model)
-    sizes = network.users, len(network.topology.cells), int(network.channels.shape[-2]), nt
+    sizes = network.users, len(network.topology.cells), network.link_shape[0], nt
     return support.Task(step, network.device, *kinds, *sizes)
 
 
@@ -175,6 +206,10 @@ def checked_chunks(
 
 def chunk_problem(plan: Plan, network: Network, rows: slice) -> Problem:
     """Those `rows` of the batch, normalised and in the plan's dimensions."""
+    problem = normalized_chunk(plan, network, rows)
+    return span.reduced(problem) if plan.dimensions < network.link_shape[1] else problem
+
+
+def normalized_chunk(plan: Plan, network: Network, rows: slice) -> Problem:
     is_plain = plan.is_fused and not pytorch.is_differentiated(*network.tensors)
-    problem = network.normalized(rows, for_kernel=is_plain)
-    return span.reduced(problem) if plan.dimensions < problem.links.shape[-1] else problem
+    return network.normalized(rows, for_kernel=is_plain)

@@ -1,6 +1,7 @@
 """A solver that tries several starts for a few iterations each, and goes on with the best."""
 
-import functools
+import copy
+import itertools
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple
 
@@ -9,11 +10,14 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchia import fusion
+from torchia.algorithms.approximations import restored, simplified
 from torchia.algorithms.base import Algorithm
-from torchia.engine import backend
+from torchia.engine import backend, span
 from torchia.engine.assembly import assemble
 from torchia.engine.call import Solver
 from torchia.engine.gradients.envelope import Envelope
+from torchia.engine.gradients.implicit import is_implicit
+from torchia.engine.gradients.maximum import Maximum
 from torchia.engine.gradients.modes import NO_GRADIENT
 from torchia.engine.plan import Plan, checked_chunks, chunk_problem, make_plan
 from torchia.engine.start import Start
@@ -27,6 +31,7 @@ from torchia.solution import Solution
 from torchia.system import pytorch
 
 TRIAL_ITERATIONS = 60  # that every start gets
+_SIMPLER_ITERATIONS = 100  # on a simpler problem whose result is only a start
 
 # An algorithm to run, and its start if that is not the SVD.
 Candidate = tuple[Algorithm, Transmission | None]
@@ -50,7 +55,7 @@ class MultiStartSolver(Solver):
     3. `restarts` run again on networks where a better point is known.
     """
 
-    takes_serving = takes_budgets = adds_streams = True
+    takes_serving = takes_budgets = takes_link_models = adds_streams = True
     fills_budgets = False
     seed = 0
     utility: Objective
@@ -71,9 +76,30 @@ class MultiStartSolver(Solver):
         """What to try; or `None` to skip the trials, where any start leads to the optimum."""
         raise NotImplementedError
 
+    def simpler_start(self, problem: Problem, seed: int) -> Transmission:
+        """For errors or blocks: this solver's own result on the `simplified` problem."""
+        solver, network = copy.copy(self), Network.of_problem(simplified(problem))
+        solver.max_iterations, solver.history = min(self.max_iterations, _SIMPLER_ITERATIONS), False
+        vars(solver).pop("gradient", None)
+        solver.backend = "torch" if self.backend == "torch" else "auto"
+        found = solver.solve(network, None, torch.Generator().manual_seed(seed), no_progress)
+        state = self.with_seeds(network, Transmission.of(found.precoders, found.powers))
+        return span.lifted(problem, restored(problem, state))
+
+    def with_seeds(self, network: Network, state: Transmission) -> Transmission:
+        """Give a start's dropped streams a little power, if they are to have a way back."""
+        return state
+
     def only_start(self, problem: Problem) -> Transmission | None:
         """Where to begin without trials, if not at the SVD."""
         return None
+
+    def best_of(self, problem: Problem, outcomes: Iterator[Outcome]) -> Outcome:
+        """Each network's best trial."""
+        best = next(outcomes)
+        for other in outcomes:
+            best = other.where(self._is_better(problem, other, best), best)
+        return best
 
     def extra_starts(self, problem: Problem, is_fused: bool, best: Outcome) -> Iterable[Candidate]:
         """Further candidates that are made from the `best` so far."""
@@ -108,9 +134,11 @@ class MultiStartSolver(Solver):
         self, network: Network, start: Start | None, count: int = 0, is_dry_run: bool = False
     ) -> Plan:
         gradient = NO_GRADIENT
-        if pytorch.has_tangent(*network.tensors):
-            pytorch.refuse("has no forward mode; use reverse mode, or WMMSEPrecoder")
-        if pytorch.is_differentiated(*network.tensors):
+        if is_implicit(self):
+            gradient = Maximum(self.utility, network, self.max_iterations, self.backend)
+        elif pytorch.has_tangent(*network.tensors):
+            pytorch.refuse("has no forward mode; use reverse mode, or gradient='implicit'")
+        elif pytorch.is_differentiated(*network.tensors):
             gradient = Envelope(network, self.utility, self.value_field, self._maximum)
         inputs = pytorch.detached([*network.tensors, *(start[:2] if start else ())])
         algorithm, work = self.algorithm(network.budgets), (self.max_iterations, count)
@@ -168,14 +196,12 @@ class MultiStartSolver(Solver):
     ) -> Outcome:
         stopping = Stopping(min(TRIAL_ITERATIONS, self.max_iterations), 0, self.history)
 
-        def better(best: Outcome, candidate: Candidate) -> Outcome:
-            other = run_candidate(is_fused, problem, candidate, stopping)
-            return other.where(self._is_better(problem, other, best), best)
+        def tried(listed: Iterable[Candidate]) -> Iterator[Outcome]:
+            return (run_candidate(is_fused, problem, x, stopping) for x in listed)
 
-        listed = iter(candidates(is_fused, problem, rows))
-        best = run_candidate(is_fused, problem, next(listed), stopping)
-        best = functools.reduce(better, listed, best)
-        return functools.reduce(better, self.extra_starts(problem, is_fused, best), best)
+        best = self.best_of(problem, tried(candidates(is_fused, problem, rows)))
+        extra = tried(self.extra_starts(problem, is_fused, best))
+        return self.best_of(problem, itertools.chain([best], extra))
 
     def _finished(
         self, is_fused: bool, problem: Problem, best: Outcome | None, progress: Progress
@@ -226,7 +252,7 @@ def run_candidate(
     """Its outcome is padded with unused streams, so that those of all candidates have one shape."""
     algorithm, state = candidate
     start = algorithm.stream_limits(problem.topology) if state is None else state
-    outcome = backend.run(algorithm, is_fused, problem, start, stopping, progress)
+    outcome = backend.solve(backend.Run(algorithm, is_fused, problem, start, stopping, progress))
     columns = (0, max(problem.topology.full_streams) - outcome.powers.shape[-1])
     names = ("precoders", "powers", "receivers")
     return outcome._replace(**{name: pad(getattr(outcome, name), columns) for name in names})

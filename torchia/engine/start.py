@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchia.algorithms.approximations import restored
 from torchia.linalg import abs2, link_modes, safe_sqrt, unit_columns
 from torchia.problem.arguments import (
     ArrayLike,
@@ -86,11 +87,9 @@ class Start(NamedTuple):
 def revived(state: Transmission, full: Transmission, share: float) -> Transmission:
     """Give each stream at least that `share` of its power in `full`, with `full`'s direction."""
     missing = (0, full.powers.shape[-1] - state.powers.shape[-1])
-    precoders, powers, least = (
-        pad(state.precoders, missing),
-        pad(state.powers, missing),
-        share * full.powers,
-    )
+    precoders = pad(state.precoders, missing)
+    powers = pad(state.powers, missing)
+    least = share * full.powers
     is_live = powers > least
     return Transmission.of(
         precoders.where(is_live.unsqueeze(-2), full.precoders), powers.where(is_live, least)
@@ -116,7 +115,9 @@ def warn_of_added_streams(init: Init, start: Start, solution: Solution) -> None:
     """For a solver that does not keep to the streams of `init`."""
     # A solution's dropped streams say where it ended, and only its width what was asked for.
     asked = start.powers.shape[-1] if isinstance(init, Solution) else (start.powers > 0).sum(-1)
-    if is_validated(solution.streams) and seen(solution.streams > asked).any():
+    has_blocks = solution.streams.ndim == start.powers.ndim
+    streams = solution.streams.amax(-2) if has_blocks else solution.streams
+    if is_validated(streams) and seen(streams > asked).any():
         warnings.warn(
             f"{caller()} gave some users more streams than init has, since init does not limit "
             "them; to do that, pass this init to WMMSEPrecoder or SumRatePrecoder(starts=1)",
@@ -127,12 +128,14 @@ def warn_of_added_streams(init: Init, start: Start, solution: Solution) -> None:
 def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     """The right singular vectors of each direct link, up to its rank, at equal power.
 
+    With blocks they are those of a block's subcarriers together.
     Where that exceeds a budget of some antennas, those are turned down.
     """
-    vectors, gains = link_modes(problem.direct_links)
-    width = max(streams)
+    links, blocks, width = problem.direct_links, problem.link_model.blocks, max(streams)
+    vectors, gains = link_modes(links if blocks is None else blocks.tall_links(links).flatten(0, 1))
     live = (gains[..., :width] > 0) & first(streams, width, gains.device)
     state = Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
+    state = restored(problem, state)
     if problem.budgets.is_per_transmitter:
         return state
     loads = problem.antenna_budgets.antenna_loads(state.beamformers, problem.topology)
@@ -146,9 +149,15 @@ def checked_start(
     """What `init` asks for, or `None` for the SVD start, which each back end computes itself."""
     random_device(generator)
     if isinstance(init, Solution):
-        return _given_start(init.precoders, init.powers, network)._replace(
-            fills_budgets=fills_budgets
-        )
+        precoders, powers = init.precoders, init.powers
+        is_flat = powers.ndim == vars(init)["rates"].ndim + 1
+        if (
+            network.blocks is not None
+            and is_flat
+            and 0 < powers.ndim - 2 <= len(network.batch_shape)
+        ):
+            precoders, powers = precoders.unsqueeze(-4), powers.unsqueeze(-3)  # one for all blocks
+        return _given_start(precoders, powers, network)._replace(fills_budgets=fills_budgets)
     if init is not None and not isinstance(init, str):
         return _given_start(init, None, network)
     if init == "random":
@@ -161,13 +170,13 @@ def checked_start(
 
 
 def _random_start(network: Network, generator: torch.Generator | None) -> Start:
-    *_, nr, nt = network.channels.shape
-    shape = (*network.batch_shape, network.users, nt, min(nr, nt))
+    rows = network.channels.shape[-1]
+    shape = (*network.batch_shape, network.users, rows, min(network.link_shape))
     # Always drawn in single precision, so that a seed means the same start in both.
     source = random_device(generator) or network.device
     drawn = torch.randn(shape, dtype=torch.complex64, generator=generator, device=source)
     precoders = drawn.to(network.device)
-    precoders *= first(network.topology.tx_antennas, nt, network.device).unsqueeze(-1)
+    precoders *= network.beamformer_rows()
     if network.joint is not None:  # a small cluster's padding would draw on others' budgets
         precoders *= (network.joint.scales > 0).unsqueeze(-1)
     live = torch.ones(shape[-3], shape[-1], device=network.device)
@@ -176,7 +185,7 @@ def _random_start(network: Network, generator: torch.Generator | None) -> Start:
 
 def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) -> Start:
     precoders = of_fixed_shape(as_tensor("init", vectors)).to(network.device)
-    nr, nt = network.channels.shape[-2], network.antennas
+    nr, nt = network.link_shape[0], network.antennas
     if precoders.shape[-3:-1] != (network.users, nt) or not 0 < precoders.shape[-1] <= min(nr, nt):
         raise ValueError(
             f"init must have shape [*batch, K, Nt, d] with K = {network.users}, Nt = {nt} and "
@@ -192,7 +201,13 @@ def _given_start(vectors: ArrayLike, powers: Tensor | None, network: Network) ->
     live = norms > 0
     powers = live if powers is None else non_negative("init.powers", powers).to(live.device) * live
     shape = (*network.batch_shape, *precoders.shape[-3:])
-    precoders = broadcast("init", precoders, shape, "[*batch, K, Nt, d]")
+    if network.blocks is None:
+        precoders = broadcast("init", precoders, shape, "[*batch, K, Nt, d]")
+    else:
+        precoders = network.blocks.by_block("init", precoders, network.batch_shape)
+        amplitudes = safe_sqrt(powers.double()).unsqueeze(-2)
+        sent = network.blocks.stacked(precoders.to(torch.complex128) * amplitudes)
+        precoders, powers = unit_columns(sent), abs2(sent).sum(-2)
     if network.joint is not None:
         precoders = network.joint.gathered("init", precoders.to(torch.complex128))
         powers = powers * abs2(precoders).sum(-2)

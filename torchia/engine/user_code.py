@@ -43,11 +43,34 @@ def has_user_code(solver: nn.Module | Algorithm, overrides_only: bool = False) -
 
     With `overrides_only`, a subclass that overrides no method does not count.
     """
-    for part in solver.modules() if isinstance(solver, nn.Module) else ():
-        kind = behaves_like(type(part)) if overrides_only else type(part)
-        if not (is_from_torchia(kind) or kind is nn.ModuleList) or "step" in vars(part):
+    parts = _parts(solver)
+    kinds = {*map(type, parts)} - {nn.ModuleList}
+    is_stock = all(map(is_from_torchia, map(behaves_like, kinds) if overrides_only else kinds))
+    return not is_stock or any("step" in vars(part) for part in parts)
+
+
+def _parts(solver: nn.Module | Algorithm) -> list[nn.Module]:
+    return pytorch.modules_of(solver) if isinstance(solver, nn.Module) else []
+
+
+def is_watched(algorithm: Algorithm) -> bool:
+    """Whether a user's class, method or hook may see the channels and beamformers.
+
+    Training hooks the learned parts, which work on powers.
+    """
+    for part in _parts(algorithm):
+        is_hooked = pytorch.is_hooked(part) and part is not algorithm
+        if is_hooked and not type(part).__module__.startswith("torchia.learning."):
             return True
-    return False
+        if not vars(part).keys().isdisjoint(("forward", *_DONE_BY_KERNELS)):
+            return True
+    return has_user_code(algorithm, overrides_only=True)
+
+
+def has_own_step(solver: nn.Module) -> bool:
+    """Whether a user's code gets the links, in a step or in a replaced layer."""
+    methods = (getattr(solver, name) for name in _DONE_BY_KERNELS if hasattr(solver, name))
+    return not all(map(is_from_torchia, methods)) or any(map(has_user_code, solver.children()))
 
 
 def fused_step_of(algorithm: Algorithm) -> FusedStep | None:

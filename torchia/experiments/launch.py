@@ -48,7 +48,7 @@ def launch_options(device: str = "auto", devices: int | None = None) -> dict[str
         devices: how many processes to start, unless `torchrun` or `srun` started several.
     """
     chosen = choose_device(device)
-    count, nodes = whole_number("devices", devices or 1, 1), 1
+    count, nodes = whole_number("devices", 1 if devices is None else devices, 1), 1
     if TorchElasticEnvironment.detect():
         count = int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // count

@@ -4,6 +4,6 @@ import numpy as np
 import torch
 
 
-def stream(seed: int, *key: int) -> torch.Generator:
+def keyed_rng(seed: int, *key: int) -> torch.Generator:
     state = np.random.SeedSequence(seed, spawn_key=key).generate_state(1, np.uint64)
     return torch.Generator().manual_seed(int(state[0]))

@@ -4,18 +4,25 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchia.io.drops import is_frequency
 from torchia.io.formats import open_variables
 from torchia.io.layouts import COMPLEX_AXIS, NAMED_LAYOUTS, Layout
 from torchia.io.listing import advice, default_layout
 from torchia.io.selection import choose_variable, sionna_rt_pair
 from torchia.io.variables import MAX_BYTES, Cell, Variable, require_max_bytes
-from torchia.problem.arguments import complex_dtype, entry_name, real_number, true_or_false
+from torchia.problem.arguments import (
+    complex_dtype,
+    entry_name,
+    real_number,
+    true_or_false,
+    whole_number,
+)
 
 Channels = Tensor | list[list[Tensor]]
 
@@ -51,6 +58,17 @@ def load_channels(
     return ChannelFile(path, layout, variable, axis_sizes, power_gains, max_bytes).whole()
 
 
+class _Array(NamedTuple):
+    """A variable, or one entry of a cell array, and what its axes mean."""
+
+    variable: Variable
+    layout: Layout
+
+    def whole(self) -> np.ndarray:
+        shape = (*self.layout.batch_shape, *self.layout.link_shape)
+        return self.layout.arrange(self.variable.read()).reshape(shape)
+
+
 class ChannelFile:
     """The networks in a file, counted along one flattened batch axis and read a range at a time."""
 
@@ -63,6 +81,7 @@ class ChannelFile:
         power_gains: bool = False,
         max_bytes: int = MAX_BYTES,
     ) -> None:
+        self.subcarriers: int | None = None  # of each network, once they are kept together
         self.power_gains = true_or_false("power_gains", power_gains)
         max_bytes = int(real_number("max_bytes", max_bytes, 1))
         if not isinstance(axes, Mapping | None):
@@ -81,11 +100,11 @@ class ChannelFile:
         try:
             if self.layout is None:
                 raise ValueError(f"layout must be given, since {self.name} {found} is ambiguous")
-            self._grid = [  # a (variable, layout) per cell entry; a plain array is a 1x1 grid
-                [(x, Layout(self.layout, x.shape, axes or {}, x.from_matlab)) for x in row]
+            self._grid = [  # the entries of a cell array; a plain array is a 1x1 grid
+                [_Array(x, Layout(self.layout, x.shape, axes or {}, x.from_matlab)) for x in row]
                 for row in (found.rows if isinstance(found, Cell) else [[found]])
             ]
-            self.batch_shape = self._grid[0][0][1].batch_shape
+            self.batch_shape = self._grid[0][0].layout.batch_shape
             if self.is_cell:
                 self._require_one_network()
         except ValueError as error:
@@ -94,13 +113,13 @@ class ChannelFile:
     def _require_one_network(self) -> None:
         """Each cell entry `H{k,l}` must be one `Nr_k x Nt_l` link, with a common batch shape."""
         for k, row in enumerate(self._grid):
-            for l, (_, layout) in enumerate(row):
-                nr, nt = row[0][1].link_shape[2], self._grid[0][l][1].link_shape[3]
+            for l, (variable, layout) in enumerate(row):
+                nr, nt = row[0].layout.link_shape[2], self._grid[0][l].layout.link_shape[3]
                 if (layout.batch_shape, layout.link_shape) != (self.batch_shape, (1, 1, nr, nt)):
                     raise ValueError(
                         f"{self.name} is not one network H{{rx,tx}}: beside the entries before it, "
                         f"entry {{{k + 1},{l + 1}}} should be one {nr}x{nt} link, "
-                        f"but is {row[l][0]}"
+                        f"but is {variable}"
                     )
 
     @property
@@ -111,8 +130,32 @@ class ChannelFile:
     @property
     def batch_axes(self) -> dict[str, int]:
         """The name and size of each batch axis, outermost first."""
-        layout = self._grid[0][0][1]
-        return {name: layout.sizes[name] for name in layout.batch}
+        layout, hidden = self._grid[0][0].layout, self.frequency_axes if self.subcarriers else []
+        return {name: layout.sizes[name] for name in layout.batch if name not in hidden}
+
+    @property
+    def frequency_axes(self) -> list[str]:
+        return [*filter(is_frequency, self._grid[0][0].layout.batch)]
+
+    def keep_subcarriers_together(self, purpose: str) -> None:
+        """Take frequency out of the batch, so that `read` gives `[B, subcarriers, ...]`."""
+        if len(self.frequency_axes) != 1:
+            raise ValueError(
+                f"layout must name one axis freq, frequency or subcarrier for {purpose}, "
+                f"got {self.layout!r}"
+            )
+        size = self._grid[0][0].layout.sizes[self.frequency_axes[0]]
+        self.subcarriers = whole_number("the length of the frequency axis", size, 1)
+        self.batch_shape = tuple(self.batch_axes.values())
+
+    def indices(self, rows: slice) -> dict[str, np.ndarray]:
+        """Where `rows` lie on each of the file's batch axes: `[B]`, or `[B, subcarriers]`."""
+        flat, axes = np.arange(*rows.indices(len(self)), dtype=np.int64), self.batch_axes
+        found = dict(zip(axes, np.unravel_index(flat, [*axes.values(), 1]), strict=False))
+        if self.subcarriers:
+            found = {name: index[:, None] for name, index in found.items()}
+            found[self.frequency_axes[0]] = np.arange(self.subcarriers)[None]
+        return found
 
     def __len__(self) -> int:
         return math.prod(self.batch_shape)
@@ -121,32 +164,34 @@ class ChannelFile:
     def nodes(self) -> tuple[int, ...]:
         """The numbers of receivers and of transmitters."""
         cell = (len(self._grid), len(self._grid[0]))
-        return cell if self.is_cell else self._grid[0][0][1].link_shape[:2]
+        return cell if self.is_cell else self._grid[0][0].layout.link_shape[:2]
 
     def whole(self) -> Channels:
-        def arranged(variable: Variable, layout: Layout) -> np.ndarray:
-            return layout.arrange(variable.read()).reshape(*self.batch_shape, *layout.link_shape)
-
-        return self._assemble([[arranged(*part) for part in row] for row in self._grid])
+        return self._assemble([[array.whole() for array in row] for row in self._grid])
 
     def chunks(self, entries: int = 2**22) -> list[slice]:
         """Split the batch into ranges of about `entries` channel coefficients each."""
         per_network = sum(math.prod(layout.link_shape) for row in self._grid for _, layout in row)
-        size = max(entries // max(per_network, 1), 1)
+        size = max(entries // max(per_network * (self.subcarriers or 1), 1), 1)
         return [slice(start, min(start + size, len(self))) for start in range(0, len(self), size)]
 
     def read(self, rows: slice) -> Channels:
         """Read the networks `rows` of the flattened batch, and check that they are finite."""
-        flat = np.arange(*rows.indices(len(self)), dtype=np.int64)
+        flat, stored = np.arange(*rows.indices(len(self)), dtype=np.int64), self._grid[0][0].layout
+        if self.subcarriers:
+            index, sizes = self.indices(rows), [stored.sizes[name] for name in stored.batch]
+            flat = np.ravel_multi_index([index[name] for name in stored.batch], sizes).flatten()
         arrays = [[_read_networks(x, layout, flat) for x, layout in row] for row in self._grid]
         for k, row in enumerate(arrays):
             for l, values in enumerate(row):
                 if not np.isfinite(values).all():
                     first, *link = np.argwhere(~np.isfinite(values))[0]
-                    batch_index = np.unravel_index(flat[first], self.batch_shape)
-                    index = [*batch_index, link[0] + k, link[1] + l, *link[2:]]
+                    batch_index = np.unravel_index(flat[first], stored.batch_shape)
+                    entry = [*batch_index, link[0] + k, link[1] + l, *link[2:]]
                     found = values[(first, *link)]
-                    raise ValueError(f"H must be finite, but {entry_name('H', index)} is {found}")
+                    raise ValueError(f"H must be finite, but {entry_name('H', entry)} is {found}")
+        if size := self.subcarriers:
+            arrays = [[x.reshape(-1, size, *x.shape[1:]) for x in row] for row in arrays]
         return self._assemble(arrays)
 
     def _assemble(self, arrays: list[list[np.ndarray]]) -> Channels:
@@ -168,7 +213,7 @@ class ChannelFile:
 
 
 def _read_networks(variable: Variable, layout: Layout, flat: np.ndarray) -> np.ndarray:
-    """Read the networks at the consecutive batch indices `flat`, and little else of the file."""
+    """Read the networks at the batch indices `flat`, and little else of the file."""
     if not layout.batch or not len(flat):
         return layout.arrange(variable.read()).reshape(-1, *layout.link_shape)[flat]
     sizes = [layout.sizes[name] for name in layout.batch]

@@ -14,9 +14,9 @@ from torchia.solvers.own_module import as_solver
 from torchia.solvers.registry import build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
 
-# Version 2 adds user-defined modules, 3 the `design` argument, and 4 replaced layers. A checkpoint
-# is written in the oldest version that can hold it.
-FORMAT_VERSION = 4
+# Version 2 adds user-defined modules, 3 the `design` argument, 4 replaced layers, and 5 `streams`.
+# A checkpoint is written in the oldest version that can hold it.
+FORMAT_VERSION = 5
 
 
 def recipe_of(precoder: nn.Module) -> dict[str, Any]:
@@ -30,10 +30,11 @@ def recipe_of(precoder: nn.Module) -> dict[str, Any]:
 def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
     """The checkpoint's `torchia` entry. `arguments` are the constructor's, where known."""
     recipe = recipe_of(precoder)
-    if replaced := replaced_layers(precoder):
-        return {"format_version": 4, "recipe": recipe, "replaced": replaced}
     if "solver" in recipe:
-        return {"format_version": 3 if "design" in recipe else 1, "recipe": recipe}
+        replaced = replaced_layers(precoder)
+        version = 5 if "streams" in recipe else 4 if replaced else 3 if "design" in recipe else 1
+        header = {"format_version": version, "recipe": recipe}
+        return header | {"replaced": replaced} if replaced else header
     plain = {name: value for name, value in arguments.items() if _is_plain(value)}
     return {"format_version": 2, "recipe": recipe, "arguments": plain}
 

@@ -6,12 +6,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-_WITHIN_A_DROP = re.compile(r"(time|freq|frequency|subcarrier|symbol)s?", re.IGNORECASE)
+_FREQUENCY = re.compile(r"(freq|frequency|subcarrier)s?", re.IGNORECASE)
+_TIME = re.compile(r"(time|symbol)s?", re.IGNORECASE)
+
+
+def is_frequency(axis: str) -> bool:
+    return bool(_FREQUENCY.fullmatch(axis))
 
 
 def is_within_a_drop(axis: str) -> bool:
     """Whether the networks along a batch axis of that name share their users' positions."""
-    return bool(_WITHIN_A_DROP.fullmatch(axis))
+    return is_frequency(axis) or bool(_TIME.fullmatch(axis))
 
 
 def networks_per_drop(batch_axes: Mapping[str, int]) -> int:

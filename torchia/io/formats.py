@@ -6,20 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-import numpy as np
-
 from torchia.io import numpy_files
 from torchia.io.torch_files import torch_variables
-from torchia.io.variables import (
-    MAX_BYTES,
-    PICKLE_ADVICE,
-    Box,
-    Cell,
-    Entry,
-    NamedEntries,
-    RefusedError,
-    Variable,
-)
+from torchia.io.variables import PICKLE_ADVICE, Cell, Entry, NamedEntries, RefusedError, Variable
 
 _HDF5 = b"\x89HDF"
 _MAGIC_BYTES = {
@@ -33,7 +22,7 @@ _MAGIC_BYTES = {
 }
 
 
-def open_variables(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> dict[str, Entry]:
+def open_variables(path: str | os.PathLike[str], max_bytes: int) -> dict[str, Entry]:
     """The file's entries by name. Where the format allows, their data are not read yet."""
     path = Path(path)
     if not path.is_file():
@@ -45,11 +34,8 @@ def open_variables(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> 
         found = dict(_READERS[path.suffix.lower()](path, max_bytes))
 
     def guarded(variable: Variable) -> Variable:
-        def fetch(box: Box) -> np.ndarray:
-            with _reading(path):
-                return variable.fetch(box)
-
-        return dataclasses.replace(variable, fetch=fetch)
+        """A later read reports a damaged file in the same way."""
+        return dataclasses.replace(variable, fetch=_reading(path)(variable.fetch))
 
     for name, entry in found.items():
         if isinstance(entry, Variable):

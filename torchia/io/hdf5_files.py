@@ -88,11 +88,10 @@ class _Walk:
     def _octave(self, name: str, kind: str, value: Any) -> NamedEntries:
         if "string" in kind:
             yield name, TEXT
-        elif "range" in kind or "OCTAVE_EMPTY_MATRIX" in value.attrs:
-            yield (
-                name,
-                Unreadable("a range", may_hide_channels=False) if "range" in kind else _EMPTY,
-            )
+        elif "range" in kind:
+            yield name, Unreadable("a range", may_hide_channels=False)
+        elif "OCTAVE_EMPTY_MATRIX" in value.attrs:
+            yield name, _EMPTY
         elif "sparse" in kind:
             shape = (int(value["nr"][()]), int(value["nc"][()]))
             yield name, self._sparse(value, shape, "ridx", "cidx")
@@ -114,11 +113,10 @@ class _Walk:
         dtype, address, path = number_type(node.dtype), node.name, self.path
         if node.shape is None or h5py.check_string_dtype(node.dtype):
             return _EMPTY if node.shape is None else TEXT
+        if node.dtype == object:
+            return Unreadable("arrays of varying length")
         if dtype is None:
-            is_ragged = node.dtype == object
-            return (
-                Unreadable("arrays of varying length") if is_ragged else Unreadable.of(node.dtype)
-            )
+            return Unreadable.of(node.dtype)
         order = -1 if from_matlab else 1  # MATLAB and Octave store the axes in reverse
 
         def fetch(box: Box) -> np.ndarray:

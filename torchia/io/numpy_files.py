@@ -8,18 +8,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from torchia.io.variables import (
-    TEXT,
-    Box,
-    Entry,
-    NamedEntries,
-    Unreadable,
-    Variable,
-    as_numbers,
-    number_type,
-    read_entry,
-    require_max_bytes,
-)
+from torchia.io.variables import TEXT, Entry, NamedEntries, Variable, read_entry, require_max_bytes
 
 _SPARSE_INDICES = {"indptr", "row", "coords", "offsets"}
 
@@ -31,19 +20,12 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
 
 
 def npy_variables(path: Path, max_bytes: int) -> NamedEntries:
+    load = functools.partial(np.load, path, mmap_mode="r")  # a new map per read frees the pages
     with path.open("rb") as file:
-        shape, stored = _header(file)
-
-    def fetch(box: Box) -> np.ndarray:  # remap each time, so that read pages are freed
-        return as_numbers(np.load(path, mmap_mode="r")[box])
-
-    if (dtype := number_type(stored)) is not None:
-        variable = Variable(shape, dtype, fetch)
-        if variable.complex_bytes <= max_bytes:
-            np.load(path, mmap_mode="r")  # fails now if the file is cut short
-        yield path.stem, variable
-    else:
-        yield path.stem, Unreadable.of(stored)
+        variable = Variable.of_stored(*_header(file), load, from_matlab=False)
+    if isinstance(variable, Variable) and variable.complex_bytes <= max_bytes:
+        load()  # fails now if the file is cut short
+    yield path.stem, variable
 
 
 def npz_variables(path: Path, max_bytes: int) -> NamedEntries:
@@ -52,14 +34,10 @@ def npz_variables(path: Path, max_bytes: int) -> NamedEntries:
         with zipfile.ZipFile(path) as archive, archive.open(member) as file:
             return npy.read_array(file, allow_pickle=False)
 
-    def fetch(member: str, box: Box) -> np.ndarray:
-        return as_numbers(whole(member)[box])
-
     def entry(name: str, member: str) -> NamedEntries:
         with archive.open(member) as file:
             shape, stored = _header(file)
-        dtype, read = number_type(stored), functools.partial(fetch, member)
-        yield name, Unreadable.of(stored) if dtype is None else Variable(shape, dtype, read)
+        yield name, Variable.of_stored(shape, stored, lambda: whole(member), from_matlab=False)
 
     with zipfile.ZipFile(path) as archive:
         found: dict[str, Entry] = {}
@@ -73,5 +51,5 @@ def npz_variables(path: Path, max_bytes: int) -> NamedEntries:
 
         require_max_bytes(str(path), size, max_bytes)
         shape, load = tuple(whole("shape.npy").tolist()), functools.partial(load_npz, path)
-        found = {path.stem: Variable.of_sparse(shape, data.dtype, load, False)}
+        found = {path.stem: Variable.of_sparse(shape, data.dtype, load, from_matlab=False)}
     yield from found.items()

@@ -12,7 +12,8 @@ from torchia.io.variables import MAX_BYTES, Variable, require_format_version, re
 from torchia.solution import Solution
 from torchia.system.atomic import atomic_write
 
-FORMAT_VERSION = 2  # adds `objective`; a solution without one is written as version 1
+# Version 2 adds `objective`, and 3 blocks. A solution is written in the oldest that can hold it.
+FORMAT_VERSION = 3
 _NDIMS = {  # each field's number of axes after the batch axes
     "precoders": 3,
     "powers": 2,
@@ -26,6 +27,7 @@ _NDIMS = {  # each field's number of axes after the batch axes
     "history": 1,
     "objective": 0,
 }
+_OVER_FREQUENCY = ("precoders", "powers", "beamformers", "receivers", "streams")  # with blocks
 
 
 def checked_destination(path: str | os.PathLike[str]) -> Path:
@@ -44,7 +46,8 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"solution must be a Solution, got {type(solution).__name__}")
     path, solution = checked_destination(path), solution.detach()
     arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
-    arrays["format_version"] = np.array(1 if solution.objective is None else FORMAT_VERSION)
+    has_blocks = solution.streams.ndim > solution.rates.ndim
+    arrays["format_version"] = np.array(3 if has_blocks else 1 if solution.objective is None else 2)
     with atomic_write(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)
@@ -69,7 +72,7 @@ def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> S
     require_max_bytes(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
     version = found["format_version"].read().item() if "format_version" in found else 1
     require_format_version(path, version, FORMAT_VERSION)
-    optional = ("history", "objective") if version == 1 else ("history",)
+    optional = ("history",) if version == 2 else ("history", "objective")
     missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, *optional}]
     if missing:
         raise ValueError(f"{path} is not a solution file: it lacks {', '.join(missing)}")
@@ -78,6 +81,7 @@ def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> S
         values = found[name].read()
         if "batch_axes" in found:
             ndim = int(found["batch_axes"].read().item()) + _NDIMS[name]
+            ndim += version == 3 and name in _OVER_FREQUENCY
             values = values.reshape((*values.shape, *[1] * ndim)[:ndim])
         return torch.from_numpy(values)
 

@@ -54,7 +54,7 @@ def stackable_fields(variables: Mapping[str, Entry]) -> dict[str, Variable]:
     members = defaultdict(list)
     for name, entry in variables.items():
         if isinstance(entry, Variable) and "." in name and _INDEX.search(name):
-            members[_INDEX.sub(":", name)].append(name)
+            members[pattern_of(name)].append(name)
     found = {}
     for pattern, names in members.items():
         try:

@@ -53,9 +53,8 @@ class _StandIn:
 
 def torch_variables(path: Path, max_bytes: int) -> NamedEntries:
     with zipfile.ZipFile(path) as archive:
-        require_max_bytes(
-            str(path), sum(entry.file_size for entry in archive.infolist()), max_bytes
-        )
+        size = sum(member.file_size for member in archive.infolist())
+    require_max_bytes(str(path), size, max_bytes)
     unknown: list[str] = []
     try:
         unknown = serialization.get_unsafe_globals_in_checkpoint(path)
@@ -93,25 +92,18 @@ def _entries(cycles: CycleGuard, name: str, value: Any) -> NamedEntries:
         yield name, _tensor(value)
     elif isinstance(value, _StandIn):
         yield name, _from_stand_in(value)
+    elif isinstance(value, str):
+        yield name, TEXT
     elif not isinstance(value, Mapping | list | tuple):
-        yield (
-            name,
-            TEXT
-            if isinstance(value, str)
-            else Unreadable(type(value).__name__, may_hide_channels=False),
-        )
+        yield name, Unreadable(type(value).__name__, may_hide_channels=False)
     elif value and (repeat := cycles.visit(id(value), name)):
         yield name, repeat
     elif isinstance(value, Mapping):
         for key, item in value.items():
             yield from read_entry(f"{name}.{key}" if name else str(key), visit, item)
     elif (is_flat := _are_numbers(value)) or all(map(_are_numbers, value)):
-        yield (
-            name,
-            Unreadable(
-                "a list of numbers; save it as a tensor to read it", may_hide_channels=not is_flat
-            ),
-        )
+        what = "a list of numbers; save it as a tensor to read it"
+        yield name, Unreadable(what, may_hide_channels=not is_flat)
     else:
         is_table = all(isinstance(row, list | tuple) and len(row) == len(value[0]) for row in value)
         entries = np.empty((len(value), len(value[0])) if is_table else len(value), object)

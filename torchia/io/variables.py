@@ -31,10 +31,16 @@ class Variable:
 
     @classmethod
     def of(cls, array: np.ndarray, from_matlab: bool = False) -> "Variable | Unreadable":
-        dtype = number_type(array.dtype)
-        if dtype is None:
-            return Unreadable.of(array.dtype)
-        return cls(tuple(array.shape), dtype, lambda box: as_numbers(array[box]), from_matlab)
+        return cls.of_stored(array.shape, array.dtype, lambda: array, from_matlab)
+
+    @classmethod
+    def of_stored(
+        cls, shape: tuple[int, ...], stored: np.dtype, load: Callable[[], Any], from_matlab: bool
+    ) -> "Variable | Unreadable":
+        """Wrap the array of type `stored` that `load` returns. It is loaded only when read."""
+        if (dtype := number_type(stored)) is None:
+            return Unreadable.of(stored)
+        return cls(shape, dtype, lambda box: as_numbers(load()[box]), from_matlab)
 
     @classmethod
     def of_sparse(

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchia.kernels.step import GIVEN_UP, FusedStep
 from torchia.kernels.support import LAUNCHERS, Kernel, Task
 from torchia.linalg.precision import link_gains
+from torchia.problem.blocks import Blocks
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Transmission
@@ -16,7 +17,11 @@ from torchia.signals import Transmission
 def task_of(step: FusedStep, problem: Problem) -> Task:
     links = problem.links
     kinds = type(problem.budgets), type(problem.link_model)
-    return Task(step, links.device, *kinds, *links.shape[1:])
+    blocks = problem.link_model.blocks or Blocks(1, 1)
+    _, users, cells, rows, columns = links.shape
+    return Task(
+        step, links.device, *kinds, users, cells, rows // blocks.size, columns // blocks.number
+    )
 
 
 def needs_double(problem: Problem, kernel: Kernel) -> Tensor:

@@ -13,7 +13,7 @@ import torch
 
 from torchia.kernels.step import FusedStep, operations
 from torchia.problem.budgets import AntennaBudgets, TransmitterBudgets
-from torchia.problem.links import ExactLinks
+from torchia.problem.links import BlockLinks, EstimatedLinks, ExactLinks
 from torchia.problem.objectives import MaxMinFairness, ProportionalFairness, WeightedSumRate
 
 LAUNCHERS = {"cpu": "torchia.kernels.cpu.launcher", "cuda": "torchia.kernels.cuda.launcher"}
@@ -59,6 +59,7 @@ class Kernel:
         single_range: the gains over the noise that it handles in single precision: the least of
             a direct link, and the most of any.
         may_give_up: whether it may find during a run that single precision is not enough.
+        has_svd_start: whether it computes that start itself.
     """
 
     name: str
@@ -68,6 +69,7 @@ class Kernel:
     why_double: Callable[[Task], str | None] = field(default=lambda task: None)
     single_range: tuple[float, float] = (0.0, math.inf)
     may_give_up: bool = False
+    has_svd_start: bool = True
     runs_on_gpu: bool = False
     budgets: tuple[type, ...] = (TransmitterBudgets,)
     link_models: tuple[type, ...] = (ExactLinks,)
@@ -147,10 +149,21 @@ ASCENT = Kernel(
     ("ascent", "wmmse"),
     suits=lambda task: task.step.name == "ascent" or task.budgets is AntennaBudgets,
     why_double=lambda task: "the search for many multipliers needs it",
+    has_svd_start=False,
     budgets=(TransmitterBudgets, AntennaBudgets),
+    link_models=(ExactLinks, EstimatedLinks),
     objectives=(WeightedSumRate, ProportionalFairness, MaxMinFairness),
 )
-KERNELS = (PAIRS, CELLS, LANES, ASCENT)  # in order of preference
+BLOCKS = Kernel(
+    "blocks",
+    "estimated channels and blocks of subcarriers, with one block in each SIMD lane",
+    ("wmmse", "momentum"),
+    suits=lambda task: task.link_model is not ExactLinks,
+    why_double=lambda task: "it sums covariances over the subcarriers",
+    has_svd_start=False,
+    link_models=(EstimatedLinks, BlockLinks),
+)
+KERNELS = (PAIRS, CELLS, LANES, BLOCKS, ASCENT)  # in order of preference
 
 
 def kernel_for(task: Task) -> Kernel | str:

@@ -47,10 +47,8 @@ class BudgetProjection(nn.Module):
                 f"beamformers must have shape [*batch, K, Nt, d], got {list(sent.shape)}"
             )
         require_finite("beamformers", sent)
-        sent, per_antenna = (
-            sent.to(complex_dtype(sent.dtype)),
-            true_or_false("per_antenna", per_antenna),
-        )
+        sent = sent.to(complex_dtype(sent.dtype))
+        per_antenna = true_or_false("per_antenna", per_antenna)
         *batch, users, _, _ = map(int, sent.shape)
         budgets = on_device(non_negative("power", power), sent.device)
         if serving is not None and is_mask(serving):

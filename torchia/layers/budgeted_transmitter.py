@@ -6,16 +6,19 @@ import torch
 from torch import Tensor, nn
 
 from torchia.fusion import fused
-from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, solve
+from torchia.layers.mmse_estimator import MMSEEstimator
+from torchia.layers.mse_weights import MSEWeights
+from torchia.linalg import abs2, loaded_factor, safe_sqrt
 from torchia.linalg.derivatives import Root, Tensors
-from torchia.linalg.multiplier import least_multiplier
+from torchia.linalg.multiplier import Inverse, Systems, least_multiplier, side_by_side
 from torchia.linalg.precision import DYNAMIC_RANGE, ZERO_ENERGY
-from torchia.problem.links import ExactLinks, reverse_links
+from torchia.problem.links import ExactLinks
 from torchia.problem.normalized import Problem
 from torchia.problem.objectives import WeightedSumRate
+from torchia.problem.outcome import mapped
 from torchia.signals import Reception, within_budget
+from torchia.surrogate.models import rate_model_for
 from torchia.surrogate.multipliers import Goal, differentiable
-from torchia.surrogate.rate_model import RateModel
 from torchia.system.pytorch import entry_point
 
 
@@ -43,23 +46,50 @@ class BudgetedTransmitter(nn.Module):
                 objective in a user's own signal, around those beamformers. Below 1 it lengthens
                 the step, and it moves no fixed point.
         """
+        if damping is not None and type(problem.link_model) is not ExactLinks:
+            raise ValueError("damping must be None with error_variance or subcarriers_per_block")
+        found = fused_update(problem, damping, (receivers, weights))
+        return _transmitted(problem, receivers, weights, damping) if found is None else found
 
-        def transmit(
-            links: Tensor, U: Tensor, M: Tensor, user_weights: Any, rho: Any, current: Any
-        ) -> tuple[Tensor]:
-            root = loaded_factor(M.to(torch.complex128), 0.0)
-            if user_weights is not None:
-                root = root * safe_sqrt(user_weights)[..., None, None]
-            filters, networks = U.to(root.dtype) @ root, problem._replace(links=links)
-            damped = None if rho is None else (rho, current)
-            return (budgeted_beamformers(networks, filters, root.mH, damped),)
 
-        rho, current = damping or (None, None)
-        inputs = (problem.links, receivers, weights, problem.weights, rho, current)
-        found = None
-        if problem.budgets.is_per_transmitter and type(problem.link_model) is ExactLinks:
-            found = fused("transmit_filters", transmit, *inputs, serving=problem.serving)
-        return (found or transmit(*inputs))[0]
+def fused_update(
+    problem: Problem,
+    damping: tuple[Tensor, Tensor] | None,
+    filters: tuple[Tensor, Tensor] | Reception,
+    noise: Tensor | None = None,
+) -> Tensor | None:
+    """`BudgetedTransmitter`'s result by one compiled operator, or `None` if there is none for it.
+
+    `filters` are `U` and `M`. Or they are the `Reception` of which `MMSEEstimator` and `MSEWeights`
+    would make them, for that `noise`.
+    """
+
+    def reference(links: Tensor, user_weights: Any, rho: Any, current: Any, *rest: Any) -> Tensors:
+        U, M, signal, interference, noise = rest
+        if signal is not None:
+            reception = Reception(signal, interference)
+            U, M = MMSEEstimator()(reception, noise), MSEWeights()(reception, noise)
+        networks = problem._replace(links=links, weights=user_weights)
+        return (_transmitted(networks, U, M, None if rho is None else (rho, current)),)
+
+    if not problem.budgets.is_per_transmitter or type(problem.link_model) is not ExactLinks:
+        return None
+    name, given = "wmmse_update", (problem.links, problem.weights, *(damping or (None, None)))
+    if isinstance(filters, Reception):
+        inputs = (*given, None, None, filters.signal, filters.interference, noise)
+        is_scalar = problem.links.shape[-2:] == filters.signal.shape[-2:] == (1, 1)
+        name = "pair_update" if is_scalar and problem.topology.is_paired else name
+    else:
+        inputs = (*given, *filters, None, None, None)
+    found = fused(name, reference, *inputs, serving=problem.serving)
+    return found[0] if found else None
+
+
+def _transmitted(problem: Problem, U: Tensor, M: Tensor, damping: Any) -> Tensor:
+    root = loaded_factor(M.to(torch.complex128), 0.0)
+    if problem.weights is not None:
+        root = root * problem.link_model.on_subcarriers(safe_sqrt(problem.weights))[..., None, None]
+    return budgeted_beamformers(problem, U.to(root.dtype) @ root, root.mH, damping)
 
 
 def budgeted_beamformers(
@@ -84,71 +114,92 @@ def budgeted_beamformers(
     if damping is None:  # a transmitter's users share one system
         equations = problem.link_model.normal_equations(problem.links, topology, filters, targets)
         covariance, wanted = equations[0], topology.grouped(equations[1], 1).movedim(2, -2)
-        found = _solve_within_budget(
-            covariance.unsqueeze(2), wanted.flatten(-2).unsqueeze(2), dtype
-        )
-        beamformers = found.squeeze(2).unflatten(-1, wanted.shape[-2:]).movedim(-2, 2)
+        found = _solve_within_budget(Systems(covariance), wanted.flatten(-2), dtype)  # one a block
+        beamformers = found.unflatten(-1, wanted.shape[-2:]).transpose(2, 4).flatten(3, 4)
     else:
-        rho, current = damping[0][..., None, None], damping[1].to(torch.complex128)
-        links = topology.per_user(problem.links.to(torch.complex128), 2)
-        reverse = Reception.of(reverse_links(links), filters)
-        own, others = reverse.signal, reverse.interference
-        wanted = own @ (targets - (1 - rho) * (own.mH @ current))
-        covariance = topology.grouped(others + rho * gram(own), 1)
-        beamformers = _solve_within_budget(covariance, topology.grouped(wanted, 1), dtype)
+        beamformers = _solve_within_budget(
+            *_damped_equations(problem, filters, targets, *damping), dtype
+        )
     return within_budget(topology.ungrouped(beamformers, 1), topology).to(dtype)
+
+
+def _damped_equations(
+    problem: Problem, filters: Tensor, targets: Tensor, rho: Tensor, current: Tensor
+) -> tuple[Systems, Tensor]:
+    """With `Y_j = H_jl^H R_j`, user `k`'s matrix is `sum_j Y_j Y_j^H - (1 - rho_k) Y_k Y_k^H`."""
+    topology, (users, d) = problem.topology, filters.shape[1::2]
+    filtered = problem.link_model.filtered(problem.links, filters)
+    own = topology.direct(filtered.unflatten(2, (users, d)).transpose(1, 2)).mH
+    wanted = own @ (targets - (1 - rho)[..., None, None] * (own.mH @ current.to(own.dtype)))
+    # Subtracting would cancel most of a lone user's matrix, so its own term is scaled instead.
+    is_alone = topology.per_transmitter(torch.ones_like(rho)) == 1
+    is_direct = topology.per_user(torch.eye(len(topology.cells), device=rho.device), 1) > 0
+    factors = torch.where(is_direct & is_alone.unsqueeze(1), rho.unsqueeze(1), 1)
+    covariance = filtered.mH @ (factors.repeat_interleave(d, -1).unsqueeze(-1) * filtered)
+    systems = Systems(covariance.unsqueeze(2))
+    if len(topology.cells) < users:
+        reductions = topology.grouped((1 - rho.double()) * ~is_alone, 1)[..., None, None]
+        systems = systems._replace(columns=topology.grouped(own, 1), reductions=reductions)
+    return systems, topology.grouped(wanted, 1)
 
 
 def _within_antenna_budgets(
     problem: Problem, filters: Tensor, targets: Tensor, damping: Any
 ) -> Tensor:
     """There is a `mu` for each budget, and they are found together."""
-    ones, budgets = filters.real.new_ones(filters.shape[:2]), problem.antenna_budgets
+    link_model, budgets = problem.link_model, problem.antenna_budgets
+    ones = filters.real.new_ones(problem.links.shape[:2])
     rho = ones if damping is None else damping[0].double()
     if damping is not None:
         signal = problem.direct_links.to(filters.dtype) @ damping[1].to(filters.dtype)
         targets = targets - (1 - rho)[..., None, None] * (filters.mH @ signal)
-    filtered = problem.link_model.filtered(problem.links, filters)
-    curvature_scales = rho.unsqueeze(-1).expand(targets.shape[:-1])
-    model = RateModel(filtered, targets, curvature_scales, 0 * ones, problem.topology, budgets)
-    scale = abs2(filters).sum((1, 2, 3)).unsqueeze(-1) + ZERO_ENERGY  # the sum of `mu` at a maximum
+    curvature_scales = link_model.on_subcarriers(rho).unsqueeze(-1).expand(targets.shape[:-1])
+    model = rate_model_for(problem, filters, targets, curvature_scales, 0 * ones)
+    # That is the sum of all `mu` at a maximum.
+    scale = link_model.mean(abs2(filters)).sum((1, 2, 3)).unsqueeze(-1) + ZERO_ENERGY
     guess = torch.cat([ones, (scale / budgets.number).expand(-1, budgets.number)], -1)
     found = differentiable(model, Goal(WeightedSumRate(), ones, scale), guess)
     return problem.project(found).to(problem.links.dtype)
 
 
-def _solve_within_budget(covariance: Tensor, wanted: Tensor, given: torch.dtype) -> Tensor:
-    """For systems `[B, L, U, Nt, ...]`, of which those along `U` share a budget and a `mu`."""
-    # The covariance can be singular, so `mu` stays just above what rounding would lose.
-    trace = covariance.detach().diagonal(dim1=-2, dim2=-1).real.sum(-1).amax(-1)
-    least = trace / DYNAMIC_RANGE[given] + ZERO_ENERGY
-    mu = least_multiplier(covariance.detach(), wanted.detach(), least)
+def _solve_within_budget(systems: Systems, wanted: Tensor, given: torch.dtype) -> Tensor:
+    """For right-hand sides `[B, L, U, Nt, ...]`, of which those along `U` share a budget."""
+    fixed = mapped(Tensor.detach, systems)
+    # A matrix can be singular, so `mu` stays just above what rounding would lose.
+    least = fixed.largest_trace() / DYNAMIC_RANGE[given] + ZERO_ENERGY
+    mu = least_multiplier(fixed, wanted.detach(), least)
     binding = mu > least
-    (moving,) = _Multiplier()(mu, covariance, wanted)
-    factor = loaded_factor(covariance, torch.where(binding, moving, mu).unsqueeze(-1))
-    beamformers = solve(factor, wanted)
+    (moving,) = _Multiplier()(mu, wanted, *(x for x in systems if x is not None))
+    inverse = systems.inverse(torch.where(binding, moving, mu))
+    beamformers = inverse(wanted)
 
     # Small eigenvalues are less exact than the factor, so the last Newton step is taken with that.
     found = beamformers.detach()
-    damped, slope = _sensitivity(factor.detach(), found)
+    damped, slope = (x.detach() for x in _sensitivity(inverse, found))
     change = (abs2(found).sum((2, 3, 4), True) - 1) * binding[..., None, None, None] / slope
     return beamformers - change * damped
 
 
-def _sensitivity(factor: Tensor, beamformers: Tensor) -> tuple[Tensor, Tensor]:
+def _sensitivity(inverse: Inverse, beamformers: Tensor) -> tuple[Tensor, Tensor]:
     """How fast the beamformers and their power fall as `mu` rises; the latter is never zero."""
-    damped = solve(factor, beamformers)
+    damped = inverse(beamformers)
     slope = 2 * (beamformers.conj() * damped).real.sum((2, 3, 4), True)
     return damped, torch.where(slope > 0, slope, 1)
 
 
 class _Multiplier(Root):
-    """The `mu` at which `W = (covariance + mu I)^-1 wanted` keeps the power that it has."""
+    """The `mu` at which `W = (A + mu I)^-1 wanted` keeps its power, for the `Systems` `A`."""
 
     def partials(self, root: Tensor, *parameters: Tensor) -> Tensors:
-        covariance, wanted = parameters
-        factor = loaded_factor(covariance, root.unsqueeze(-1))
-        beamformers = solve(factor, wanted)
-        damped, slope = _sensitivity(factor, beamformers)
-        product = damped / slope @ beamformers.mH
-        return -(product + product.mH), 2 * damped / slope
+        wanted, systems = parameters[0], Systems(*parameters[1:])
+        inverse = systems.inverse(root)
+        W = inverse(wanted)
+        damped, slope = _sensitivity(inverse, W)
+        D, (covariance, Y, reductions) = damped / slope, systems
+        shared = covariance.shape[2]
+        product = side_by_side(D, shared) @ side_by_side(W, shared).mH
+        if Y is None or reductions is None:
+            return 2 * D, -(product + product.mH)
+        turned = D @ (W.mH @ Y) + W @ (D.mH @ Y)
+        by_reductions = (Y.conj() * turned).real.sum((-2, -1), True)
+        return 2 * D, -(product + product.mH), 2 * reductions * turned, by_reductions

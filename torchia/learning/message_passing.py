@@ -36,14 +36,14 @@ class Graph(NamedTuple):
 
     Attributes:
         cross: `[B, K, K]`, `g_kj`, with zeros on the diagonal.
-        weights: `[B, K]`, the user weights of the weighted sum rate.
+        user_weights: `[B, K]`, those of the weighted sum rate.
         static_features: `[B, K, 9]`, the features that are the same in every layer.
         trust: `[B, K]`, from 0 to 1; it fades the settings outside the range seen in training.
         hidden: `[B, K, 16]`, each user's hidden state.
     """
 
     cross: Tensor
-    weights: Tensor
+    user_weights: Tensor
     static_features: Tensor
     trust: Tensor
     hidden: Tensor
@@ -105,23 +105,15 @@ class Survey(RealModule):
 
     def forward(self, problem: Problem, start: Transmission) -> Graph:
         direct, cross = gains_of(problem)
-        is_other = 1 - torch.eye(len(problem.serving), dtype=cross.dtype, device=cross.device)
         ones = torch.ones_like(direct)
         user_weights = ones if problem.weights is None else problem.weights.double()
-        # The logarithm of a soft adjacency matrix: near 0 for neighbours, very negative otherwise.
-        log_adjacency = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(1)
-
-        rates = user_weights.unsqueeze(-1) * (direct.unsqueeze(-1) / (1 + cross)).log1p()
-        levels = cross.log1p()
-        edges = torch.stack([rates, rates.mT * is_other, levels, levels.mT], 1)
-        scores = torch.einsum("ce,bekj->bckj", _SHARPNESS * self.scores.double(), edges)
-        best = (scores + log_adjacency).logsumexp(-1)
-        shares = (best - (best.unsqueeze(-2) + log_adjacency).logsumexp(-1)).exp()
-
+        inputs = (direct, cross, user_weights, self.scores)
+        found = fused("attention", _attention, *inputs, given=problem.links.dtype)
+        shares, log_degrees = found or _attention(*inputs)
         node_features = [
             direct.log1p() / 5 - 1,
             cross.sum(-1).log1p() / 5 - 1,
-            log_adjacency.squeeze(1).logsumexp(-1) - 1,  # how many neighbours it has
+            log_degrees - 1,
             (user_weights + 0.01).log() / 2,
             ones,  # the bias input of all dense layers
         ]
@@ -129,8 +121,24 @@ class Survey(RealModule):
         streams = start.gates.sum(-1).double()
         load = problem.topology.per_transmitter(streams).clamp_min(1).log() / 2.5
         trusted = self.trust(torch.stack([*node_features, streams / 12, load], -1))
-        static_features = torch.cat([torch.stack(node_features, -1), 4 * shares.mT - 1], -1)
+        static_features = torch.cat([torch.stack(node_features, -1), 4 * shares - 1], -1)
         return Graph(cross, user_weights, static_features, trusted, hidden)
+
+
+def _attention(
+    direct: Tensor, cross: Tensor, user_weights: Tensor, heads: Tensor
+) -> Sequence[Tensor]:
+    """Each user's shares `[B, K, 4]`, and the logarithm `[B, K]` of how many neighbours it has."""
+    is_other = 1 - torch.eye(cross.shape[-1], dtype=cross.dtype, device=cross.device)
+    # The logarithm of a soft adjacency matrix: near 0 for neighbours, very negative otherwise.
+    log_adjacency = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(1)
+    rates = user_weights.unsqueeze(-1) * (direct.unsqueeze(-1) / (1 + cross)).log1p()
+    levels = cross.log1p()
+    edges = torch.stack([rates, rates.mT * is_other, levels, levels.mT], 1)
+    scores = torch.einsum("ce,bekj->bckj", _SHARPNESS * heads.double(), edges)
+    best = (scores + log_adjacency).logsumexp(-1)
+    shares = (best - (best.unsqueeze(-2) + log_adjacency).logsumexp(-1)).exp()
+    return shares.mT, log_adjacency.squeeze(1).logsumexp(-1)
 
 
 class MessagePassing(RealModule):
@@ -159,7 +167,9 @@ class MessagePassing(RealModule):
         measured = (*reception.powers, _capped_rates(reception.rates(), state.powers), state.powers)
         inputs = (*measured, *graph, self.speaking, self.listening, self.deciding)
         reference = partial(_messages, problem.topology)
-        found = fused("messages", reference, *inputs, serving=problem.topology.serving)
+        found = fused(
+            "messages", reference, *inputs, given=problem.links.dtype, serving=problem.serving
+        )
         *settings, hidden = found or reference(*inputs)
         return Settings(*settings), graph._replace(hidden=hidden)
 
@@ -181,7 +191,7 @@ def _messages(topology: Topology, *inputs: Tensor) -> Sequence[Tensor]:
     shares = arrivals / (1 + arrivals.sum(-1, keepdim=True))
     # With one antenna, raising `log p_k` raises user `k`'s weighted rate by `benefit_k`, and lowers
     # user `j`'s by `costs_kj`.
-    benefit = graph.weights * signal / (impairment + signal) + 1e-4
+    benefit = graph.user_weights * signal / (impairment + signal) + 1e-4
     costs = (shares * (benefit * interference / impairment).unsqueeze(-1)).mT
     total = costs.sum(-1) + benefit
     spent = topology.per_transmitter(powers)

@@ -35,7 +35,7 @@ def solve_triangular(factor: Tensor, matrices: Tensor, *, upper: bool) -> Tensor
 
 
 def inverse(definite: Tensor) -> Tensor:
-    """Of positive definite matrices, by Gauss-Jordan elimination, which needs no pivoting there."""
+    """By Gauss-Jordan elimination without pivoting: for definite or diagonally dominant ones."""
     size = definite.shape[-1]
     own = torch.eye(size, dtype=torch.bool, device=definite.device)
     both = torch.cat([definite, own.expand_as(definite)], -1)

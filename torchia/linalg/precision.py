@@ -31,10 +31,14 @@ EIGENVALUE_ERROR = 1e-15  # times the largest eigenvalue: the rounding error of 
 def link_gains(channels: Tensor) -> Tensor:
     """Each `|H_kl|_F^2` `[B, K, K]` of normalised networks `[B, K, K, Nr, Nt]`, in float64."""
     parts = torch.view_as_real(channels.detach())
-    return parts.square().sum((-3, -2, -1)).double()
+    if not channels.is_cpu:  # the two forms below are for the speed of a CPU
+        return parts.square().sum((-3, -2, -1)).double()
+    if channels.shape[-2:] == (1, 1):
+        return (parts[..., 0, 0, 0].square() + parts[..., 0, 0, 1].square()).double()
+    return torch.linalg.vector_norm(parts, dim=(-3, -2, -1)).double().square()
 
 
-def require_resolvable(strongest: float, dtype: torch.dtype) -> None:
+def require_resolvable(strongest: float, dtype: torch.dtype, name: str = "H") -> None:
     """Refuse a network whose noise would drown in rounding errors, and warn close to that."""
     if strongest <= DYNAMIC_RANGE[dtype]:
         return
@@ -42,8 +46,8 @@ def require_resolvable(strongest: float, dtype: torch.dtype) -> None:
     limit = DYNAMIC_RANGE[torch.complex128]
     if not strongest <= limit:
         raise ValueError(
-            f"H, power and noise must keep every link within {10 * math.log10(limit):.0f} dB of "
-            f"the noise, but {found}; check their units"
+            f"{name}, power and noise must keep every link within {10 * math.log10(limit):.0f} dB "
+            f"of the noise, but {found}; check their units"
         )
     warnings.warn(
         f"{found}, where rates in complex64 can be off by more than 0.01 bit/s/Hz; "

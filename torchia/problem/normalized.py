@@ -64,6 +64,10 @@ class Problem(_Fields):
         return self.topology.direct(self.links)
 
     @property
+    def tensors(self) -> tuple[Tensor | None, ...]:
+        return self.links, self.weights, self.link_model.variances
+
+    @property
     def serving(self) -> tuple[int, ...]:
         """Each user's transmitter, as `links` numbers them."""
         return self.topology.serving
@@ -80,6 +84,12 @@ class Problem(_Fields):
     def project(self, beamformers: Tensor) -> Tensor:
         """Scale users of `[B, K, Nt, d]` down until every budget holds, of whatever kind."""
         return self.budgets.project(beamformers, self.topology)
+
+    def attenuated(self, amplitudes: Tensor) -> "Problem":
+        """With each network's links, and their errors, divided by `amplitudes` `[B]`."""
+        divisors = amplitudes.view(-1, 1, 1, 1, 1)
+        link_model = self.link_model.selected(lambda x: x / divisors.square())
+        return self._replace(links=self.links / divisors, link_model=link_model)
 
     def take(self, rows: Tensor) -> "Problem":
         """Those networks of the batch."""

@@ -14,6 +14,7 @@ from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 
 _LEAST_RATE = 1e-30  # keeps the slope of a logarithm finite for a user without any rate
+_LEAST_WEIGHT = 1e-100  # in place of 0, where a root in a `cost` would have an infinite slope
 
 
 class Conjugate(NamedTuple):
@@ -62,7 +63,7 @@ class Objective:
             gradient, value = torch.func.grad_and_value(g)(a, w)
             return gradient, (gradient, value)
 
-        a = multipliers
+        a, weights = multipliers, weights.clamp_min(_LEAST_WEIGHT)
         hessian, (gradient, value) = torch.vmap(torch.func.jacrev(slopes, has_aux=True))(a, weights)
         return Conjugate(value[:, None], -a * gradient, a[:, :, None] * hessian * a[:, None, :])
 

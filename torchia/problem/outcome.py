@@ -46,20 +46,15 @@ class Outcome(NamedTuple):
 
     def where(self, rows: Tensor, other: "Outcome") -> "Outcome":
         """This one in the `rows` of a mask `[B]`, and `other` in the rest."""
-        fields: list[Any] = [
-            None if x is None or y is None else x.where(rows.view(-1, *[1] * (x.ndim - 1)), y)
-            for x, y in zip(self, other, strict=True)
-        ]
-        return Outcome(*fields)
+        return mapped(lambda x, y: where_rows(rows, x, y), self, other)
 
     def merged(self, other: "Outcome", rows: Tensor) -> "Outcome":
         """One batch: the networks of `other` in the `rows` of a mask, and these in the rest."""
         order = rows.to(torch.uint8).argsort(stable=True).argsort()
-        fields: list[Any] = []
-        for name, x, y in zip(self._fields, self, other, strict=True):
-            join = joined_histories if name == "history" else torch.cat
-            fields.append(None if x is None or y is None else join([x, y])[order])
-        return Outcome(*fields)
+        joined = mapped(lambda *parts: torch.cat(parts), self._replace(history=None), other)
+        if self.history is not None and other.history is not None:
+            joined = joined._replace(history=joined_histories([self.history, other.history]))
+        return joined.take(order)
 
     def continued(self, later: "Outcome", after: Tensor) -> "Outcome":
         """`later`, counted as going on from the first `after` `[B]` iterations of this one."""
@@ -79,13 +74,11 @@ class Outcome(NamedTuple):
         return later._replace(iterations=iterations, history=history)
 
     def take(self, rows: Tensor) -> "Outcome":
-        fields: list[Any] = [None if x is None else x[rows] for x in self]
-        return Outcome(*fields)
+        return mapped(lambda x: x[rows], self)
 
     def in_single_precision(self) -> "Outcome":
         single = {torch.complex128: torch.complex64, torch.float64: torch.float32}
-        fields: list[Any] = [x if x is None else x.to(single.get(x.dtype, x.dtype)) for x in self]
-        return Outcome(*fields)
+        return mapped(lambda x: x.to(single.get(x.dtype, x.dtype)), self)
 
 
 def no_progress(count: int) -> None:
@@ -97,3 +90,17 @@ def joined_histories(histories: list[Tensor]) -> Tensor:
     histories = [part for part in histories if len(part)] or histories
     columns = torch.arange(max(part.shape[1] for part in histories), device=histories[0].device)
     return torch.cat([part[:, columns.clamp(max=part.shape[1] - 1)] for part in histories])
+
+
+def mapped(function: Callable[..., Tensor], *records: Any) -> Any:
+    """Apply `function` field by field to tensors, or to nested tuples of them. `None` stays."""
+    first = records[0]
+    if not isinstance(first, tuple):
+        return None if any(x is None for x in records) else function(*records)
+    fields = [mapped(function, *column) for column in zip(*records, strict=True)]
+    return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)
+
+
+def where_rows(rows: Tensor, chosen: Tensor, other: Tensor) -> Tensor:
+    """`chosen` `[B, ...]` in the `rows` of a mask `[B]`, and `other` in the rest."""
+    return torch.where(rows.view(-1, *[1] * (chosen.ndim - 1)), chosen, other)

@@ -42,15 +42,23 @@ def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple
 
 
 class Topology(NamedTuple):
-    """Per user: its transmitter, and the antennas at both ends before padding."""
+    """Per user: its transmitter, the antennas at both ends before padding, and any `streams=`."""
 
     serving: tuple[int, ...]
     rx_antennas: tuple[int, ...]
     tx_antennas: tuple[int, ...]
+    most_streams: tuple[int, ...] = ()
 
     @property
     def full_streams(self) -> tuple[int, ...]:
-        return tuple(map(min, self.rx_antennas, self.tx_antennas))
+        """How many each user may send."""
+        limits = self.most_streams or self.rx_antennas
+        return tuple(map(min, self.rx_antennas, self.tx_antennas, limits))
+
+    @property
+    def is_capped(self) -> bool:
+        """Whether any user may send fewer streams than its antennas allow."""
+        return self.full_streams != tuple(map(min, self.rx_antennas, self.tx_antennas))
 
     @property
     def is_paired(self) -> bool:

@@ -1,1 +1,1 @@
-"""One loop, and one algorithm a file."""
+"""The public solvers, one a file."""

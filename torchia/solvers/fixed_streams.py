@@ -35,7 +35,7 @@ class FixedStreamsSolver(IterativeSolver):
         super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
         if streams is not None:
             per_node("streams", streams, None)
-        self.streams = streams
+        self.streams, self._caps_streams = streams, False  # here it is the exact number
         self.check_feasibility = true_or_false("check_feasibility", check_feasibility)
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
@@ -50,7 +50,7 @@ class FixedStreamsSolver(IterativeSolver):
         return streams
 
     def check(self, network: Network, start: Start | None) -> None:
-        _, rx_antennas, tx_antennas = network.topology
+        _, rx_antennas, tx_antennas, _ = network.topology
         streams = self.stream_limits(network.topology)
         if start is not None and start.powers.shape[-1] < max(streams):
             raise ValueError(

@@ -25,12 +25,14 @@ class MaxMinPrecoder(UtilityMaximizer):
     """Maximises the worst rate; with `weights`, the worst `rate / weight`. That is its `objective`.
 
     A user whose weight is 0, or whom its transmitters cannot reach, gets no power and is left out.
-    Only `objective` has a gradient, by the envelope theorem. docs/fairness.md has the method.
+    By default only `objective` has a gradient. docs/fairness.md has the method.
 
     Args:
-        max_iterations, backend: see `IterativeSolver`.
+        max_iterations, backend, streams: see `IterativeSolver`.
         tolerance: a channel stops once an iteration raises its objective by less than this share.
         history: record the objective after each iteration.
+        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
+            result. docs/derivatives.md has the cost and the limits.
 
     Example:
         >>> H = torch.tensor([1.0, 3.0]).view(2, 1, 1, 1) * torch.eye(2).view(2, 1, 1, 2)
@@ -75,6 +77,8 @@ class MaxMinPrecoder(UtilityMaximizer):
 
 def _may_stop_short(problem: Problem, outcome: Outcome) -> Tensor:
     """Where `[B]` interference may cost a user most of its SNR, or a SINR is near the limit."""
+    if not problem.link_model.is_simplest:  # errors and blocks allow no deep nulls
+        return torch.ones_like(outcome.converged)
     signals = problem.direct_links @ span.within(problem, outcome.precoders)
     snr = (abs2(signals).sum(-2) * outcome.powers).double()
     is_limited = outcome.rates < (snr / (1 + _INTERFERENCE_LIMITED)).log1p().sum(-1) / math.log(2)

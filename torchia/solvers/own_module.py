@@ -3,34 +3,35 @@
 import inspect
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchia.engine.assembly import spread
+from torchia.engine.assembly import in_callers_layout
 from torchia.engine.call import Solver
 from torchia.engine.user_code import has_user_code
 from torchia.linalg import abs2, phase_fixes, unit_columns
-from torchia.metrics import checked_filters, mmse_receivers, user_rates
+from torchia.metrics import checked_filters, mmse_receivers, rates_of
 from torchia.problem.arguments import ArrayLike, as_tensor, complex_dtype
+from torchia.problem.blocks import without_frequency
 from torchia.problem.budget_checks import require_within_budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import weighted_sum
 from torchia.problem.outcome import Progress
-from torchia.problem.topology import first
+from torchia.problem.parsing import checked_network, without_clusters
 from torchia.solution import Solution, with_fields
 
-_KEYWORDS = ("serving", "weights", "per_antenna", "init")
+_KEYWORDS = ("serving", "weights", "per_antenna", "init", "error_variance", "subcarriers_per_block")
 
 
 class OwnModule(nn.Module):
     """Calls `module(H, power)`, checks its budgets, and scores it on the channels as they came.
 
     The module gets a copy of `H` `[B, rx, tx, Nr, Nt]` for unit noise, and `power` as a tensor
-    `[B, 1]`. `serving`, `weights`, `per_antenna` and `init` go along if they are set and it takes
-    them. It may be any callable, or a solver with a user's code in it.
+    `[B, 1]`. A solver's other keywords and `init` go along if they are set and it takes
+    them, `error_variance` as a tensor `[B, rx, tx]`. With `subcarriers_per_block`, `H` has its
+    frequency axis after `B`. It may be any callable, or a solver with a user's code in it.
 
     Attributes:
         takes_float_power: give it `power` as a number and unequal antennas as a nested list, as
@@ -65,8 +66,14 @@ class OwnModule(nn.Module):
         weights: ArrayLike | None = None,
         per_antenna: bool = False,
         progress: Progress | None = None,
+        error_variance: ArrayLike | None = None,
+        subcarriers_per_block: int | None = None,
     ) -> Solution:
-        network = Network.of(H, power / noise, 1.0, serving, weights, per_antenna)
+        channel: Any = {
+            "error_variance": error_variance,
+            "subcarriers_per_block": subcarriers_per_block,
+        }
+        network = checked_network(H, power / noise, 1.0, serving, weights, per_antenna, **channel)
         given = {
             "serving": serving,
             "weights": weights,
@@ -74,28 +81,46 @@ class OwnModule(nn.Module):
             "init": None if isinstance(init, str) and init == "svd" else init,
             "generator": generator,
             "progress": progress,
+            **channel,
         }
         if given["init"] is not None and "init" not in self.keywords:
             raise ValueError("init must be 'svd' for a precoder that takes no argument init")
+        if subcarriers_per_block is not None and "subcarriers_per_block" not in self.keywords:
+            raise ValueError(
+                "a precoder must take subcarriers_per_block to be used with blocks, and return "
+                "beamformers [B, blocks, K, Nt, d]"
+            )
+        if network.blocks is not None:
+            given["error_variance"] = without_frequency(
+                given["error_variance"], 2, network.batch_shape
+            )
         options = {name: given[name] for name in self.keywords if given[name] is not None}
-        links = network if network.joint is None else Network.without_clusters(H, serving)
+        links = network
+        if network.joint is not None or network.blocks is not None:
+            links = without_clusters(H, [0] * network.users)
         began = self.clock()
-        found = self._designed(links, power / noise, options)
+        found = self._designed(links, network.batch_shape, power / noise, options)
         self.seconds = self.clock() - began
         sent = _checked_beamformers(found, network)
         if progress and "progress" not in options:
             progress(network.batch_shape.numel())
         return _scored(network, sent, noise, found)
 
-    def _designed(self, network: Network, power: Tensor | float, options: dict[str, Any]) -> Any:
+    def _designed(
+        self, network: Network, batch: torch.Size, power: Tensor | float, options: dict[str, Any]
+    ) -> Any:
         def call(dtype: torch.dtype) -> Any:
             channels = network.channels.to(dtype, copy=True)
             copies = {name: _copied(value) for name, value in options.items()}
+            if "error_variance" in copies and not isinstance(self.module, Solver):
+                errors = as_tensor("error_variance", copies["error_variance"]).to(channels.real)
+                axes = channels.shape[:-4] if errors.ndim > len(batch) + 2 else batch
+                copies["error_variance"] = errors.expand(*axes, *channels.shape[-4:-2]).clone()
             if self.takes_float_power or isinstance(self.module, Solver):
                 found = self.module(network.as_given(channels), _copied(power), **copies)
             else:
                 budgets = as_tensor("power", power).to(network.device, dtype.to_real())
-                budgets = budgets.expand(*network.batch_shape, 1).clone()
+                budgets = budgets.expand(*batch, 1).clone()
                 found = self.module(channels, budgets, **copies)
             if isinstance(found, Solution) and not torch.equal(
                 channels, network.channels.to(dtype)
@@ -119,6 +144,16 @@ def as_solver(module: Callable[..., Any]) -> nn.Module:
     return module if isinstance(module, Solver) and not has_user_code(module) else OwnModule(module)
 
 
+def takes(solver: nn.Module, keyword: str) -> bool:
+    """Whether what `as_solver` returned designs for `error_variance` or `subcarriers_per_block`."""
+    if isinstance(solver, OwnModule):
+        module = solver.module
+        return keyword in solver.keywords and (
+            not isinstance(module, Solver) or module.takes_link_models
+        )
+    return bool(solver.takes_link_models)
+
+
 def _copied(value: Any) -> Any:
     if isinstance(value, Tensor):
         return value.clone()
@@ -132,23 +167,24 @@ def _checked_beamformers(found: Any, network: Network) -> Tensor:
         )
     given = found if isinstance(found, Tensor) else found.beamformers
     sent = checked_filters("beamformers", given, -1, network).to(network.dtype)
-    if min(network.topology.tx_antennas) < sent.shape[-2]:  # padded antennas send nothing
-        sent = sent * first(network.topology.tx_antennas, sent.shape[-2], sent.device).unsqueeze(-1)
+    if min(network.topology.tx_antennas) < network.link_shape[1]:  # padded antennas send nothing
+        sent = sent * network.beamformer_rows()
     require_within_budgets(network, sent)
     return sent
 
 
 def _scored(network: Network, sent: Tensor, noise: float, found: Any) -> Solution:
     """For beamformers `sent` at unit noise. Only what cannot be measured is taken from `found`."""
-    rates = user_rates(network.channels, sent, serving=network.topology.serving)
+    rates = rates_of(network, sent)
     columns, once = unit_columns(sent), rates.new_ones(network.batch_shape, dtype=torch.int64)
     phases, beamformers = phase_fixes(columns), sent * noise**0.5
+    turns = phases.detach() if network.link_model.blocks is None else phases.detach().unsqueeze(-4)
     reported = vars(found) if isinstance(found, Solution) else {}
     solution = Solution(
         precoders=columns * phases,
         powers=abs2(beamformers).sum(-2),
         beamformers=beamformers * phases,
-        receivers=mmse_receivers(replace(network, joint=None), sent.detach()) * phases.detach(),
+        receivers=mmse_receivers(network, sent.detach()) * turns,
         rates=rates,
         sum_rate=weighted_sum(rates, network.weights),
         streams=(columns != 0).any(-2).sum(-1),
@@ -157,4 +193,4 @@ def _scored(network: Network, sent: Tensor, noise: float, found: Any) -> Solutio
         history=reported.get("history"),
         objective=reported.get("objective"),
     )
-    return solution if network.joint is None else spread(solution, network.joint)
+    return in_callers_layout(solution, network)

@@ -1,6 +1,7 @@
 """Alexandropoulos and Papadias's reconfigurable algorithm."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 from torch import Tensor, nn
@@ -39,7 +40,9 @@ class ReconfigurablePrecoder(IterativeSolver):
     docs/algorithm.md gives the iteration and where it falls short.
 
     Args:
-        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        max_iterations, tolerance, history, backend, backward_steps, streams: see `IterativeSolver`.
+        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
+            result. docs/derivatives.md has the cost and the limits.
         myopic: run Algorithm 2, whose transmitters need no interference covariance.
         orthonormalize: replace `G_k` by an orthonormal basis of its span; not in the paper.
         receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
@@ -50,6 +53,8 @@ class ReconfigurablePrecoder(IterativeSolver):
         Solution(batch=[], users=1, mean sum_rate=4, converged=1/1)
     """
 
+    stays_in_span = True
+
     def __init__(
         self,
         max_iterations: int = 1000,
@@ -58,6 +63,8 @@ class ReconfigurablePrecoder(IterativeSolver):
         backend: str = "auto",
         *,
         backward_steps: int | None = None,
+        gradient: str | None = None,
+        streams: int | Sequence[int] | None = None,
         myopic: bool = False,
         orthonormalize: bool = False,
         receiver: nn.Module | None = None,
@@ -65,7 +72,15 @@ class ReconfigurablePrecoder(IterativeSolver):
         svd: nn.Module | None = None,
         waterfilling: nn.Module | None = None,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        super().__init__(
+            max_iterations,
+            tolerance,
+            history,
+            backend,
+            backward_steps=backward_steps,
+            streams=streams,
+        )
+        self.choose_gradient(gradient)
         if myopic and svd is not None:
             raise ValueError("myopic=True sets up the default svd layer, but svd was replaced")
         if orthonormalize and reverse_link is not None:
@@ -112,6 +127,7 @@ class ReconfigurablePrecoder(IterativeSolver):
         svd: nn.Module | None = None,
         waterfilling: nn.Module | None = None,
         backend: str = "auto",
+        streams: int | Sequence[int] | None = None,
     ) -> UnfoldedPrecoder:
         """A trainable network of `layers` iterations, called like the solver.
 
@@ -132,7 +148,7 @@ class ReconfigurablePrecoder(IterativeSolver):
             orthonormalize: as for the solver, but on by default.
             receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.
                 Each iteration gets a copy of its own, unless `shared`.
-            backend: see `UnfoldedPrecoder`.
+            backend, streams: see `UnfoldedPrecoder`.
         """
         given = {
             "receiver": receiver,
@@ -155,7 +171,7 @@ class ReconfigurablePrecoder(IterativeSolver):
             return cls(1, 0, **learned)
 
         options = {"temperature": temperature, "myopic": myopic, "orthonormalize": orthonormalize}
-        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
+        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend, streams=streams)
         network.describe("reconfigurable", options)
         return network.prepared(design, pretrained)
 

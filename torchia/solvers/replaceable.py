@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from torch import nn
 
-from torchia.system.pytorch import is_hooked
+from torchia.system.pytorch import has_children, is_hooked
 
 
 def layer_or(name: str, replacement: nn.Module | None, default: nn.Module) -> nn.Module:
@@ -13,10 +13,10 @@ def layer_or(name: str, replacement: nn.Module | None, default: nn.Module) -> nn
     return default if replacement is None else replacement
 
 
-def are_stock(solver: nn.Module, kinds: Mapping[str, type]) -> bool:
+def are_stock(solver: nn.Module, kinds: Mapping[str, type[nn.Module]]) -> bool:
     """Whether those layers are the plain ones, without settings or hooks, as a kernel has them."""
-    layers = {name: solver.get_submodule(name) for name in kinds}
-    return all(
-        type(layer) is kinds[name] and next(layer.children(), None) is None and not is_hooked(layer)
-        for name, layer in layers.items()
-    )
+    for name, kind in kinds.items():
+        layer = getattr(solver, name)
+        if type(layer) is not kind or has_children(layer) or is_hooked(layer):
+            return False
+    return True

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -21,7 +22,7 @@ from torchia.problem.arguments import is_validated
 from torchia.problem.links import direct_links
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
-from torchia.problem.topology import Topology
+from torchia.problem.topology import Topology, first
 from torchia.signals import Reception, Transmission
 from torchia.solvers.one_step import OneStepSolver
 from torchia.system.pytorch import detached, seen
@@ -39,17 +40,20 @@ class SubspaceIAPrecoder(OneStepSolver):
 
     Args:
         history: record the one step's sum rate.
+        streams: at most so many a user, on the strongest modes of its link.
     """
 
-    def __init__(self, history: bool = False) -> None:
-        super().__init__(history)
+    def __init__(
+        self, history: bool = False, *, streams: int | Sequence[int] | None = None
+    ) -> None:
+        super().__init__(history, streams=streams)
         self.waterfilling = Waterfilling()
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
-        return tuple(count // 2 for count in topology.rx_antennas)
+        return tuple(min(d, topology.rx_antennas[0] // 2) for d in topology.full_streams)
 
     def check(self, network: Network, start: Start | None) -> None:
-        _, rx_antennas, tx_antennas = network.topology
+        _, rx_antennas, tx_antennas, _ = network.topology
         antennas = {*rx_antennas, *tx_antennas}
         if network.users != 3 or len(antennas) > 1 or not 2 <= min(antennas) <= MAX_ANTENNAS:
             raise ValueError(
@@ -72,17 +76,16 @@ class SubspaceIAPrecoder(OneStepSolver):
                 candidate = self._within(fixed_problem, fixed_vectors, chosen)
                 reception = Reception.of(fixed_problem.channels, candidate.beamformers)
                 rate = reception.rates().sum(-1, True)
-                best, best_rate = (
-                    torch.where(rate > best_rate, chosen, best),
-                    rate.maximum(best_rate),
-                )
+                best = torch.where(rate > best_rate, chosen, best)
+                best_rate = rate.maximum(best_rate)
         state = self._within(problem, vectors, best)
         if is_validated(state.powers) and not seen(state.powers.sum((1, 2))).all():
             raise ValueError(
                 "H must be generic for SubspaceIAPrecoder, but aligning its interference leaves no "
                 "signal, as with diagonal links"
             )
-        return state
+        d = max(self.stream_limits(problem.topology))
+        return Transmission.of(state.precoders[..., :d], state.powers[..., :d])
 
     def _within(self, problem: Problem, vectors: Tensor, subset: Tensor) -> Transmission:
         chosen = vectors.take_along_dim(subset[:, None, None, :], dim=-1)
@@ -97,6 +100,7 @@ class SubspaceIAPrecoder(OneStepSolver):
                 "H must be generic for a gradient of SubspaceIAPrecoder, but aligning the "
                 "interference also aligns a user's signal, as when two receivers hear the same"
             )
-        allocation = self.waterfilling(modes.gains)
+        allowed = first(problem.topology.full_streams, subset.shape[-1], subset.device)
+        allocation = self.waterfilling(modes.gains * allowed)
         precoders = unit_columns(bases @ settle_ties(modes, allocation.sensitivity))
         return Transmission.of(precoders, allocation.powers)

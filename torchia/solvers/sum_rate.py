@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
@@ -33,6 +33,7 @@ from torchia.problem.outcome import Outcome, Stopping
 from torchia.problem.topology import first
 from torchia.signals import Transmission
 from torchia.starts import guesses, single_user
+from torchia.starts.expected_rate import best_in_truth
 from torchia.surrogate.multipliers import require_free_search
 from torchia.system import pytorch
 from torchia.system.memory import require_memory
@@ -40,13 +41,8 @@ from torchia.system.memory import require_memory
 _THOROUGH_STARTS = 4  # from so many on, it also tries the `guesses`
 _EXAGGERATION = 4  # the power of the weights, for one start
 _SEED_SHARE = 1e-5  # of its power in the SVD start, for a stream that this start has dropped
-_REFINING_RUNS = (
-    5,
-    5,
-    5,
-    TRIAL_ITERATIONS,
-    20,
-)  # their iterations; budgets are refilled before each
+# The iterations of each run that refines a result for its gradient.
+_REFINING_RUNS = (5, 5, 5, TRIAL_ITERATIONS, 20)
 _NEARLY_FULL = 0.999  # of a budget
 _HIGH_RATE = 5.0  # bit/s/Hz per stream; above it, with all streams on, interference hardly counts
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
@@ -58,8 +54,11 @@ class SumRatePrecoder(MultiStartSolver):
     Each start gets 60 iterations of WMMSE with momentum, and the best goes on until it
     converges. `iterations` and `history` follow that one. docs/solvers.md lists the starts.
 
-    Only `sum_rate` has a gradient. At a maximum that is the one with the beamformers held fixed
-    (the envelope theorem), so nothing is unrolled.
+    By default only `sum_rate` has a gradient. At a maximum that is the one with the beamformers
+    held fixed (the envelope theorem), so nothing is unrolled.
+
+    With `error_variance`, it goes on from the start with the highest mean rate over draws of the
+    error, as docs/real_channels.md explains.
 
     Args:
         starts: how many. Those after the third are random, from the call's `generator` or else
@@ -67,7 +66,9 @@ class SumRatePrecoder(MultiStartSolver):
             tries alignment, zero-forcing or switching links, with an effort in proportion, and
             finishes with costlier steps where WMMSE converges slowly. With more than 60 iterations
             it then never ends below the best user served alone.
-        max_iterations, tolerance, history, backend: see `IterativeSolver`.
+        max_iterations, tolerance, history, backend, streams: see `IterativeSolver`.
+        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
+            result. docs/derivatives.md has the cost and the limits.
     """
 
     utility = WeightedSumRate()
@@ -79,8 +80,12 @@ class SumRatePrecoder(MultiStartSolver):
         tolerance: float = 1e-4,
         history: bool = False,
         backend: str = "auto",
+        *,
+        gradient: str | None = None,
+        streams: int | Sequence[int] | None = None,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend)
+        super().__init__(max_iterations, tolerance, history, backend, streams)
+        self.choose_gradient(gradient)
         self.starts = whole_number("starts", starts, 1)
 
     @property
@@ -123,7 +128,8 @@ class SumRatePrecoder(MultiStartSolver):
         """Whether it has effort to spare, and may look at the channels to choose how."""
         is_hidden = pytorch.is_recording() or pytorch.is_mapped(problem.links)
         has_effort = self.starts >= _THOROUGH_STARTS and self.max_iterations > TRIAL_ITERATIONS
-        return has_effort and pytorch.has_values(problem.links) and not is_hidden
+        is_exact = problem.link_model.is_simplest  # or else the simpler problem gets it
+        return has_effort and is_exact and pytorch.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
         if not network.budgets.is_per_transmitter:
@@ -160,7 +166,10 @@ class SumRatePrecoder(MultiStartSolver):
         def of(is_fused: bool, problem: Problem, rows: slice) -> Iterator[Candidate]:
             streams = network.topology.full_streams
             given = None if start is None else start.transmission(network, rows, streams)
-            yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
+            if problem.link_model.is_simplest:
+                yield from itertools.islice(self._candidates(problem, given, draws), self.starts)
+            else:
+                yield from self._for_errors_or_blocks(problem, given, draws, seed)
             if self._is_thorough(problem):
                 backend = self.backend
                 for state in itertools.chain(
@@ -205,15 +214,35 @@ class SumRatePrecoder(MultiStartSolver):
         yield _algorithm_for(problem.budgets), None
         if max(problem.topology.full_streams) > 1:
             yield _algorithm_for(problem.budgets, ramp, halved=True), None
-        batch = len(problem.links)
-        for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
-            # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
-            powers = 10 ** (-(4 if i % 2 else 8) * depths)
-            powers = powers / problem.topology.per_transmitter(powers.sum(-1)).max()
-            state = Transmission.of(
-                precoders.expand(batch, -1, -1, -1), powers.expand(batch, -1, -1)
-            )
-            yield _algorithm_for(problem.budgets, ramp if i % 2 else 0), state
+        yield from _random_starts(problem, draws, ramp)
+
+    def _for_errors_or_blocks(
+        self,
+        problem: Problem,
+        given: Transmission | None,
+        draws: Callable[[], tuple[Tensor, Tensor]],
+        seed: Callable[[], int],
+    ) -> Iterator[Candidate]:
+        """The first is the one whose bound `best_in_truth` measures the others against."""
+        plain, blocks = _algorithm_for(problem.budgets), problem.link_model.blocks
+        if given is not None:
+            yield plain, given
+            if self.starts == 1:
+                return
+        if self.starts > 1:
+            yield plain, None
+        yield plain, self.simpler_start(problem, seed())
+        if self.starts > 2:
+            yield _algorithm_for(problem.budgets, self._ramp), None
+        if self.starts > 2 and (
+            blocks is None or blocks.number == 1
+        ):  # or each block has tried them
+            yield from itertools.islice(_random_starts(problem, draws, self._ramp), self.starts - 1)
+
+    def best_of(self, problem: Problem, outcomes: Iterator[Outcome]) -> Outcome:
+        if problem.link_model.variances is None:
+            return super().best_of(problem, outcomes)
+        return best_in_truth(problem, [*outcomes])
 
     def extra_repr(self) -> str:
         return f"starts={self.starts}, {super().extra_repr()}"
@@ -223,6 +252,18 @@ def _algorithm_for(budgets: Budgets, ramp: int = 0, halved: bool = False) -> Alg
     if budgets.is_per_transmitter:
         return MomentumWMMSE(ramp, halved)
     return Ascent(WeightedSumRate(), ramp, halved)
+
+
+def _random_starts(
+    problem: Problem, draws: Callable[[], tuple[Tensor, Tensor]], ramp: int
+) -> Iterator[Candidate]:
+    batch = len(problem.links)
+    for i, (precoders, depths) in enumerate(zip(*draws(), strict=True)):
+        # Powers spread over 80 dB pick who is on. A ramp would forget that, so it gets 40 dB.
+        powers = 10 ** (-(4 if i % 2 else 8) * depths)
+        powers = powers / problem.topology.per_transmitter(powers.sum(-1)).max()
+        state = Transmission.of(precoders.expand(batch, -1, -1, -1), powers.expand(batch, -1, -1))
+        yield _algorithm_for(problem.budgets, ramp if i % 2 else 0), state
 
 
 def _suits_ascent(problem: Problem, best: Outcome) -> Tensor | None:
@@ -253,7 +294,7 @@ def _random_draws(
             for _ in range(count)
         ]
     ).to(device, network.dtype)
-    exists = first(network.topology.tx_antennas, nt, device).unsqueeze(-1)
+    exists = network.beamformer_rows()
     depths = torch.special.ndtr(drawn[..., nt, :].real * 2**0.5)  # uniform
     live = first(streams, max(streams), device)
     return unit_columns(drawn[..., :nt, :] * exists), torch.where(live, depths, torch.inf)

@@ -2,10 +2,11 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
@@ -18,7 +19,7 @@ from torchia.problem.arguments import one_of, require_finite, true_or_false, who
 from torchia.problem.budget_checks import overspending
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome
-from torchia.problem.topology import Topology
+from torchia.problem.topology import Topology, first
 from torchia.signals import Reception, Transmission
 from torchia.system.pytorch import AdaptsToWeights
 
@@ -42,6 +43,7 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
         shared: use that one module in all layers.
         backend: `"torch"` keeps torchia's layers from running fused, and `"fused"` raises if one
             cannot.
+        streams: at most so many a user: one number, or one for each.
 
     Attributes:
         stages: the module of each layer, or a single shared one.
@@ -62,16 +64,23 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
         *,
         shared: bool = False,
         backend: str = "auto",
+        streams: int | Sequence[int] | None = None,
     ) -> None:
         layers, shared = whole_number("layers", layers, 1), true_or_false("shared", shared)
         if layers > _MOST_LAYERS and not shared:
             raise ValueError(f"layers must be at most {_MOST_LAYERS} unless shared, got {layers}")
-        super().__init__(layers, tolerance=0, history=True, backend=backend)
+        super().__init__(layers, tolerance=0, history=True, backend=backend, streams=streams)
         self.stages = nn.ModuleList(_stage(step, shared) for _ in range(1 if shared else layers))
         self.takes_serving = bool(getattr(self.stages[0], "takes_serving", True))
         self.takes_budgets = bool(getattr(self.stages[0], "takes_budgets", False))
         self.fills_budgets = bool(getattr(self.stages[0], "fills_budgets", False))
         self.recipe: dict[str, Any] = {"layers": layers, "shared": shared}
+        if streams is not None:  # as plain numbers, which a checkpoint can hold
+            self.recipe["streams"] = np.asarray(streams).tolist()
+
+    @property
+    def stays_in_span(self) -> bool:  # type: ignore[override]
+        return all(getattr(stage, "stays_in_span", False) for stage in self.stages)
 
     def describe(self, solver: str, options: dict[str, Any]) -> None:
         """Note that `unfolded(**options)` of the solver with that name made this network."""
@@ -123,9 +132,8 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
 
     def stream_limits(self, topology: Topology) -> tuple[int, ...]:
         stage = self.stages[0]
-        return (
-            stage.stream_limits(topology) if isinstance(stage, Algorithm) else topology.full_streams
-        )
+        own = stage.stream_limits(topology) if isinstance(stage, Algorithm) else None
+        return tuple(map(min, own or topology.full_streams, topology.full_streams))
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         stage = self.stages[0]
@@ -224,10 +232,8 @@ def _stage(step: Any, shared: bool) -> nn.Module:
 
 def _checked(sent: Any, before: Transmission, problem: Problem) -> Transmission:
     """What a step of the user's own returned, as a state."""
-    columns, shape = (
-        sent.precoders if isinstance(sent, Transmission) else sent,
-        before.precoders.shape,
-    )
+    columns = sent.precoders if isinstance(sent, Transmission) else sent
+    shape = before.precoders.shape
     if not isinstance(columns, Tensor) or columns.shape != shape:
         found = list(columns.shape) if isinstance(columns, Tensor) else type(sent).__name__
         raise ValueError(
@@ -236,6 +242,12 @@ def _checked(sent: Any, before: Transmission, problem: Problem) -> Transmission:
         )
     require_finite("the beamformers of step", columns)
     columns = columns.to(problem.links.dtype)
+    if problem.topology.is_capped:  # a step may fill the columns that only other users have
+        allowed = first(problem.topology.full_streams, shape[-1], columns.device)
+        columns = columns * allowed.unsqueeze(-2)
+        sent = (
+            sent._replace(powers=sent.powers * allowed) if isinstance(sent, Transmission) else sent
+        )
     if not isinstance(sent, Transmission):
         return Transmission.of_beamformers(columns)
     real = columns.dtype.to_real()

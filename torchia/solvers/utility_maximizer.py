@@ -1,6 +1,6 @@
 """The solver behind `MaxMinPrecoder` and `ProportionalFairPrecoder`, for any fair `Objective`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -41,8 +41,12 @@ class UtilityMaximizer(MultiStartSolver):
         tolerance: float = 1e-7,
         history: bool = False,
         backend: str = "auto",
+        *,
+        gradient: str | None = None,
+        streams: int | Sequence[int] | None = None,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend)
+        super().__init__(max_iterations, tolerance, history, backend, streams)
+        self.choose_gradient(gradient)
 
     @staticmethod
     def of(utility: Objective, **options: Any) -> "UtilityMaximizer":
@@ -63,8 +67,9 @@ class UtilityMaximizer(MultiStartSolver):
     ) -> Candidates | None:
         # Every local optimum is global with single antennas. For max-min, so it is with single
         # antennas at the receivers, where its constraints on the rates are second-order cones.
-        nr, nt = network.channels.shape[-2:]
+        (nr, nt), model = network.link_shape, network.link_model
         has_local_optima = nr > 1 or (nt > 1 and not self.utility.has_rate_constraints)
+        has_local_optima |= model.blocks is not None
         if start is None and not has_local_optima:
             return None
         seed, streams = drawn_seed(generator), network.topology.full_streams
@@ -72,7 +77,10 @@ class UtilityMaximizer(MultiStartSolver):
         def of(is_fused: bool, problem: Problem, rows: slice) -> Iterator[Candidate]:
             states = [] if start is None else [start.transmission(network, rows, streams)]
             if has_local_optima and self.max_iterations > TRIAL_ITERATIONS:
-                states += fair_starts(self.utility, problem, is_fused, seed, self.backend)
+                if model.is_simplest:
+                    states += fair_starts(self.utility, problem, is_fused, seed, self.backend)
+                else:
+                    states += [self.simpler_start(problem, seed)]
             if states:
                 with fusion.using("torch"):  # one start is not worth compiling for
                     full = svd_start(network.normalized(rows), streams)
@@ -85,8 +93,12 @@ class UtilityMaximizer(MultiStartSolver):
         return of
 
     def extra_starts(self, problem: Problem, is_fused: bool, best: Outcome) -> Iterator[Candidate]:
-        if self.max_iterations > TRIAL_ITERATIONS:
+        if self.max_iterations > TRIAL_ITERATIONS and problem.link_model.is_simplest:
             yield from ((Ascent(self.utility), x) for x in with_one_more_stream(problem, best))
+
+    def with_seeds(self, network: Network, state: Transmission) -> Transmission:
+        whole = network.normalized(slice(0, len(state.powers)))
+        return revived(state, guesses.full_start(whole), SEED_SHARE)
 
     def only_start(self, problem: Problem) -> Transmission | None:
         """Zero-forcing on very strong links, where the ascent can stall short of the nulls."""

@@ -1,5 +1,7 @@
 """Selfish waterfilling, with or without regard to the interference."""
 
+from collections.abc import Sequence
+
 from torchia.engine.iterative import IterativeSolver
 from torchia.layers import Waterfilling
 from torchia.linalg import Modes, settle_ties, singular_modes
@@ -16,7 +18,7 @@ class WaterfillingPrecoder(IterativeSolver):
     Each takes the modes of `Q_k^-1/2 H_kk`. Under strong interference this need not converge.
 
     Args:
-        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        max_iterations, tolerance, history, backend, backward_steps, streams: see `IterativeSolver`.
         myopic: ignore the interference and take the modes of `H_kk`, which one iteration settles.
     """
 
@@ -30,9 +32,17 @@ class WaterfillingPrecoder(IterativeSolver):
         backend: str = "auto",
         *,
         backward_steps: int | None = None,
+        streams: int | Sequence[int] | None = None,
         myopic: bool = False,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        super().__init__(
+            max_iterations,
+            tolerance,
+            history,
+            backend,
+            backward_steps=backward_steps,
+            streams=streams,
+        )
         self.myopic = true_or_false("myopic", myopic)
         self.waterfilling = Waterfilling()
 
@@ -43,6 +53,7 @@ class WaterfillingPrecoder(IterativeSolver):
         vectors, gains, ties = singular_modes(links if self.myopic else reception.whiten(links))
         exists = first(problem.topology.tx_antennas, links.shape[-1], links.device).unsqueeze(-1)
         ties = None if ties is None else ties[..., :d, :d]
-        modes = Modes(vectors[..., :d] * exists, gains[..., :d], ties)
+        allowed = first(problem.topology.full_streams, d, links.device)
+        modes = Modes(vectors[..., :d] * exists, gains[..., :d] * allowed, ties)
         allocation = self.waterfilling(modes.gains)
         return Transmission.of(settle_ties(modes, allocation.sensitivity), allocation.powers)

@@ -2,14 +2,17 @@
 
 import copy
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchia.algorithms.wmmse import with_separated_streams
+from torchia.engine.gradients.maximum import Maximum
+from torchia.engine.gradients.modes import Gradient
 from torchia.engine.iterative import IterativeSolver
-from torchia.engine.user_code import behaves_like
+from torchia.engine.user_code import behaves_like, fused_step_of
 from torchia.kernels.step import FusedStep
 from torchia.layers import (
     BudgetedTransmitter,
@@ -18,13 +21,16 @@ from torchia.layers import (
     MMSEEstimator,
     MSEWeights,
 )
+from torchia.layers.budgeted_transmitter import fused_update
 from torchia.layers.extrapolation import extrapolated
 from torchia.learning.designs import Redesignable
 from torchia.learning.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2
 from torchia.problem.arguments import is_validated
 from torchia.problem.budget_checks import overspending
+from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
+from torchia.problem.objectives import WeightedSumRate
 from torchia.problem.outcome import Outcome
 from torchia.signals import Reception, Transmission
 from torchia.solvers.replaceable import are_stock, layer_or
@@ -44,12 +50,14 @@ class WMMSEPrecoder(IterativeSolver):
     keeps the transmitter's budget. A transmitter may end up spending less than that.
 
     Args:
-        max_iterations, tolerance, history, backend, backward_steps: see `IterativeSolver`.
+        max_iterations, tolerance, history, backend, backward_steps, streams: see `IterativeSolver`.
+        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
+            result. docs/derivatives.md has the cost and the limits.
         receiver, weighting, transmitter: a module to use in place of `MMSEEstimator`, `MSEWeights`
             or `BudgetedTransmitter`, which is called with all of that layer's arguments.
     """
 
-    takes_serving = takes_budgets = True
+    takes_serving = takes_budgets = takes_link_models = stays_in_span = True
     fills_budgets = False
 
     def __init__(
@@ -60,11 +68,21 @@ class WMMSEPrecoder(IterativeSolver):
         backend: str = "auto",
         *,
         backward_steps: int | None = None,
+        gradient: str | None = None,
+        streams: int | Sequence[int] | None = None,
         receiver: nn.Module | None = None,
         weighting: nn.Module | None = None,
         transmitter: nn.Module | None = None,
     ) -> None:
-        super().__init__(max_iterations, tolerance, history, backend, backward_steps=backward_steps)
+        super().__init__(
+            max_iterations,
+            tolerance,
+            history,
+            backend,
+            backward_steps=backward_steps,
+            streams=streams,
+        )
+        self.choose_gradient(gradient)
         self.receiver = layer_or("receiver", receiver, MMSEEstimator())
         self.weighting = layer_or("weighting", weighting, MSEWeights())
         self.transmitter = layer_or("transmitter", transmitter, BudgetedTransmitter())
@@ -91,6 +109,11 @@ class WMMSEPrecoder(IterativeSolver):
         damping: tuple[Tensor, Tensor] | None = None,
     ) -> Tensor:
         """The next beamformers `[B, K, Nt, d]`, as if the noise variance were `noise` `[B, K]`."""
+        if (
+            are_stock(self, _STOCK)
+            and (found := fused_update(problem, damping, reception, noise)) is not None
+        ):
+            return found
         receivers, mse_weights = self.receiver(reception, noise), self.weighting(reception, noise)
         if type(self.weighting) is not MSEWeights:
             _require_definite(mse_weights)
@@ -112,6 +135,7 @@ class WMMSEPrecoder(IterativeSolver):
         weighting: nn.Module | None = None,
         transmitter: nn.Module | None = None,
         backend: str = "auto",
+        streams: int | Sequence[int] | None = None,
     ) -> UnfoldedPrecoder:
         """A trainable network of `layers` iterations, called like the solver.
 
@@ -127,12 +151,17 @@ class WMMSEPrecoder(IterativeSolver):
         def stage() -> LearnedWMMSE:
             return _learned_class(cls)(**replaced if shared else copy.deepcopy(replaced))
 
-        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend)
+        network = UnfoldedPrecoder(stage, layers, shared=shared, backend=backend, streams=streams)
         network.describe("wmmse", {})
         return network.prepared(design, pretrained)
 
     def fused_step(self) -> FusedStep | None:
         return FusedStep("wmmse") if are_stock(self, _STOCK) else None
+
+    def implicit_gradient(self, network: Network) -> Gradient:
+        if fused_step_of(self) is None:  # a user's step or layer may settle elsewhere
+            return super().implicit_gradient(network)
+        return Maximum(WeightedSumRate(), network, self.max_iterations, self.backend)
 
     def split(self, beamformers: Tensor) -> Transmission:
         return Transmission.of_beamformers(beamformers)
@@ -208,7 +237,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
                 )
             chosen, graph = self.messages(problem, state, reception, Graph(*graph))
             noise, damping, priority, boost, amounts = chosen
-            problem = problem._replace(weights=Graph(*graph).weights * priority)
+            problem = problem._replace(weights=Graph(*graph).user_weights * priority)
         else:
             noise, damping = self.continuation(reception), self.loading(reception).reciprocal()
             learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)

@@ -1,16 +1,18 @@
 """Zero-forcing, with or without regularisation."""
 
+from collections.abc import Sequence
+
 from torchia.algorithms import linear
 from torchia.engine.start import Start
 from torchia.problem.arguments import is_validated, true_or_false
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
-from torchia.signals import Reception, Transmission
-from torchia.solvers.one_step import OneStepSolver
+from torchia.signals import Transmission
+from torchia.solvers.one_step import LinearSolver
 from torchia.system.pytorch import seen
 
 
-class ZeroForcingPrecoder(OneStepSolver):
+class ZeroForcingPrecoder(LinearSolver):
     """Each transmitter nulls its own users: the columns of `H^H (H H^H + loading I)^-1`.
 
     A user with several antennas gets the singular vectors of its link within the span of its
@@ -20,7 +22,9 @@ class ZeroForcingPrecoder(OneStepSolver):
     Args:
         regularized: make the loading `streams * noise / power` instead of 0. That also suits more
             users than antennas.
-        waterfilling, history: as for `MaximumRatioPrecoder`.
+        waterfilling, history, backend: as for `MaximumRatioPrecoder`.
+        streams: at most so many a user. It then receives only on the strongest modes of its link,
+            and only those are nulled.
 
     Example:
         >>> import torch
@@ -29,13 +33,16 @@ class ZeroForcingPrecoder(OneStepSolver):
         tensor([0.5850, 1.0000])
     """
 
-    takes_serving = takes_budgets = True
-
     def __init__(
-        self, regularized: bool = False, waterfilling: bool = False, history: bool = False
+        self,
+        regularized: bool = False,
+        waterfilling: bool = False,
+        history: bool = False,
+        *,
+        streams: int | Sequence[int] | None = None,
+        backend: str = "auto",
     ) -> None:
-        super().__init__(history)
-        self.waterfilling = true_or_false("waterfilling", waterfilling)
+        super().__init__(waterfilling, history, backend, streams)
         self.regularized = true_or_false("regularized", regularized)
 
     def check(self, network: Network, start: Start | None) -> None:
@@ -49,13 +56,12 @@ class ZeroForcingPrecoder(OneStepSolver):
                     "set regularized=True, or serve fewer users"
                 )
 
-    def step(
-        self, problem: Problem, state: Transmission, reception: Reception, iteration: int
-    ) -> Transmission:
+    def _closed_form(self, problem: Problem) -> Transmission:
         return linear.zero_forcing(problem, self.waterfilling, self.regularized)
 
     def extra_repr(self) -> str:
-        return f"regularized={self.regularized}, waterfilling={self.waterfilling}"
+        options = f"regularized={self.regularized}, waterfilling={self.waterfilling}"
+        return options + self._streams_repr()
 
 
 def _nulling_demands(network: Network) -> list[tuple[int, int]]:
@@ -63,7 +69,8 @@ def _nulling_demands(network: Network) -> list[tuple[int, int]]:
 
     There is one for each user; or with a mask, only for the user with the fewest to spare.
     """
-    _, rx, tx = topology = network.topology
+    topology = network.topology
+    rx, tx = linear.used_receive_antennas(topology), topology.tx_antennas
     if network.joint is None:
         totals = [(cell, sum(rx[k] for k in cell)) for cell in topology.cells]
         return [(total - rx[k], tx[k]) for cell, total in totals for k in cell]

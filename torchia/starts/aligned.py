@@ -18,9 +18,9 @@ from torchia.engine.start import checked_start
 from torchia.linalg import gram, loaded_factor, orthonormal_columns, unit_columns
 from torchia.linalg.precision import link_gains
 from torchia.problem.feasibility import is_infeasible
-from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.outcome import Stopping, no_progress
+from torchia.problem.parsing import checked_network
 from torchia.problem.topology import Topology, first
 from torchia.starts.stream_allocation import best_allocations
 
@@ -37,23 +37,23 @@ _ROUGHLY = Stopping(20, 0.01, False)
 
 def can_align(topology: Topology) -> bool:
     """Users who share a transmitter count as pairs, each with a copy of it."""
-    streams = most_streams(topology.rx_antennas, topology.tx_antennas)
+    streams = most_streams(topology.rx_antennas, topology.tx_antennas, topology.full_streams)
     return len(topology.cells) > 1 and sum(d > 0 for d in streams) > 1
 
 
 def best_alignment(problem: Problem, score: Score, tries: int, seed: int, backend: str) -> Tensor:
-    """Orthonormal or zero columns `[B, K, Nt, min(Nr, Nt)]`.
+    """Orthonormal or zero columns `[B, K, Nt, d]`.
 
     Three users with an even number of antennas have every alignment scored. Other networks get so
     many `tries` from random subspaces, which are the same for the whole batch.
     """
-    (_, users, _, _, nt), (_, rx, tx) = problem.links.shape, problem.topology
+    (_, users, _, _, nt), (_, rx, tx, _) = problem.links.shape, problem.topology
     if (
         users == 3
         and problem.topology.is_paired
         and {*rx, *tx} == {nt}
         and nt % 2 == 0
-        and nt <= MAX_ANTENNAS
+        and nt <= min(MAX_ANTENNAS, 2 * min(problem.topology.full_streams))
     ):
         vectors = unit_columns(aligned_vectors(problem.links.to(torch.complex128)))
         subset = _best(_subsets(problem.links, vectors), score, problem.weights)
@@ -77,17 +77,19 @@ def weighted_alignments(problem: Problem, tries: int, seed: int, backend: str) -
 
 
 def _padded(columns: Tensor, problem: Problem) -> Tensor:
-    streams = min(problem.links.shape[-2:])
+    streams = max(problem.topology.full_streams)
     return pad(columns.to(problem.links.dtype), (0, streams - columns.shape[-1]))
 
 
 @functools.cache
-def most_streams(rx: tuple[int, ...], tx: tuple[int, ...]) -> tuple[int, ...]:
-    """Give the users one more stream in turn, while all can still be aligned."""
+def most_streams(
+    rx: tuple[int, ...], tx: tuple[int, ...], limits: tuple[int, ...]
+) -> tuple[int, ...]:
+    """Give users one more stream in turn, up to their `limits`, while all can be aligned."""
     streams, order = [0] * len(rx), sorted(range(len(rx)), key=lambda k: -rx[k] - tx[k])
     refused: set[tuple[int, ...]] = set()
-    for d, k in itertools.product(range(1, max(map(min, rx, tx)) + 1), order):
-        if streams[k] < d - 1 or (rx[k], tx[k], d) in refused:
+    for d, k in itertools.product(range(1, max(limits) + 1), order):
+        if not streams[k] + 1 == d <= limits[k] or (rx[k], tx[k], d) in refused:
             continue
         streams[k] = d
         served = [x for x in zip(rx, tx, streams, strict=True) if x[2]]
@@ -137,8 +139,11 @@ def _tries(
 
     `live` `[B, 1, K, d]` marks the streams to align; by default as many as can be.
     """
-    links, (_, rx, tx) = problem.channels, problem.topology
-    (users, _, _, nt), streams = links.shape[1:], most_streams(rx, tx)
+    links, (_, rx, tx, _) = problem.channels, problem.topology
+    (users, _, _, nt), streams = (
+        links.shape[1:],
+        most_streams(rx, tx, problem.topology.full_streams),
+    )
     d = max(streams) if live is None else live.shape[-1]
     live_limit = first(problem.topology.full_streams, d, links.device)
     algorithm, wanted = GaussNewtonAlignment(), "torch" if backend == "torch" else "auto"
@@ -155,7 +160,7 @@ def _tries(
     starts = starts * (live.to(links.device) & live_limit).unsqueeze(-2)
     for part in starts.split(max(_MOST_ENTRIES // max(links.numel(), 1), 1), -4):
         copies = links.unsqueeze(1).expand(-1, part.shape[-4], -1, -1, -1, -1)
-        network = Network.of(copies)
+        network = checked_network(copies)
         plan = make_plan(algorithm, network, wanted, NO_GRADIENT, (), int(_ROUGHLY.limits))
         start = checked_start(part, network, None, fills_budgets=True)
         found = run_plan(plan, algorithm, network, start, _ROUGHLY, no_progress)

@@ -12,6 +12,7 @@ from torchia.layers import Waterfilling
 from torchia.linalg import gram, link_modes
 from torchia.linalg.precision import link_gains
 from torchia.problem.normalized import Problem
+from torchia.problem.topology import first
 from torchia.signals import Transmission
 
 
@@ -32,7 +33,9 @@ def better_starts(problem: Problem, reached: Tensor) -> Iterator[tuple[Tensor, T
     part = problem.take(is_close)
     with fusion.using("torch"):  # one start is not worth compiling for
         vectors, modes = link_modes(part.direct_links)
-        powers = Waterfilling()(modes).powers
+        streams = problem.topology.full_streams
+        vectors, modes = vectors[..., : max(streams)], modes[..., : max(streams)]
+        powers = Waterfilling()(modes * first(streams, max(streams), modes.device)).powers
     capacities = weights[is_close] * (powers * modes).double().log1p().sum(-1) / math.log(2)
     values, users = capacities.sort(dim=-1, descending=True, stable=True)
     everyone = torch.arange(users.shape[-1], device=users.device)

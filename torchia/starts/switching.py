@@ -29,10 +29,8 @@ def _switched(gains: Tensor, weights: Tensor, powers: Tensor) -> tuple[Tensor, T
     direct, weights = own.diag_embed().unsqueeze(1), weights[:, None, :, None]
     cross = gains.mT.unsqueeze(1) - direct  # by transmitter and receiver
     for remaining in reversed(range(_MOST_SWITCHES + 1)):
-        signal, interference = (
-            (own.unsqueeze(1) * powers).unsqueeze(2),
-            1 + powers.unsqueeze(2) @ cross,
-        )
+        signal = (own.unsqueeze(1) * powers).unsqueeze(2)
+        interference = 1 + powers.unsqueeze(2) @ cross
         values = ((signal / interference).log1p() @ weights).flatten(1)
         changes = torch.where(powers > 0.5, -powers, 1 - powers).unsqueeze(-1)
         ratios = signal.addcmul(changes, direct) / interference.addcmul(changes, cross).clamp_min(1)

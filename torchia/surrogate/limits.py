@@ -25,3 +25,10 @@ MOST_CURVATURE_RATIO = 1e8  # of `1 / curvature_scale`, which keeps the least sq
 
 # Added to keep a logarithm, and a quotient by a rate, finite. Both are far below what matters.
 TINY, TINY_RATE = 1e-300, 1e-100
+
+
+# Newton's method on the multipliers:
+BACKTRACKING, SHORTEST_STEP = 0.3, 1e-3  # the line search's factor, and where it gives up
+LEAST_FACTOR, MOST_FACTOR = 0.1, 100.0  # on a multiplier in one step, which keeps it positive
+ROUNDING = 1e-12  # of the dual function, as a share of the size of its terms
+HESSIAN_LOADING = 1e-13  # just above rounding, for a Hessian with a unit diagonal

@@ -19,14 +19,12 @@ from torch.nn.functional import pad
 from torchia.linalg import loaded_factor, solve
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.objectives import Objective
-from torchia.surrogate.limits import ACCURACY_STAGES, BARRIER_SHARE, MAX_NEWTON_STEPS, TINY
-from torchia.surrogate.rate_model import LagrangianMaximum, RateModel
+from torchia.surrogate import limits
+from torchia.surrogate.models import Maximum, Model
 from torchia.system import pytorch
 
 _CENTRING_STEPS = 12
 _CENTRED = 1e-7  # the relative change of the multipliers at which centring ends
-_BACKTRACKING, _SHORTEST_STEP = 0.3, 1e-3  # the line search's factor, and where it gives up
-_ROUNDING = 1e-12  # of the dual function, as a share of the size of its terms
 
 
 class Goal(NamedTuple):
@@ -53,7 +51,7 @@ class _Point(NamedTuple):
         curvature: what the objective adds to that of the `maximum`.
     """
 
-    maximum: LagrangianMaximum
+    maximum: Maximum
     value: Tensor
     error: Tensor
     is_free: Tensor
@@ -62,12 +60,12 @@ class _Point(NamedTuple):
     curvature: Tensor | float
 
 
-def _point(model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
-    maximum, (objective, weights, scale) = LagrangianMaximum(model, y), goal
+def _point(model: Model, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
+    maximum, (objective, weights, scale) = model.maximum(y), goal
     users, budgets, is_counted = weights.shape[-1], (0, model.budgets.number), weights > 0
     is_free = pad(is_counted & (not objective.has_fixed_multipliers), budgets, value=True)
     is_inequality = pad(is_counted & objective.has_rate_constraints, budgets, value=True)
-    barriers = BARRIER_SHARE * accuracy * scale / y.shape[-1] * is_inequality
+    barriers = limits.BARRIER_SHARE * accuracy * scale / y.shape[-1] * is_inequality
     value, demands = maximum.value - barriers.xlogy(y).sum(-1, True), torch.zeros_like(y)
     curvature: Tensor | float = 0.0
     if not objective.has_fixed_multipliers:
@@ -82,7 +80,7 @@ def _point(model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float) ->
     # Without a constraint on it, a rate need only be positive.
     violations = -torch.where(is_inequality, slacks, maximum.terms * is_free)
     is_user = torch.arange(y.shape[-1], device=y.device) < users
-    violations = violations / torch.where(is_user, demands + barriers + TINY, y)
+    violations = violations / torch.where(is_user, demands + barriers + limits.TINY, y)
     gap = (slacks - barriers).abs().sum(-1, True) / scale
     error = torch.maximum(violations.amax(-1, True), gap)
     return _Point(maximum, value, error, is_free, barriers, slacks, curvature)
@@ -94,12 +92,16 @@ def _newton_step(point: _Point, gradient: Tensor) -> Tensor:
     diagonal = torch.where(is_free, torch.maximum(point.slacks, point.barriers), 1)
     hessian = hessian * (is_free.unsqueeze(-1) & is_free.unsqueeze(-2)) + diagonal.diag_embed()
     sizes = hessian.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-1)
-    factor = loaded_factor(sizes * hessian * sizes.mT, 1e-13)  # loaded just above rounding
+    factor = loaded_factor(sizes * hessian * sizes.mT, limits.HESSIAN_LOADING)
     return -(sizes * solve(factor, sizes * gradient.unsqueeze(-1))).squeeze(-1).nan_to_num(0, 0, 0)
 
 
 def refined(
-    model: RateModel, goal: Goal, y: Tensor, accuracy: Tensor | float, steps: int = MAX_NEWTON_STEPS
+    model: Model,
+    goal: Goal,
+    y: Tensor,
+    accuracy: Tensor | float,
+    steps: int = limits.MAX_NEWTON_STEPS,
 ) -> tuple[Tensor, Tensor]:
     """Return better multipliers than `y`, and their beamformers.
 
@@ -107,18 +109,18 @@ def refined(
     """
     model, value = model.regularized(y), torch.full_like(goal.scale, math.inf)
     change, length, is_done = torch.zeros_like(y), torch.ones_like(value), value < 0
-    beamformers = model.targets.new_zeros(())
+    beamformers = y.new_zeros(())
     for _ in range(steps):
-        trial = y * (1 + length * change).clamp(0.1, 100)  # which keeps them positive
+        trial = y * (1 + length * change).clamp(limits.LEAST_FACTOR, limits.MOST_FACTOR)
         point = _point(model, goal, trial, accuracy)
-        rounding = _ROUNDING * point.maximum.terms.abs().sum(-1, True)
+        rounding = limits.ROUNDING * point.maximum.terms.abs().sum(-1, True)
         is_solved = point.error < accuracy
         is_better = ((point.value <= value + rounding) | is_solved) & ~is_done
         y, value = torch.where(is_better, trial, y), torch.where(is_better, point.value, value)
         found = point.maximum.beamformers
         beamformers = torch.where(is_better[..., None, None], found, beamformers)
-        length = torch.where(is_better, 1, _BACKTRACKING * length)
-        is_done = is_done | is_solved | (length < _SHORTEST_STEP)
+        length = torch.where(is_better, 1, limits.BACKTRACKING * length)
+        is_done = is_done | is_solved | (length < limits.SHORTEST_STEP)
         if not pytorch.has_values(y) or is_done.all():
             break
         newton = _newton_step(point, point.slacks - point.barriers)
@@ -127,28 +129,30 @@ def refined(
     return y, beamformers
 
 
-def exact(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, Tensor]:
+def exact(model: Model, goal: Goal, y: Tensor) -> tuple[Tensor, Tensor]:
     """Like `refined`, but from a rough guess, with barriers that fall in stages."""
-    for accuracy in ACCURACY_STAGES:
+    for accuracy in limits.ACCURACY_STAGES:
         y, beamformers = refined(model, goal, y, accuracy)
     return y, beamformers
 
 
-def _centred(model: RateModel, goal: Goal, y: Tensor) -> tuple[Tensor, _Point]:
+def _centred(model: Model, goal: Goal, y: Tensor) -> tuple[Tensor, _Point]:
     """The point of the central path near `y`, where every slack equals its barrier.
 
     `exact` only makes the multipliers of slack budgets small. But their ratios choose among the
     equally good beamformers, and those have a derivative only if that choice is pinned down.
     """
     model = model.regularized(y)
-    point = _point(model, goal, y, ACCURACY_STAGES[-1])
+    point = _point(model, goal, y, limits.ACCURACY_STAGES[-1])
     for _ in range(_CENTRING_STEPS):
         change = _newton_step(point, point.slacks - point.barriers)
-        is_off = (change.abs().amax(-1, True) > _CENTRED) & (point.error < ACCURACY_STAGES[-2])
+        is_off = (change.abs().amax(-1, True) > _CENTRED) & (
+            point.error < limits.ACCURACY_STAGES[-2]
+        )
         if pytorch.has_values(y) and not is_off.any():
             break
-        y = y * (1 + change * is_off).clamp(0.1, 10)
-        point = _point(model, goal, y, ACCURACY_STAGES[-1])
+        y = y * (1 + change * is_off).clamp(limits.LEAST_FACTOR, 1 / limits.LEAST_FACTOR)
+        point = _point(model, goal, y, limits.ACCURACY_STAGES[-1])
     return y, point
 
 
@@ -161,20 +165,19 @@ def require_free_search(*tensors: Tensor | None) -> None:
         )
 
 
-def differentiable(model: RateModel, goal: Goal, y: Tensor) -> Tensor:
+def differentiable(model: Model, goal: Goal, y: Tensor) -> Tensor:
     """The beamformers of `exact`, with their first derivatives by the model.
 
     By the implicit function theorem, the multipliers have the derivative of one more Newton step.
     """
-    require_free_search(model.filtered_channels, model.targets)
+    terms = [field for field in model if isinstance(field, Tensor)]
+    require_free_search(*terms)
     fixed, fixed_goal, y = pytorch.detached((model, goal, y))
     y, point = _centred(fixed, fixed_goal, exact(fixed, fixed_goal, y)[0])
-    if not pytorch.is_differentiated(
-        model.filtered_channels, model.targets, model.curvature_scales
-    ):
+    if not pytorch.is_differentiated(*terms):
         return point.maximum.beamformers
     model = model.regularized(y)
-    errors = LagrangianMaximum(model, y).terms - point.barriers * goal.scale / fixed_goal.scale
+    errors = model.maximum(y).terms - point.barriers * goal.scale / fixed_goal.scale
     change = _newton_step(point, (errors - errors.detach()) * point.is_free)
     guard = FirstOrderOnly("its multipliers have none with a serving mask or per_antenna")
-    return guard(LagrangianMaximum(model, y * (1 + change)).beamformers)[0]
+    return guard(model.maximum(y * (1 + change)).beamformers)[0]

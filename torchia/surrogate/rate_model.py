@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchia.linalg import abs2, gram, loaded_factor, safe_sqrt, whiten
 from torchia.linalg.precision import DYNAMIC_RANGE
@@ -22,6 +23,7 @@ class RateModel(NamedTuple):
         targets: `T` `[B, K, d, d]`.
         curvature_scales: `h` `[B, K, d]`, positive.
         offsets: `c` `[B, K]`.
+        error_costs: `[B, K, L, Nt]`. Each rate also loses that, times each antenna's power.
         ridges: `[B, L, 1]`, a multiplier on each transmitter's power besides its budgets' own.
     """
 
@@ -31,14 +33,29 @@ class RateModel(NamedTuple):
     offsets: Tensor
     topology: Topology
     budgets: AntennaBudgets
+    error_costs: Tensor | None = None
     ridges: Tensor | float = 0.0
+
+    @property
+    def energies(self) -> Tensor:
+        """`|R_k^H H_kl|^2` `[B, L, K]`."""
+        by_user = abs2(self.filtered_channels).unflatten(2, self.curvature_scales.shape[1:])
+        return by_user.sum((-2, -1))
+
+    def leakage(self, beamformers: Tensor) -> Tensor:
+        """`|Z_kj|^2` `[B, K, K]`."""
+        sent = self.topology.grouped(beamformers, 1)
+        passed = torch.einsum("blst,blute->bluse", self.filtered_channels, sent)
+        powers = abs2(self.topology.ungrouped(passed, 1))
+        return powers.unflatten(2, self.curvature_scales.shape[1:]).sum((-2, -1)).mT
+
+    def maximum(self, multipliers: Tensor) -> "LagrangianMaximum":
+        return LagrangianMaximum(self, multipliers)
 
     def regularized(self, multipliers: Tensor) -> "RateModel":
         """With the least ridges that rounding cannot hide, since `R^H H` may lack full rank."""
-        users, d = self.curvature_scales.shape[1:]
-        energies = abs2(self.filtered_channels).unflatten(2, (users, d)).sum((-2, -1))
-        least = energies @ multipliers[:, :users, None] / DYNAMIC_RANGE[torch.complex128]
-        return self._replace(ridges=least)
+        costs = self.energies @ multipliers[:, : self.offsets.shape[1], None]
+        return self._replace(ridges=costs / DYNAMIC_RANGE[torch.complex128])
 
 
 class LagrangianMaximum:
@@ -62,10 +79,12 @@ class LagrangianMaximum:
         roots = safe_sqrt(a)[..., None, None]
         rows = model.filtered_channels * roots.expand(-1, -1, d, -1).flatten(1, 2).unsqueeze(1)
         antenna_multipliers = budgets.parts * budgets.of_antennas(mu)
-        scales, self.shares = (
-            (antenna_multipliers + model.ridges).rsqrt(),
-            antenna_multipliers / (antenna_multipliers + model.ridges),
-        )
+        loading = antenna_multipliers + model.ridges
+        if model.error_costs is not None:
+            errors = a[..., None, None] * model.error_costs
+            loading = loading + errors.sum(1)
+            self.error_shares = errors.movedim(1, -1) / loading.unsqueeze(-1)  # [B, L, Nt, K]
+        scales, self.shares = loading.rsqrt(), antenna_multipliers / loading
         self.basis, self.is_complement = _basis(rows * scales.unsqueeze(-2))
 
         own = topology.direct(self.basis[..., :streams].unflatten(-1, (users, d)).movedim(3, 1))
@@ -77,10 +96,8 @@ class LagrangianMaximum:
         complement = overlap if self.is_complement else place - overlap
 
         # A curvature scale below 1 acts as a larger target.
-        curvature_scales, identity = (
-            model.curvature_scales.unsqueeze(-1),
-            torch.eye(d, device=a.device),
-        )
+        curvature_scales = model.curvature_scales.unsqueeze(-1)
+        identity = torch.eye(d, device=a.device)
         self.target_gain = torch.linalg.inv_ex(
             curvature_scales * identity + (1 - curvature_scales) * _own(complement)
         ).inverse
@@ -92,6 +109,9 @@ class LagrangianMaximum:
         received = abs2(fitted[..., :streams, :]).unflatten(2, (users, d)).sum((-2, -1))
         useful = 2 * (roots * model.targets.conj() * signal).real - curvature_scales * abs2(signal)
         rates = a * model.offsets + useful.sum((-2, -1)) - (received * others).sum(1)
+        if model.error_costs is not None:
+            powers = topology.grouped(abs2(self.beamformers).sum(-1), 1).sum(2)
+            rates = rates - (errors * powers.unsqueeze(1)).sum((-2, -1))
         self.terms = torch.cat([rates, mu * (1 - budgets.loads(self.beamformers, topology))], -1)
         spent = topology.grouped(abs2(self.beamformers).sum((-2, -1)), 1).sum(-1, True)
         self.value = self.terms.sum(-1, True) - (model.ridges * spent).sum(1)
@@ -99,35 +119,47 @@ class LagrangianMaximum:
     def curvature(self) -> Tensor:
         """`y_i y_j d^2 value / dy_i dy_j` `[B, K + G, K + G]`, for the multipliers `y`."""
         model, (users, d) = self.model, self.model.curvature_scales.shape[1:]
-        members = model.budgets.members * self.shares.unsqueeze(-1)
-        owners = (
-            torch.eye(users, dtype=members.dtype, device=members.device)
-            .unsqueeze(1)
-            .expand(-1, d, -1)
-            .flatten(0, 1)
-        )
-        owners = owners.expand(*members.shape[:2], -1, -1)
-
-        def by_multiplier(values: Tensor, owners: Tensor, members: Tensor) -> Tensor:
-            """Sum `[B, L or K, n, rows]` over the rows that each multiplier weights."""
-            return torch.cat(
-                [values[..., : users * d] @ owners, values[..., users * d :] @ members], -1
-            )
-
-        projector = gram(self.basis.mH)
-        if self.is_complement:
-            projector = torch.eye(projector.shape[-1], device=members.device) - projector
-        residuals = model.topology.grouped(self.residuals, 1).movedim(2, 3).flatten(-2)
-        shared = by_multiplier((projector * gram(residuals).conj()).real, owners, members)
-        shared = by_multiplier(shared.mT, owners, members).sum(1)
+        owners, topology = self._owners(), model.topology
+        residuals = topology.grouped(self.residuals, 1).movedim(2, 3).flatten(-2)
+        # This is `owners^T Re(P * conj(residuals residuals^H)) owners`, in the cheaper order.
+        if self.basis.shape[-2] * residuals.shape[-1] < residuals.shape[-2]:
+            sums = _summed(self.basis.unsqueeze(-2) * residuals.mT.unsqueeze(-3), owners)
+            shared = sums.flatten(1, 3).mT @ sums.flatten(1, 3)
+            if self.is_complement:
+                weighted = owners * abs2(residuals).sum(-1, True)
+                shared = weighted.flatten(1, 2).mT @ owners.flatten(1, 2) - shared
+        else:
+            projector = gram(self.basis.mH)
+            if self.is_complement:
+                projector = torch.eye(projector.shape[-1], device=owners.device) - projector
+            shared = (owners.mT @ (projector * gram(residuals).conj()).real @ owners).sum(1)
 
         # The curvature scales add a term with the rank of a user's streams.
         products = self.own_columns.mH.unsqueeze(-2) * self.residuals.mT.unsqueeze(-3)
-        sums = (model.topology.per_user(x, 1).to(products.dtype) for x in (owners, members))
-        slopes = by_multiplier(products.flatten(2, 3), *sums).unflatten(2, (d, d))
+        parts = _summed(topology.grouped(products, 1), owners)
+        slopes = torch.complex(*parts.unbind(2)).unflatten(2, (-1, d, d))
+        slopes = topology.ungrouped(slopes, 1)
         correction = self.target_gain * (1 - model.curvature_scales).unsqueeze(-2)
-        own = torch.einsum("bksti,bksu,bkutj->bij", slopes.conj(), correction, slopes).real
-        return 2 * (shared + own)
+        corrected = (correction @ slopes.flatten(3)).view(len(slopes), users * d * d, -1)
+        return 2 * (shared + (slopes.flatten(1, 3).mH @ corrected).real)
+
+    def _owners(self) -> Tensor:
+        """`[B, L, rows, K + G]`: how much of each row's weight is each multiplier's."""
+        model, (users, d) = self.model, self.model.curvature_scales.shape[1:]
+        antennas = model.budgets.members * self.shares.unsqueeze(-1)
+        if model.error_costs is None:
+            antennas = pad(antennas, (users, 0))
+        else:  # the users' multipliers weight the antennas' rows too
+            antennas = torch.cat([self.error_shares, antennas], -1)
+        streams = torch.eye(users, antennas.shape[-1], dtype=antennas.dtype, device=antennas.device)
+        streams = streams.repeat_interleave(d, 0).expand(*antennas.shape[:2], -1, -1)
+        return torch.cat([streams, antennas], 2)
+
+
+def _summed(values: Tensor, owners: Tensor) -> Tensor:
+    """Complex `[B, L, ..., rows]`, summed by multiplier, as real parts `[B, L, 2, n, K + G]`."""
+    parts = torch.stack([values.real, values.imag], 2)
+    return (parts.flatten(2, -2) @ owners).unflatten(2, (2, -1))
 
 
 def _basis(rows: Tensor) -> tuple[Tensor, bool]:

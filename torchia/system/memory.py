@@ -1,6 +1,6 @@
 """Refuse a job that cannot fit in memory up front, before it fails or is killed halfway."""
 
-import os
+import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,7 +13,7 @@ _OWN_CGROUPS, _CGROUP_ROOT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 def require_memory(
     what: str, size: int, device: torch.device | None = None, advice: str = ""
 ) -> None:
-    """Raise `MemoryError`, with the advice `advice`, if `what` needs more memory than there is.
+    """Raise `MemoryError`, with the `advice`, if `what` needs more memory than there is.
 
     `size`, in bytes, must be a lower bound, so that nothing that fits is refused.
     """
@@ -33,22 +33,15 @@ def host_memory() -> int:
     """The bytes that this process can still get, within RAM and swap, cgroups and `ulimit -v`."""
     import psutil
 
-    process = psutil.Process(os.getpid())
+    process = psutil.Process()
     used = process.memory_info()
-    limits = [psutil.virtual_memory().total + _swap(), *_cgroup_limits()]
-    room = min(limits) - (used.rss - getattr(used, "shared", 0))
+    installed = psutil.virtual_memory().total
+    with contextlib.suppress(OSError, RuntimeError):  # Windows may lack performance counters
+        installed += psutil.swap_memory().total
+    room = min([installed, *_cgroup_limits()]) - (used.rss - getattr(used, "shared", 0))
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) >= 0:
         room = min(room, cap - used.vms)
     return max(int(room), 0)
-
-
-def _swap() -> int:
-    import psutil
-
-    try:
-        return psutil.swap_memory().total
-    except (OSError, RuntimeError):  # on Windows, where performance counters are disabled
-        return 0
 
 
 def _cgroup_limits() -> Iterator[int]:
@@ -60,10 +53,8 @@ def _cgroup_limits() -> Iterator[int]:
         name = "memory.limit_in_bytes" if controllers else "memory.max"
         inner = Path(group.lstrip("/"))
         for folder in (inner, *inner.parents):
-            try:
+            with contextlib.suppress(OSError, ValueError):  # no such limit, or "max"
                 yield int((_CGROUP_ROOT / controllers / folder / name).read_text())
-            except (OSError, ValueError):  # no such limit, or "max"
-                continue
 
 
 def _format_bytes(size: int) -> str:

@@ -4,6 +4,7 @@ Mostly it tells which transform (autograd, `vmap`, tracing, compiling) a call is
 docs/derivatives.md says what each of them gets.
 """
 
+import copy
 import functools
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -104,8 +105,8 @@ def are_ordinary(tensors: Sequence[Tensor | None]) -> bool:
 
 def is_hooked(module: nn.Module) -> bool:
     """Whether anything would notice if it were not called."""
-    hooks = (module._forward_hooks, module._forward_pre_hooks)
-    return any((*hooks, module._backward_hooks, module._backward_pre_hooks))
+    forward = module._forward_hooks or module._forward_pre_hooks
+    return bool(forward or module._backward_hooks or module._backward_pre_hooks)
 
 
 def is_captured(values: Tensor) -> bool:
@@ -127,8 +128,10 @@ def _layers(values: Tensor) -> Iterator[Tensor]:
         yield values
 
 
-def _present(tensors: tuple[Tensor | None, ...]) -> Iterator[Tensor]:
-    return (layer for values in tensors if values is not None for layer in _layers(values))
+def _present(tensors: tuple[Tensor | None, ...]) -> list[Tensor]:
+    present = [values for values in tensors if values is not None]
+    is_wrapped = any(map(_functorch.is_functorch_wrapped_tensor, present))
+    return [layer for values in present for layer in _layers(values)] if is_wrapped else present
 
 
 def is_mapped(*tensors: Tensor | None) -> bool:
@@ -215,17 +218,25 @@ def plain_apply(function: Any) -> Callable[..., Any]:
     return cast(Any, super(torch.autograd.Function, function)).apply
 
 
-def tensors_of(module: nn.Module) -> list[Tensor | None]:
-    """Its parameters and buffers, in one walk: much quicker than `parameters()` and `buffers()`."""
-    tensors: list[Tensor | None] = []
+def modules_of(module: nn.Module) -> list[nn.Module]:
+    """It and all within it: much quicker than `modules()`, which builds their names."""
     modules, visited = [module], {module}
     for part in modules:
-        tensors += (*part._parameters.values(), *part._buffers.values())
         for child in part._modules.values():
             if child is not None and child not in visited:
                 modules.append(child)
                 visited.add(child)
-    return tensors
+    return modules
+
+
+def tensors_of(module: nn.Module) -> list[Tensor | None]:
+    """Its parameters and buffers."""
+    tables = (table for part in modules_of(module) for table in (part._parameters, part._buffers))
+    return [values for table in tables for values in table.values()]
+
+
+def has_children(module: nn.Module) -> bool:
+    return any(child is not None for child in module._modules.values())
 
 
 class AdaptsToWeights(nn.Module):
@@ -251,3 +262,15 @@ class RealModule(nn.Module):
         for child in self.children() if recurse else ():
             child._apply(fn)
         return super()._apply(keeping_real, recurse=False)
+
+
+def snapshot(module: nn.Module) -> nn.Module:
+    """A copy with its present tensors as constants, which `functional_call` will not swap back."""
+    copies = {part: copy.copy(part) for part in modules_of(module)}
+    for part, own in copies.items():
+        tables = constant(detached, (dict(part._parameters), dict(part._buffers)))
+        children = {
+            name: child if child is None else copies[child] for name, child in part._modules.items()
+        }
+        vars(own).update(_parameters=tables[0], _buffers=tables[1], _modules=children)
+    return copies[module]

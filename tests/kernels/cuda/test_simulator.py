@@ -105,6 +105,16 @@ def test_fused_layers_in_small_chunks_give_what_torch_gives(name, cuda_launcher,
         assert_close(ours, theirs, 1e-8)
 
 
+def test_the_layers_for_pairs_and_for_linear_precoders_give_what_torch_gives():
+    network, H = learned("general_unfolded_wmmse", 2).double(), channels(3, 4, 1, 1)
+    found, expected = (layer_results(network, b, H, 10.0) for b in ("fused", "torch"))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, 1e-8)
+    H, solver = channels(3, 3, 1, 5, serving=[0] * 3), torchia.ZeroForcingPrecoder
+    results = (solver(True, backend=b)(H, 10.0, serving=[0] * 3) for b in ("fused", "torch"))
+    assert_same_solution(*results, 1e-8)
+
+
 def test_a_layer_that_fails_its_check_warns_once_and_leaves_it_to_torch(monkeypatch, tmp_path):
     from torchia.kernels.cuda import operator_check, operator_launcher
 

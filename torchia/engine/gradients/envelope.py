@@ -13,7 +13,7 @@ from torchia.engine.assembly import without_gradient
 from torchia.engine.gradients.modes import Gradient
 from torchia.linalg import abs2, safe_sqrt
 from torchia.linalg.derivatives import FirstOrderOnly
-from torchia.metrics import user_rates
+from torchia.metrics import rates_of
 from torchia.problem.arguments import is_validated
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -53,7 +53,7 @@ class Envelope(Gradient):
             multipliers, shares = self.maximum(wide.detached(), solution)
             _warn_unless_stationary(wide.detached(), multipliers, shares)
         sent = shares * safe_sqrt(wide.power)[..., None, None]
-        rates = user_rates(wide.channels, sent, wide.noise, serving=wide.topology.serving)
+        rates = rates_of(wide, sent)
         reached, weights = solution.rates.double(), counted_weights(wide)
         guard = FirstOrderOnly("its gradient holds the beamformers fixed; use WMMSEPrecoder")
         (local,) = guard(self.utility.near_maximum(rates, reached, multipliers, weights))
@@ -62,7 +62,7 @@ class Envelope(Gradient):
             solution, {self.field: value + (local - local.detach()).to(value.dtype)}
         )
         constants = [name for name in _SOLVED_FIELDS if name != self.field]
-        return without_gradient(attached, constants, f"use {self.field} or WMMSEPrecoder")
+        return without_gradient(attached, constants, "set gradient='implicit'")
 
 
 def _warn_unless_stationary(network: Network, multipliers: Tensor, shares: Tensor) -> None:

@@ -41,9 +41,14 @@ def guarded_run(
     `may_overflow`, it is scaled down before it does.
     """
     channels, may_look = problem.links, is_validated(problem.links)
-    inputs = [channels, *state[:2], *([] if problem.weights is None else [problem.weights])]
-    degenerate = _is_degenerate(channels.detach(), problem.topology).to(channels.dtype.to_real())
-    probe, gated, precoders, powers, *weights = _AtInputs(may_look)(degenerate, *inputs)
+    others = [x for x in problem.tensors[1:] if x is not None]
+    degenerate = channels.real.new_zeros(len(channels))
+    if problem.link_model.blocks is None:  # a mean over subcarriers breaks the ties
+        degenerate = _is_degenerate(channels.detach(), problem.topology).to(degenerate.dtype)
+    inputs = (degenerate, channels, *state[:2], *others)
+    probe, gated, precoders, powers, *others = _AtInputs(may_look)(*inputs)
+    weights = None if problem.weights is None else others[0]
+    link_model = problem.link_model.selected(lambda variances: others[-1])
 
     def guarded_step(
         problem: Problem, state: Transmission, reception: Reception, iteration: int
@@ -54,7 +59,7 @@ def guarded_run(
 
     outcome = run(
         guarded_step,
-        problem._replace(links=gated, weights=weights[0] if weights else None),
+        problem._replace(links=gated, weights=weights, link_model=link_model),
         state._replace(precoders=precoders, powers=powers),
     )
     outcome = _through(_AtFinalState(may_look), probe, outcome, ("precoders", "powers", "history"))

@@ -1,10 +1,7 @@
-"""How a run gets its derivatives. `truncated.py` and `envelope.py` have the other two ways."""
+"""How a run gets its derivatives. The other files here have the other ways."""
 
-from torchia.algorithms.base import Algorithm
 from torchia.engine import backend
-from torchia.problem.normalized import Problem
-from torchia.problem.outcome import Outcome, Progress, Stopping
-from torchia.signals import Transmission
+from torchia.problem.outcome import Outcome, Stopping
 from torchia.solution import Solution
 
 
@@ -18,17 +15,9 @@ class Gradient:
         """At least how many iterations stay in memory for the backward pass."""
         return 0
 
-    def run(
-        self,
-        algorithm: Algorithm,
-        fused: bool,
-        problem: Problem,
-        start: Transmission | tuple[int, ...],
-        stopping: Stopping,
-        progress: Progress,
-    ) -> Outcome:
-        """Solve one chunk, as `backend.run` does."""
-        return backend.run(algorithm, fused, problem, start, stopping, progress)
+    def solve(self, run: backend.Run) -> Outcome:
+        """Solve one chunk, as `backend.solve` does."""
+        return backend.solve(run)
 
     def attach(self, solution: Solution) -> Solution:
         """The assembled `solution`, with its derivatives."""

@@ -10,11 +10,10 @@ from torchia.algorithms.base import Algorithm
 from torchia.engine import backend
 from torchia.engine.assembly import without_gradient
 from torchia.engine.gradients.modes import Gradient
-from torchia.engine.start import svd_start
 from torchia.engine.user_code import is_from_torchia
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.normalized import Problem
-from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
+from torchia.problem.outcome import Outcome, Stopping, mapped, no_progress
 from torchia.signals import Reception, Transmission
 from torchia.solution import Solution
 from torchia.system import pytorch
@@ -43,35 +42,25 @@ class Truncated(Gradient):
     def attach(self, solution: Solution) -> Solution:
         return without_gradient(solution, ["history"], "leave backward_steps unset")
 
-    def run(
-        self,
-        algorithm: Algorithm,
-        fused: bool,
-        problem: Problem,
-        start: Transmission | tuple[int, ...],
-        stopping: Stopping,
-        progress: Progress,
-    ) -> Outcome:
-        steps = self.steps
-        fixed_problem, fixed_start = pytorch.detached((problem, start))
+    def solve(self, run: backend.Run) -> Outcome:
+        steps, (algorithm, is_fused, problem, start, stopping, *_) = self.steps, run
+        fixed = run._replace(problem=pytorch.detached(problem), start=pytorch.detached(start))
         with torch.no_grad():
-            final = backend.run(algorithm, fused, fixed_problem, fixed_start, stopping, progress)
+            final = backend.solve(fixed)
         repeated: Tensor | int = final.iterations.clamp_max(steps) if stopping.tolerance else steps
         skipped = (final.iterations if stopping.tolerance else stopping.limits) - repeated
         with backend.trusted_layers(problem):
-            state = start if isinstance(start, Transmission) else svd_start(problem, start)
-            if fused:  # a kernel's state is only its precoders and powers
+            state = run.first_state()
+            if is_fused:  # a kernel's state is only its precoders and powers
                 with torch.no_grad():
                     early = Stopping(skipped, 0, False)
-                    earlier = backend.run(
-                        algorithm, True, fixed_problem, fixed_start, early, no_progress
-                    )
+                    earlier = backend.solve(fixed._replace(stopping=early, progress=no_progress))
                 # Short runs reach back to the start, which has a gradient.
                 state = state.where(earlier.iterations == 0, Transmission.of(*earlier[:2]))
                 pauses = [_Pause(0, None, state)]
             else:
-                pauses = _pauses(algorithm, fixed_problem, state, skipped)
-            again = _resumed(algorithm, problem, pauses, repeated)
+                pauses = _pauses(algorithm, fixed.problem, state, skipped)
+            again = _resumed(run, pauses, repeated)
         guard = FirstOrderOnly("its gradient is cut short; leave backward_steps unset")
         return final._replace(**dict(zip(again._fields, guard(*again[:4]), strict=False)))
 
@@ -111,14 +100,16 @@ def _iterated(
         problem, state, rows = problem.take(~is_due), state.take(~is_due), rows[~is_due]
 
 
-def _resumed(
-    algorithm: Algorithm, problem: Problem, pauses: list[_Pause], counts: Tensor | int
-) -> Outcome:
+def _resumed(run: backend.Run, pauses: list[_Pause], counts: Tensor | int) -> Outcome:
     parts = []
     for completed, rows, state in pauses:
         limits = counts if rows is None or isinstance(counts, int) else counts[rows]
-        part, stopping = problem if rows is None else problem.take(rows), Stopping(limits, 0, False)
-        parts.append(backend.run_on_torch(algorithm, part, state, stopping, no_progress, completed))
+        problem, stopping = (
+            run.problem if rows is None else run.problem.take(rows),
+            Stopping(limits, 0, False),
+        )
+        rest = run._replace(problem=problem, start=state, stopping=stopping, progress=no_progress)
+        parts.append(backend.run_on_torch(rest, completed))
     if pauses[0].rows is None:
         return parts[0]
     return _joined(parts).take(_joined([pause.rows for pause in pauses]).argsort())
@@ -126,8 +117,4 @@ def _resumed(
 
 def _joined(records: list[Any]) -> Any:
     """Concatenate the batches of tensors, or of nested tuples of them."""
-    first = records[0]
-    if not isinstance(first, tuple):
-        return first if first is None else torch.cat(records)
-    fields = [_joined([*column]) for column in zip(*records, strict=True)]
-    return type(first)(*fields) if hasattr(first, "_fields") else tuple(fields)
+    return mapped(lambda *parts: torch.cat(parts), *records)

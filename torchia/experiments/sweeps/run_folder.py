@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.experiments.sweeps.config import SweepConfig
+from torchia.experiments.sweeps.config import TOLD_KEYS, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.io.configs import dump_yaml, read_config
 from torchia.io.drops import drop_numbers, is_within_a_drop
@@ -28,7 +28,7 @@ from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import atomic_write
 from torchia.version import __version__
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4  # adds pilots, subcarriers and `TOLD_KEYS`; a run without them is written as 3
 _MANIFEST = "run.yaml"
 PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds", "objective")
 
@@ -55,7 +55,7 @@ class RunFolder:
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
         self.manifest = read_config(self.path / _MANIFEST)
         require_format_version(self.path, self.manifest.get("format_version"), FORMAT_VERSION)
-        config = SweepConfig.of(self.manifest["config"])
+        config = SweepConfig.of(self.manifest["config"] | {"plot": self.manifest.get("plot")})
         self.config = dataclasses.replace(config, noise_dbm=self.manifest.get("noise_dbm"))
         self.count: int = self.manifest["count"]
         self.rescan()
@@ -65,10 +65,12 @@ class RunFolder:
         cls, path: Path, config: SweepConfig, count: int, device: str, source: ChannelFile | None
     ) -> "RunFolder":
         """Start a run at `path`, or resume the one there if its config and inputs are the same."""
-        stored = {name: x for name, x in vars(config).items() if name != "noise_dbm"}
+        stored = {name: x for name, x in vars(config).items() if name not in ("noise_dbm", "plot")}
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
+        is_told = any(key in entry for entry in config.solvers.values() for key in TOLD_KEYS)
+        is_new = is_told or config.has_pilots or config.may_have_subcarriers
         manifest: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if is_new else 3,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
             "pretrained": DEFAULT_WEIGHTS,
@@ -76,6 +78,7 @@ class RunFolder:
             "count": count,
             "batch_axes": None if source is None else source.batch_axes,
             "noise_dbm": config.noise_dbm,
+            "plot": config.plot,  # not under `config`, where other releases refuse unknown keys
             "config": stored | {"output": None},
         }
         path.mkdir(parents=True, exist_ok=True)
@@ -98,6 +101,13 @@ class RunFolder:
         then, now = ({k: m[k] for k in ("versions", "device")} for m in (run.manifest, manifest))
         if then != now and run.missing(count):
             warnings.warn(f"{path} began with {then}, and goes on with {now}", stacklevel=2)
+        drawing = {"figure": config.figure, "metrics": config.metrics}
+        if any(getattr(run.config, name) != getattr(config, name) for name in (*drawing, "plot")):
+            # Later calls of `plot` follow the latest config.
+            updated = {"plot": config.plot, "config": run.manifest["config"] | drawing}
+            with atomic_write(path / _MANIFEST) as file:
+                file.write(dump_yaml(run.manifest | updated).encode())
+            run = cls(path)
         (path / "pieces").mkdir(exist_ok=True)
         return run
 
@@ -157,6 +167,11 @@ class RunFolder:
         if covered < self.count:
             raise ValueError(f"{self.path} is unfinished; run the same sweep again to resume it")
 
+    def results(self, point: int, solver: int) -> dict[str, np.ndarray]:
+        """The results that it has for every channel, each `[count, ...]`."""
+        found = {name: [*self.read(point, solver, name)] for name in PER_CHANNEL}
+        return {name: np.concatenate(parts) for name, parts in found.items() if parts}
+
 
 def shipped_weights(run: Path) -> str:
     """The weights that `pretrained=True` meant when the run began, for resuming with the same."""
@@ -183,9 +198,7 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     matches = [i for i, p in enumerate(points) if point.items() <= p.items()]
     if len(matches) != 1:
         raise ValueError(f"the point must be exactly one of the grid {grid}, got {point}")
-    index = labels.index(one_of("solver", solver, labels))
-    found = {name: [*folder.read(matches[0], index, name)] for name in PER_CHANNEL}
-    return {name: np.concatenate(parts) for name, parts in found.items() if parts}
+    return folder.results(matches[0], labels.index(one_of("solver", solver, labels)))
 
 
 def _input_hashes(config: SweepConfig, sources: Sequence[Path]) -> list[str]:

@@ -2,10 +2,9 @@
 
 import csv
 import io
-import itertools
 import math
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ import torch
 from scipy.special import stdtrit
 from torch.utils.tensorboard import SummaryWriter
 
-from torchia.experiments.sweeps.config import Point
+from torchia.experiments.sweeps.grid import PILOT_POWERS
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.system.atomic import atomic_write, naming
@@ -23,7 +22,24 @@ Row = dict[str, Any]
 
 def summarize(run: RunFolder) -> list[Row]:
     """One row per grid point and solver. Sums are exact, so `chunk_size` does not affect them."""
-    return [{"solver": label, **point, **_means(run, *cell)} for label, point, cell in cells(run)]
+    return [row | _means(run, point, solver) for row, point, solver in cases(run)]
+
+
+def metric_rows(run: RunFolder, metrics: Sequence[str]) -> list[Row]:
+    """Each row of `summarize` per `metric`, with its `value` and its 95% interval's `margin`."""
+    rows = []
+    for row, (_, point, solver) in zip(summarize(run), cases(run), strict=True):
+        for metric in metrics:
+            margin = None  # a percentile is not a mean over channels
+            if metric == "sum_rate" and row["ci95_high"] is not None:
+                margin = row["ci95_high"] - row[metric]
+            elif score := {"worst_rate": worst_rate, "jain_index": jain_index}.get(metric):
+                rates = torch.from_numpy(np.concatenate([*run.read(point, solver, "rates")]))
+                margin = _confidence_interval(
+                    score(rates.double()).numpy() - row[metric], run.drops
+                )[1]
+            rows.append(row | {"metric": metric, "value": row[metric], "margin": margin})
+    return rows
 
 
 def mean_histories(run: RunFolder) -> list[Row]:
@@ -31,54 +47,50 @@ def mean_histories(run: RunFolder) -> list[Row]:
 
     A solver with a fairness objective reports that `objective` in place of the `sum_rate`.
     """
-    fair = {cell for *_, cell in cells(run) if next(run.read(*cell, "objective"), None) is not None}
+    fair = {(i, j) for _, i, j in cases(run) if next(run.read(i, j, "objective"), None) is not None}
     blanks = dict.fromkeys(["sum_rate", "objective"] if fair else [])
     rows = []
-    for label, point, cell in cells(run):
+    for row, point, solver in cases(run):
         total = np.zeros(1)
-        for part in run.read(*cell, "history"):
+        for part in run.read(point, solver, "history"):
             sums = part.sum(0, dtype=np.float64)
             length = max(len(total), len(sums))
             total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
-        name = "objective" if cell in fair else "sum_rate"
+        name = "objective" if (point, solver) in fair else "sum_rate"
         rows += [
-            {"solver": label, **point, "iteration": i + 1, **blanks, name: value / run.count}
+            {**row, "iteration": i + 1, **blanks, name: value / run.count}
             for i, value in enumerate(total.tolist())
         ]
     return rows
 
 
-def cells(run: RunFolder) -> Iterator[tuple[str, Point, tuple[int, int]]]:
-    """Each solver's label at each grid point, with the `(point, solver)` indices for `run.read`."""
+def cases(run: RunFolder) -> Iterator[tuple[Row, int, int]]:
+    """Each solver at each grid point: the columns that name it, and the two indices for `read`."""
     for i, point in enumerate(run.config.points):
         for j, label in enumerate(run.config.solvers):
-            yield label, run.config.with_power(point), (i, j)
+            yield {"solver": label, **run.config.with_power(point)}, i, j
 
 
 def _means(run: RunFolder, point: int, solver: int) -> Row:
-    def mean(parts: Iterable[np.ndarray]) -> float:
-        return math.fsum(itertools.chain.from_iterable(x.tolist() for x in parts)) / run.count
+    def mean(values: Any) -> float:
+        return math.fsum(values.tolist()) / run.count
 
-    def read(name: str) -> Iterator[np.ndarray]:
-        return (part.astype(np.float64) for part in run.read(point, solver, name))
-
-    rate = mean(read("sum_rate"))
-    drops, margin = _confidence_interval(np.concatenate([*read("sum_rate")]) - rate, run.drops)
-    rates = torch.from_numpy(np.concatenate([*read("rates")]))
-    objective = [*read("objective")]
+    found = {name: x.astype(np.float64) for name, x in run.results(point, solver).items()}
+    rate, rates = mean(found["sum_rate"]), torch.from_numpy(found["rates"])
+    drops, margin = _confidence_interval(found["sum_rate"] - rate, run.drops)
     return {
         "channels": run.count,
         "sum_rate": rate,
         "ci95_low": None if margin is None else rate - margin,
         "ci95_high": None if margin is None else rate + margin,
-        "streams": mean(part.mean(-1) for part in read("streams")),
-        "iterations": mean(read("iterations")),
-        "converged": mean(read("converged")),
-        "seconds_per_channel": mean(read("seconds")),
-        "worst_rate": mean([worst_rate(rates).numpy()]),
+        "streams": mean(found["streams"].mean(-1)),
+        "iterations": mean(found["iterations"]),
+        "converged": mean(found["converged"]),
+        "seconds_per_channel": mean(found["seconds"]),
+        "worst_rate": mean(worst_rate(rates)),
         "fifth_percentile": fifth_percentile(rates).item(),
-        "jain_index": mean([jain_index(rates).numpy()]),
-        "objective": mean(objective) if objective else None,
+        "jain_index": mean(jain_index(rates)),
+        "objective": mean(found["objective"]) if "objective" in found else None,
         "drops": drops,
     }
 
@@ -108,18 +120,19 @@ def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
 
     columns, text = list(rows[0]), io.StringIO()
     if run.config.noise_dbm is not None:  # last, so that the other columns never move
-        columns.sort(key=lambda name: name == "power_dbm")
+        columns.sort(key=lambda name: name.endswith("power_dbm"))
     csv.writer(text).writerows([columns, *([formatted(row[x]) for x in columns] for row in rows)])
     with atomic_write(run.path / name) as file:
         file.write(text.getvalue().encode())
 
 
 def write_tensorboard(run: RunFolder, rows: list[Row]) -> None:
-    """One TensorBoard run per solver. Its steps are whole numbers: dB or dBm, or their tenths."""
+    """One TensorBoard run per solver. Steps are whole numbers: dB, their tenths, or block sizes."""
     folder = run.path / "tensorboard"
     shutil.rmtree(folder, ignore_errors=True)
     grid = run.config.shown_grid
-    axis = next((name for name in ("snr_db", "power_dbm") if name in grid), "")
+    varied = [name for name in (*PILOT_POWERS, "subcarriers_per_block") if grid.get(name, [])[1:]]
+    axis = next((name for name in (*varied, "snr_db", "power_dbm") if name in grid), "")
     scale = 1 if all(value == int(value) for value in grid.get(axis, [])) else 10
     suffix = f"_by_{'tenths_of_' * (scale > 1)}{axis}" * bool(axis)
     for index, label in enumerate(run.config.solvers):

@@ -8,27 +8,26 @@ from torch import Tensor, nn
 
 from torchia import fusion
 from torchia.engine.call import Solver
-from torchia.experiments.sweeps.channels import SweepChannels
-from torchia.experiments.sweeps.config import BLOCK_SIZE, Point, SweepConfig
+from torchia.experiments.sweeps.channels import SweepChannels, Truth
+from torchia.experiments.sweeps.config import TOLD_KEYS, Point, SweepConfig
+from torchia.experiments.sweeps.grid import PILOT_POWERS, PILOT_SETTINGS
 from torchia.experiments.sweeps.run_folder import Piece
 from torchia.io.checkpoints import load_solver
 from torchia.kernels import cache
 from torchia.metrics import user_rates
-from torchia.problem.network import Network
+from torchia.problem.blocks import Blocks
 from torchia.problem.outcome import joined_histories
-from torchia.solvers.own_module import OwnModule, as_solver
+from torchia.problem.parsing import checked_network
+from torchia.solvers.own_module import OwnModule, as_solver, takes
 from torchia.solvers.registry import PRETRAINED, build
-from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 
-_MAX_ENTRIES = 2**27  # channel coefficients in memory at once, but at least one block
+_MAX_ENTRIES = 2**27  # channel coefficients in memory at once, but at least one draw
 
 
 class Worker:
     """Computes pieces on one device. `shipped` names the weights that `pretrained=True` means."""
 
-    def __init__(
-        self, config: SweepConfig, device: torch.device, shipped: str = DEFAULT_WEIGHTS
-    ) -> None:
+    def __init__(self, config: SweepConfig, device: torch.device, shipped: str) -> None:
         self.channels, self.shipped = SweepChannels(config), shipped
         self.config, self.device, self.points = config, device, config.points
         self.entries = list(config.solvers.values())
@@ -36,21 +35,27 @@ class Worker:
         self.batch_sizes: dict[tuple[Any, ...], int] = {}  # by `_shape_key` and solver index
         # One channel of each size finds mistakes before anything is written, and keeps compilation
         # out of the timings.
-        for size, point in {_shape_key(point): i for i, point in enumerate(self.points)}.items():
-            sample = self.channels.truth(self.points[point], slice(0, 1))
+        keys = [*map(self._shape_key, self.points)]
+        for size, point in {key: i for i, key in enumerate(keys)}.items():
             for index, (label, solver) in enumerate(zip(config.solvers, self.solvers, strict=True)):
-                self.batch_sizes[size, index] = self._batch_size(solver, *sample)
-                trial = Piece(point, index, 0, 1)
+                self.batch_sizes[size, index] = self._batch_size(Piece(point, index, 0, 1))
                 if isinstance(solver, OwnModule) and not solver.takes_float_power:
-                    alike = [x for x in enumerate(self.points) if _shape_key(x[1]) == size]
-                    by_snr = {other["snr_db"]: i for i, other in alike}
+                    alike = [i for i, key in enumerate(keys) if key == size]
+                    by_snr = {self.points[i].get("snr_db"): i for i in alike}
                     trials = (Piece(i, index, 0, 1) for i in by_snr.values())
                     is_needed = any(self._needs_float_power(solver, piece) for piece in trials)
                     solver.takes_float_power = is_needed
                 try:
-                    self._solve(trial)
+                    self._solve(Piece(point, index, 0, 1))
                 except ValueError as error:
                     raise ValueError(f"solvers.{label}: {error}") from error
+
+    def _shape_key(self, point: Point) -> tuple[Any, ...]:
+        """What in a grid point can affect the shape of its networks, or a solver's kernel."""
+        ignored = ("kappa", "alpha", "estimation_error", "snr_db", *PILOT_POWERS, *PILOT_SETTINGS)
+        is_told = any(entry.get("told_error") for entry in self.entries)
+        has_error = is_told and bool(point.get("estimation_error"))
+        return has_error, *(value for name, value in point.items() if name not in ignored)
 
     @torch.no_grad()
     def _needs_float_power(self, solver: OwnModule, piece: Piece) -> bool:
@@ -61,14 +66,9 @@ class Worker:
         if isinstance(solver.module, Solver):  # which always gets a number
             return False
         truth, estimate, power, call = self._inputs(piece)
-        sizes = {*estimate.shape, estimate.shape[2] * estimate.shape[-1]}
-        count = min({*range(2, 9)} - sizes)
-
-        def repeated(values: Any, ndim: int) -> Any:
-            return torch.cat([values] * count) if getattr(values, "ndim", 0) == ndim else values
-
-        H = truth.as_given(repeated(estimate, 5))
-        call = {name: repeated(x, 3 if name == "serving" else 4) for name, x in call.items()}
+        sizes = {*estimate.shape, estimate.shape[-3] * estimate.shape[-1]}
+        rows = [0] * min({*range(2, 10)} - sizes)
+        H, call = truth.network.as_given(estimate[rows]), _of_networks(call, rows)
 
         def rates(takes_float_power: bool) -> Tensor | None:
             solver.takes_float_power = takes_float_power
@@ -83,21 +83,21 @@ class Worker:
             return False
         return with_tensor is None or not torch.allclose(with_float, with_tensor, 1e-3, 1e-3)
 
-    def _batch_size(self, solver: Any, sample: Network, serving: Any) -> int:
+    def _batch_size(self, piece: Piece) -> int:
         """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
-        is_fused = False
-        solver = solver.module if isinstance(solver, OwnModule) else solver
-        if isinstance(solver, Solver):
-            H, per_antenna = sample.channels.to(self.device), self.config.per_antenna
-            network = Network.of(H, serving=serving, per_antenna=per_antenna)
-            count = len(self.points) * self.channels.count
-            is_fused = solver.plan(network, None, count).is_fused
+        truth, estimate, _, call = self._inputs(piece)
+        is_fused, solver, draw = False, self.solvers[piece.solver], self.config.draw_size
+        inner = solver.module if isinstance(solver, OwnModule) else solver
+        if isinstance(inner, Solver):
+            problem = {name: x for name, x in call.items() if name not in ("init", "weights")}
+            count = len(self.points) * self.channels.count * len(estimate)
+            is_fused = inner.plan(checked_network(estimate, **problem), None, count).is_fused
         if self.device.type == "cpu" and not is_fused:  # PyTorch's rounding varies with the batch
-            return BLOCK_SIZE
-        return max(_MAX_ENTRIES // (BLOCK_SIZE * sample.channels.numel()), 1) * BLOCK_SIZE
+            return draw
+        return max(_MAX_ENTRIES // (draw * truth.network.channels.numel()), 1) * draw
 
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
-        options = {key: value for key, value in entry.items() if key not in ("solver", "init")}
+        options = {k: x for k, x in entry.items() if k not in ("solver", "init", *TOLD_KEYS)}
         try:
             if path := options.pop("checkpoint", None):
                 solver = load_solver(path, entry.get("solver"), options)
@@ -114,11 +114,17 @@ class Worker:
         solver = as_solver(inner).to(self.device).eval()
         if isinstance(solver, OwnModule):
             solver.clock = self._clock
+        for key, (keyword, is_told) in zip(TOLD_KEYS, self.config.told(entry).items(), strict=True):
+            if is_told and not takes(solver, keyword):
+                raise ValueError(
+                    f"solvers.{label} must take {keyword} or have {key}: false, "
+                    f"got {type(inner).__name__}, which does not take it"
+                )
         return solver
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""
-        size = self.batch_sizes[_shape_key(self.points[piece.point]), piece.solver]
+        size = self.batch_sizes[self._shape_key(self.points[piece.point]), piece.solver]
         parts = [
             self._solve(piece._replace(start=start, stop=min(start + size, piece.stop)))
             for start in range(piece.start, piece.stop, size)
@@ -129,52 +135,74 @@ class Worker:
             for name, values in joined.items()
         }
 
-    def _inputs(self, piece: Piece) -> tuple[Network, Tensor, float, dict[str, Any]]:
-        """The true networks, the estimate of their channels, the power, and the call's keywords."""
+    def _inputs(self, piece: Piece) -> tuple[Truth, Tensor, float, dict[str, Any]]:
+        """The true networks, and the solver's channels, power and keywords.
+
+        A solver that is not told of blocks gets each one's centre subcarrier as a network.
+        """
         config, point, rows = self.config, self.points[piece.point], slice(piece.start, piece.stop)
-        truth, serving = self.channels.truth(point, rows)
-        estimate = self.channels.estimate(truth, point["estimation_error"], rows).to(self.device)
-        power = self.channels.power(point)
+        entry, truth = self.entries[piece.solver], self.channels.truth(point, rows)
+        told = config.told(entry)
+        estimate, variance = self.channels.estimate(truth, point, rows, told["error_variance"])
         call = {
-            "serving": serving,
+            "serving": truth.serving,
             "weights": config.weights,
             "per_antenna": config.per_antenna or None,
+            "error_variance": variance.to(self.device) if told["error_variance"] else None,
         }
-        if self.entries[piece.solver].get("init", config.init) == "random":
-            call["init"] = self.channels.random_start(truth, serving, rows).to(self.device)
-        return truth, estimate, power, {name: x for name, x in call.items() if x is not None}
+        if entry.get("init", config.init) == "random":
+            call["init"] = self.channels.random_start(truth, rows).to(self.device)
+        call = {name: x for name, x in call.items() if x is not None}
+        if (blocks := _blocks(truth, point)) and told["subcarriers_per_block"]:
+            call["subcarriers_per_block"] = blocks.size
+            if "error_variance" in call:
+                call["error_variance"] = call["error_variance"].unsqueeze(1)
+            if "init" in call:
+                call["init"] = call["init"].unsqueeze(1).repeat_interleave(blocks.number, 1)
+        elif blocks:
+            firsts = range(0, blocks.subcarriers, blocks.size)
+            centres = [(n + min(n + blocks.size, blocks.subcarriers)) // 2 for n in firsts]
+            call = _of_networks(call, [i for i in range(len(estimate)) for _ in centres])
+            estimate = estimate[:, centres].flatten(0, 1)
+        return truth, estimate.to(self.device), self.channels.power(point), call
 
     @torch.no_grad()
     def _solve(self, piece: Piece) -> dict[str, Tensor]:
         truth, estimate, power, call = self._inputs(piece)
-        found, seconds = self._timed(piece.solver, truth.as_given(estimate), power, **call)
-        channels, beamformers = truth.channels.to(self.device), found.beamformers
-        rates = user_rates(channels, beamformers, serving=call.get("serving")).double()
+        solver, blocks = self.solvers[piece.solver], _blocks(truth, self.points[piece.point])
+        found, seconds = self._timed(solver, truth.network.as_given(estimate), power, **call)
+        channels, beamformers = truth.network.channels.to(self.device), found.beamformers
+        names = ["iterations", "converged", "objective"] + ["history"] * self.config.history
+        reported = {name: x for name in names if (x := getattr(found, name)) is not None}
+        if blocks and "subcarriers_per_block" not in call:  # each block was a network
+            by_block = {name: x.unflatten(0, (len(channels), -1)) for name, x in reported.items()}
+            reported = {name: _mean_over_band(x, blocks) for name, x in by_block.items()}
+            reported["converged"] = by_block["converged"].all(1)
+            beamformers = beamformers.unflatten(0, (len(channels), -1))
+        size = blocks.size if blocks else None
+        rates = user_rates(channels, beamformers, serving=truth.serving, subcarriers_per_block=size)
+        rates, streams = rates.double(), (beamformers != 0).any(-2).sum(-1)
         sum_rate = (rates * rates.new_tensor(self.config.weights or 1.0)).sum(-1)
         results = {
             "sum_rate": sum_rate,
             "rates": rates,
-            "streams": (beamformers != 0).any(-2).sum(-1).expand_as(rates),
-            "iterations": found.iterations,
-            "converged": found.converged,
+            "streams": (_mean_over_band(streams, blocks) if blocks else streams).expand_as(rates),
             "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
+            **reported,
         }
-        if found.objective is not None:
-            results["objective"] = found.objective
         if self.config.history:
-            results["history"] = sum_rate[:, None] if found.history is None else found.history
+            results.setdefault("history", sum_rate[:, None])
         return {name: values.cpu() for name, values in results.items()}
 
-    def _timed(self, solver: int, *arguments: Any, **call: Any) -> tuple[Any, float]:
+    def _timed(self, solver: nn.Module, *arguments: Any, **call: Any) -> tuple[Any, float]:
         """The solution and its time in seconds. A call that had to compile a kernel is repeated."""
         for _ in range(2):
             began, misses = self._clock(), cache.misses
             with fusion.without_compiling():
-                found = self.solvers[solver](*arguments, **call)
+                found = solver(*arguments, **call)
             if cache.misses == misses:
                 break
-        own = self.solvers[solver]
-        return found, own.seconds if isinstance(own, OwnModule) else self._clock() - began
+        return found, solver.seconds if isinstance(solver, OwnModule) else self._clock() - began
 
     def _clock(self) -> float:
         if self.device.type == "cuda":
@@ -182,7 +210,19 @@ class Worker:
         return time.perf_counter()
 
 
-def _shape_key(point: Point) -> tuple[Any, ...]:
-    """The values of a grid point that can affect the shape of its networks."""
-    ignored = ("kappa", "alpha", "estimation_error", "snr_db")
-    return tuple(value for name, value in point.items() if name not in ignored)
+def _blocks(truth: Truth, point: Point) -> Blocks | None:
+    """The subcarriers that share beamformers. Without a block size, each has its own."""
+    if not truth.has_subcarriers:
+        return None
+    return Blocks.of(point.get("subcarriers_per_block", 1), truth.network.channels)
+
+
+def _mean_over_band(values: Tensor, blocks: Blocks) -> Tensor:
+    """Of `[B, blocks, ...]`, where each block counts by its subcarriers."""
+    values = values.double().movedim(1, -1)
+    return (values * blocks.lengths(values)).sum(-1) / blocks.subcarriers
+
+
+def _of_networks(call: dict[str, Any], rows: list[int]) -> dict[str, Any]:
+    """A call's keywords for those `rows` of its batch. Only tensors of 3 or more axes have one."""
+    return {name: x[rows] if getattr(x, "ndim", 0) > 2 else x for name, x in call.items()}

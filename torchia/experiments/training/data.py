@@ -8,8 +8,9 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
+from torchia.channels.drop import MAX_DB
 from torchia.channels.ricean import ricean_channels
-from torchia.experiments.seeds import stream
+from torchia.experiments.seeds import keyed_rng
 from torchia.experiments.training.mixture import (
     Batch,
     Family,
@@ -22,7 +23,7 @@ from torchia.io.drops import drop_numbers
 from torchia.io.variables import MAX_BYTES
 from torchia.problem.arguments import drawn_seed, real_number, true_or_false, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
-from torchia.problem.network import Network
+from torchia.problem.parsing import without_clusters
 from torchia.problem.serving import plain_serving, resolved
 from torchia.system.memory import require_memory
 
@@ -53,7 +54,8 @@ class ChannelDataModule(LightningDataModule):
         noise_dbm: the noise power; `snr_db` and `validation_snr_db` are then budgets in dBm.
         batch_size: networks per step and rank.
         steps_per_epoch: steps between validations and checkpoints.
-        validation_size: networks to validate on; at most a fifth of a file.
+        validation_size: the most networks to validate on. Of a file, at most a fifth of the drops
+            is held out, or one drop if it has 2 to 4.
         validation_snr_db: the SNRs at which all of them are scored.
         seed: the seed of all random draws.
         model: take channels, `serving` and SNR from this model or preset instead.
@@ -101,10 +103,10 @@ class ChannelDataModule(LightningDataModule):
             raise ValueError(f"{name} takes its sizes and powers from {source} only")
         self.sizes = (users, rx_antennas, tx_antennas)
         self.alpha, self.kappa = checked_choices("alpha", alpha), checked_choices("kappa", kappa)
-        noise_dbm = real_number("noise_dbm", noise_dbm, -300)
+        noise_dbm = real_number("noise_dbm", noise_dbm, -MAX_DB)
         self.snr_db = [value - noise_dbm for value in checked_range("snr_db", snr_db)]
         self.validation_snr_db = [
-            real_number("validation_snr_db", x, -300) - noise_dbm for x in validation_snr_db
+            real_number("validation_snr_db", x, -MAX_DB) - noise_dbm for x in validation_snr_db
         ]
         if not self.validation_snr_db:
             raise ValueError("validation_snr_db must list at least one SNR, got none")
@@ -115,7 +117,9 @@ class ChannelDataModule(LightningDataModule):
 
         self.stored: Tensor | None = None
         self.validation = [
-            family.validation_batch(validation_size, stream(seed, _VALIDATION))._replace(name=name)
+            family.validation_batch(validation_size, keyed_rng(seed, _VALIDATION))._replace(
+                name=name
+            )
             for name, family in self.families.items()
         ]
         if self.families:
@@ -124,11 +128,11 @@ class ChannelDataModule(LightningDataModule):
         elif file is None:
             self.serving = _resolve_serving(serving, users, users)
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
-            self.held_out = self._draw(validation_size, stream(seed, _VALIDATION))
+            self.held_out = self._draw(validation_size, keyed_rng(seed, _VALIDATION))
         else:
             opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
             self.serving = _resolve_serving(serving, *opened.nodes)
-            network = Network.without_clusters(opened.read(slice(None)), self.serving)
+            network = without_clusters(opened.read(slice(None)), self.serving)
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
@@ -148,7 +152,7 @@ class ChannelDataModule(LightningDataModule):
 
     def training_batch(self, step: int, index: int, rank: int) -> Batch:
         """Batch `index` of the epoch that began at that `step`."""
-        generator = stream(self.seed, _TRAINING, step, index, rank)
+        generator = keyed_rng(self.seed, _TRAINING, step, index, rank)
         if families := list(self.families.values()):
             shares = torch.tensor([family.share for family in families], device="cpu")
             family = families[int(torch.multinomial(shares.double(), 1, generator=generator))]
@@ -183,7 +187,7 @@ class ChannelDataModule(LightningDataModule):
             return sample_from(self.stored, generator, count)
         alpha, kappa = (sample_from(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
         H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
-        return Network.without_clusters(H, self.serving).channels
+        return without_clusters(H, self.serving).channels
 
 
 class _Epoch:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchia.channels.drop import MAX_DB
 from torchia.channels.models import preset_channels, require_settings
 from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
 from torchia.problem.arguments import drawn_seed, non_negative, real_number
@@ -31,7 +32,7 @@ class Batch(NamedTuple):
 
 
 class Family:
-    """One entry of a mixture: a channel model and the ranges of its settings (docs/training.md)."""
+    """One entry of a mixture: a channel model and the ranges of its settings."""
 
     def __init__(self, argument: str, entry: Any) -> None:
         if not isinstance(entry, dict) or "model" not in entry:
@@ -51,6 +52,11 @@ class Family:
         for name, values in self.settings.items():
             if not values:
                 raise ValueError(f"{argument}.{name} must list at least one value, got none")
+        if any(value is not None for value in self.settings.get("subcarriers", ())):
+            raise ValueError(
+                f"{argument}.subcarriers must be unset, since training takes only flat channels, "
+                f"got {settings['subcarriers']!r}"
+            )
         first = {name: values[0] for name, values in self.settings.items()}
         for name, values in self.settings.items():  # try each value now, so as not to fail mid-run
             for value in values[1:]:
@@ -108,7 +114,7 @@ def checked_choices(name: str, values: float | list[float]) -> Tensor:
 def checked_range(name: str, given: Any) -> list[float]:
     """Check that `given` is a range `[low, high]` in dB."""
     if isinstance(given, list | tuple) and len(given) == 2:
-        low, high = (real_number(name, value, -300) for value in given)
+        low, high = (real_number(name, value, -MAX_DB) for value in given)
         if low <= high:
             return [low, high]
     raise ValueError(f"{name} must be the lowest and the highest value, got {given!r}")

@@ -13,7 +13,7 @@ from lightning.pytorch import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
-from torchia.experiments.seeds import stream
+from torchia.experiments.seeds import keyed_rng
 from torchia.experiments.training.clipping import clipped_per_network
 from torchia.experiments.training.exploration import explored
 from torchia.experiments.training.losses import LOSSES, loss_of
@@ -41,7 +41,7 @@ class UnfoldingModule(LightningModule):
     Args:
         solver: the name of the solver to unfold.
         layers: how many iterations.
-        options: further arguments of `unfolded()`, such as `shared` or `pretrained`.
+        options: further arguments of `unfolded()`, such as `shared`, `streams` or `pretrained`.
         learning_rate: Adam's peak rate; it warms up, and then falls to zero along a cosine.
         precoder: a module to train in place of the one described above. It is called as
             `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
@@ -107,7 +107,8 @@ class UnfoldingModule(LightningModule):
         if chosen is not None:
             return chosen.eval()
         is_fair = self._loss_name in ("max_min", "proportional_fair")
-        return build(self._loss_name if is_fair else self.recipe.get("solver", "wmmse"))
+        name = self._loss_name if is_fair else self.recipe.get("solver", "wmmse")
+        return build(name, streams=self.recipe.get("streams"))
 
     def _weighted(self, batch: Batch) -> Batch:
         """Multiply the batch's user weights by this module's `weights`."""
@@ -141,7 +142,7 @@ class UnfoldingModule(LightningModule):
             _recording_input_ranges(self.precoder),
             clipped_per_network(self.precoder, self.clipped_share),
         ):
-            loss = explored(self.precoder, objective, inputs, stream(batch.seed)).mean()
+            loss = explored(self.precoder, objective, inputs, keyed_rng(batch.seed)).mean()
         if torch.is_grad_enabled() and not loss.requires_grad:
             raise ValueError("the precoder's beamformers must depend on its parameters, but do not")
         self.log("train/loss", loss)

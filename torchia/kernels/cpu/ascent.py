@@ -24,9 +24,9 @@ _WARM_STEPS = 10  # of Newton's method, before WMMSE looks for its multipliers a
 class State(NamedTuple):
     current: np.ndarray  # the beamformers [K, d, Nt], like the next two
     previous: np.ndarray
-    ahead: np.ndarray
+    ahead: np.ndarray  # with momentum
     loads: np.ndarray  # [K + G]
-    controls: np.ndarray  # [5]
+    controls: np.ndarray  # [5]: what a step adapts, by the places above
     objective: int  # of `multipliers.OBJECTIVES`
     is_wmmse: bool  # whether to take WMMSE's plain steps instead of the ascent's
     negligible: float  # a power
@@ -43,13 +43,16 @@ class Memory(NamedTuple):
 
 
 def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
-    (_, users, _, nr, nt), d = job.channels.shape, job.powers.shape[-1]
+    (_, users, cells, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     zeros, width = zeros_of(job.channels.dtype), lane_count(job.channels.dtype)
     model, large, corrections = rate_model.memory(zeros, width, job)
     states = [np.zeros((users, d, nt), complex) for _ in range(3)]
     rest = np.zeros_like(model.terms), np.zeros(5)
     task = OBJECTIVES[fused_step.objective], fused_step.name == "wmmse", 1 / DYNAMIC_RANGE[given]
-    received, search = reception.memory(users, nr, d), multipliers.memory(zeros, width, model)
+    received, search = (
+        reception.memory(users, cells, nr, nt, d),
+        multipliers.memory(zeros, width, model),
+    )
     return Memory(
         State._make([*states, *rest, *task]),
         _with_two_views(received),
@@ -119,14 +122,13 @@ def load(job: Job, row: int, views: Any) -> None:
     _keep_budgets(state, model, job.serving, state.current)
     multipliers.copy(state.current, state.previous)
     search.multipliers[-1] = state.controls[_STREAK] = state.controls[_IS_SETTLED] = 0
-    state.controls[_DAMPING], state.controls[_ACCURACY] = (
-        limits.LEAST_DAMPING,
-        limits.COARSEST_ACCURACY,
-    )
+    state.controls[_DAMPING] = limits.LEAST_DAMPING
+    state.controls[_ACCURACY] = limits.COARSEST_ACCURACY
 
 
 @kernel_function
 def _nats(sinr: np.ndarray) -> float:
+    """A user's rate, from the SINRs of its streams."""
     total = 0.0
     for value in sinr:
         total += math.log1p(value)
@@ -135,7 +137,7 @@ def _nats(sinr: np.ndarray) -> float:
 
 @kernel_routine
 def _value(objective: int, sinr: np.ndarray, weights: np.ndarray) -> float:
-    """In bit/s/Hz."""
+    """The objective, in bit/s/Hz."""
     total, logs, least, count = 0.0, 0.0, math.inf, 0.0
     for k in range(len(sinr)):
         if weights[k] > 0:
@@ -157,23 +159,29 @@ def receive(job: Job, row: int, views: Any, backoff: float, is_scored: bool) -> 
 
 
 @kernel_routine
-def _build(links: np.ndarray, scale: float, received: Any, damping: float, model: Any) -> None:
+def _build(
+    links: np.ndarray,
+    variances: np.ndarray,
+    scale: float,
+    received: Any,
+    damping: float,
+    model: Any,
+) -> None:
     """Fill in the `model`, as `Ascent.surrogate` does."""
     (users, nr, d), (cells, _, nt) = received.filters.shape, model.filtered_channels.shape
     for k in range(users):
-        if is_set(model.interrupted):
+        if is_set(model.loops.interrupted):
             return
-        model.offsets[k] = _nats(received.sinr[k])
+        model.offsets[k], gain = _nats(received.sinr[k]), 0.0
         for s in range(d):
             sinr = received.sinr[k, s]
             curvature_scale = 1 / min(1 + sinr / damping, limits.MOST_CURVATURE_RATIO)
-            model.curvature_scales[k, s], model.targets[k, s] = (
-                curvature_scale,
-                (1 + curvature_scale * sinr) / math.sqrt(1 + sinr),
-            )
+            model.curvature_scales[k, s] = curvature_scale
+            model.targets[k, s] = (1 + curvature_scale * sinr) / math.sqrt(1 + sinr)
             model.offsets[k] -= (1 + curvature_scale * sinr) * sinr / (1 + sinr)
             for i in range(nr):
                 model.offsets[k] -= squared(received.filters[k, i, s])
+                gain += squared(scale * received.filters[k, i, s])
         for l in range(cells):
             energy = 0.0
             for s in range(d):
@@ -181,11 +189,12 @@ def _build(links: np.ndarray, scale: float, received: Any, damping: float, model
                     filtered = 0j
                     for i in range(nr):
                         filtered += received.filters[k, i, s].conjugate() * links[k, l, i, t]
-                    model.filtered_channels[l, k * d + s, t], energy = (
-                        scale * filtered,
-                        energy + squared(filtered),
-                    )
+                    model.filtered_channels[l, k * d + s, t] = scale * filtered
+                    energy = energy + squared(filtered)
             model.energies[l, k] = scale * scale * energy
+            for t in range(nt if len(variances) else 0):
+                variance = variances[0, k, l, 0, min(t, variances.shape[4] - 1)]
+                model.error_costs[l, t, k] = variance * gain
 
 
 @kernel_routine
@@ -229,18 +238,16 @@ def step(
     job: Job, row: int, views: Any, has_momentum: bool, momentum: float, iteration: int
 ) -> bool:
     state, received, dual = views
-    model, search, links, scale = (
-        dual[0],
-        dual[3],
-        job.channels[row],
-        1 / job.settings[row, BACKOFF],
-    )
-    objective = state.objective
+    model = dual[0]
+    search = dual[3]
+    scale = 1 / job.settings[row, BACKOFF]
+    objective, links = state.objective, job.channels[row]
+    variances = job.wideband.variances[row : row + 1]  # which is empty without errors
     streak, damping, accuracy, reached, is_settled = state.controls
     if is_settled:  # the same tries would fail again
         return True
     if state.is_wmmse:
-        _build(links, scale, received[1], math.inf, model)
+        _build(links, variances, scale, received[1], math.inf, model)
         size = _guess(objective, received[1], search, False)
         if not (
             iteration
@@ -258,7 +265,7 @@ def step(
             now = state.current.flat[i]
             state.ahead.flat[i] = now + coefficient(streak) * (now - state.previous.flat[i])
         reception.receive(job, row, state.ahead, scale, received)
-        _build(links, scale, received[1], damping, model)
+        _build(links, variances, scale, received[1], damping, model)
         size = _guess(objective, received[1], search, not search.multipliers[-1] > 0)
         multipliers.refine(dual, objective, size, accuracy, limits.MAX_NEWTON_STEPS)
         if is_set(job.interrupted):

@@ -2,22 +2,18 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchia.kernels.simd import linalg, matrices
 from torchia.kernels.simd.numbers import Array, epsilon, fma, kernel_function
-from torchia.kernels.solvers.multiplier import (
-    MAX_NEWTON_STEPS,
-    first_order_margin,
-    is_single_precision,
-    newton_step,
-)
+from torchia.kernels.solvers.multiplier import first_order_margin, is_single_precision, search_with
 from torchia.linalg.precision import ZERO_ENERGY
 
 _MOST_CANCELLATION = 256  # in single precision; rates then stay within 1e-3 of double's
-_SLOPE = 3  # it is remembered after the last three `mu`, the newest first
+_SLOPE = 3  # its place in a transmitter's `memory`, after the last three `mu`, the newest first
+_ILL_CONDITIONED = -1.0  # in place of the power, if single precision is not enough
 
 
 class System(NamedTuple):
@@ -45,6 +41,28 @@ def memory(
 
 
 @kernel_function
+def _solve(context: Any, mu: float) -> tuple[float, float]:
+    """Solve for `W`. Unless the slope can do without it, leave `U^-H W` in `system.damped`."""
+    system, indices, count, memory, least, negligible = context
+    W, damped, inverses = system.solved[:, :count], system.damped[:, :count], indices.inverses
+    lost = matrices.cholesky(system.covariance, mu, system.upper, inverses, 0, len(inverses))
+    if linalg.is_single(W) and lost > _MOST_CANCELLATION:
+        return _ILL_CONDITIONED, 0.0
+    matrices.solve_lower(system.upper, inverses, system.wanted[:, :count], indices.starts, W)
+    matrices.solve_upper(system.upper, inverses, W)
+    power = float(matrices.energy(W))
+    if power < 1 and (mu <= least or power == 0):
+        return power, 0.0
+    if abs(power - 1) >= negligible:  # or else the last slope is good enough
+        matrices.solve_lower(system.upper, inverses, W, indices.tops, damped)
+        memory[_SLOPE] = matrices.energy(damped)
+    return power, memory[_SLOPE]
+
+
+_search = search_with(_solve)
+
+
+@kernel_function
 def solve(
     system: System, indices: Indices, streams: int, memory: np.ndarray, dynamic_range: float
 ) -> bool:
@@ -52,10 +70,9 @@ def solve(
 
     Newton's method starts from the trend of the last three multipliers, which `memory` holds.
     """
-    count, inverses = matrices.vectors(system.wanted, streams), indices.inverses
-    wanted, W, damped = system.wanted[:, :count], system.solved[:, :count], system.damped[:, :count]
-    trace, rows = 0.0, len(inverses)
-    for i in range(rows):
+    count, trace = matrices.vectors(system.wanted, streams), 0.0
+    W, damped = system.solved[:, :count], system.damped[:, :count]
+    for i in range(len(indices.inverses)):
         trace += matrices.column(system.covariance, i)[i].real
     least = trace / dynamic_range + ZERO_ENERGY
     # An excess below `margin` is mended to first order, and one below `negligible` by scaling.
@@ -64,31 +81,17 @@ def solve(
     trend, earlier = memory[0] / memory[1], memory[1] / memory[2]
     trend *= trend / earlier if abs(earlier - 1) < 0.01 else 1.0
     mu = max(memory[0] * min(max(trend, 0.5), 2.0), least)
-    power, is_single = 0.0, epsilon(W) > 1e-10
-    for _ in range(MAX_NEWTON_STEPS):
-        cancellation = matrices.cholesky(system.covariance, mu, system.upper, inverses, 0, rows)
-        if is_single and cancellation > _MOST_CANCELLATION:
-            return False
-        matrices.solve_lower(system.upper, inverses, wanted, indices.starts, W)
-        matrices.solve_upper(system.upper, inverses, W)
-        power = matrices.energy(W)
-        if power < 1 and (mu <= least or power == 0):
-            power = 1.0
-            break
-        if abs(power - 1) < negligible and memory[_SLOPE] > 0:
-            mu = max(mu + newton_step(power, memory[_SLOPE]), least)
-            break
-        matrices.solve_lower(system.upper, inverses, W, indices.tops, damped)
-        memory[_SLOPE] = matrices.energy(damped)
-        mu, before = max(mu + newton_step(power, memory[_SLOPE]), least), mu
-        if abs(power - 1) < margin:
-            matrices.solve_upper(system.upper, inverses, damped)
-            for i in range(W.shape[0]):
-                for v in range(count):
-                    W[i, v] = fma(before - mu, damped[i, v], W[i, v])
-            power = max(matrices.energy(W), 1.0)
-            break
-    memory[0], memory[1], memory[2] = mu, memory[0], memory[1]
-    if power != 1:
+    context = system, indices, count, memory, least, negligible
+    mu, guess, power = _search(context, mu, least, margin)
+    if power == _ILL_CONDITIONED:
+        return False
+    if guess != mu and negligible <= abs(power - 1) < margin:
+        matrices.solve_upper(system.upper, indices.inverses, damped)
+        for i in range(W.shape[0]):
+            for v in range(count):
+                W[i, v] = fma(mu - guess, damped[i, v], W[i, v])
+        power = max(matrices.energy(W), 1.0)
+    memory[0], memory[1], memory[2] = guess, memory[0], memory[1]
+    if power != 1 and power > 1 - negligible:
         linalg.assign(W, 1 / math.sqrt(power), W)
     return True

@@ -1,7 +1,8 @@
 """WMMSE on cells and large arrays, with each transmitter's covariance formed and factored once.
 
-What is small and per user runs in the `Workspace` of the other kernels, whose lanes are users here:
-user `k` is lane `k % width` of block `k // width`. What is large runs in `simd.matrices`.
+The receivers' small matrices are handled by the routines of `kernels.solvers`, with one user in
+each SIMD lane: user `k` is lane `k % width` of group `k // width`. The transmitters' large matrices
+are handled by `simd.matrices`.
 Covariances square the dynamic range, so in single precision it gives up on a network with too much.
 """
 
@@ -30,24 +31,29 @@ _ROTATION_PERIOD = 6  # iterations; rotating a user's streams only shows which o
 
 
 class Matrices(NamedTuple):
-    """A `stream` is a row per column of the precoders, transmitter by transmitter."""
+    """The large arrays. Streams are numbered transmitter by transmitter."""
 
-    by_user: Array  # [L, Nt, blocks Nr]: the links, with users along the lanes
+    by_user: Array  # [L, Nt, groups Nr]: the links, with users along the lanes
     by_antenna: Array  # [L, K Nr, Nt]: the same, with transmit antennas along them
-    arrivals: Array  # [streams, blocks Nr]
+    arrivals: Array  # [streams, groups Nr]
     filtered: Array  # [streams, Nt]: `conj(H^H R)` at one transmitter
-    signals: Array  # [blocks, Nr, d]
-    totals: Array  # [blocks]: a number per user
+    signals: Array  # [groups, Nr, d]
+    totals: Array  # [groups]: a number per user
 
 
 class Places(NamedTuple):
+    """Where users and streams lie in those arrays, and where the links have zeros to skip.
+
+    Those come from `engine.span`, whose QR decomposition makes the links triangular.
+    """
+
     members: np.ndarray  # [K]: the users, transmitter by transmitter
     bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
     counts: np.ndarray  # [K]: each user's streams, up to its last live one
     firsts: np.ndarray  # [K]: its first stream
     owners: np.ndarray  # [streams]: the user of each
-    depths: np.ndarray  # [L, K]: before this antenna, its links are zero
-    starts: np.ndarray  # [L, blocks Nr]: the same for the vectors of `by_user`
+    leading_zeros: np.ndarray  # [L, K]: the first antenna at which a link is not zero
+    starts: np.ndarray  # [L, groups Nr]: the same for the vectors of `by_user`
     multipliers: np.ndarray  # [L, 4]: what `budgeted.solve` remembers
 
 
@@ -63,20 +69,20 @@ class Memory(NamedTuple):
 def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
     (_, users, cells, nr, nt), d = job.channels.shape, job.powers.shape[-1]
     width, zeros = lane_count(job.channels.dtype), zeros_of(job.channels.dtype)
-    blocks, rows, sizes = -(-users // width), nt + nt % 2, np.bincount(job.serving)
-    small, antennas = Sizes(blocks, nr, nt, d, d), -(-rows // width) | 1
+    groups, rows, sizes = -(-users // width), nt + nt % 2, np.bincount(job.serving)
+    small, antennas = Sizes(groups, nr, nt, d, d), -(-rows // width) | 1
     work = new_workspace(zeros, small, given, links=1, largest=max(nr, d))
     # An odd number of vectors keeps a column from crowding into a few of the cache's sets.
     work = work._replace(
-        sent=zeros(complex, blocks, max(nr, nt), d | 1), precoders=zeros(complex, blocks, nt, d | 1)
+        sent=zeros(complex, groups, max(nr, nt), d | 1), precoders=zeros(complex, groups, nt, d | 1)
     )
     large = Matrices(
-        by_user=zeros(complex, cells, nt, blocks * nr | 1),
+        by_user=zeros(complex, cells, nt, groups * nr | 1),
         by_antenna=zeros(complex, cells, users * nr, antennas),
-        arrivals=zeros(complex, users * d, blocks * nr | 1),
+        arrivals=zeros(complex, users * d, groups * nr | 1),
         filtered=zeros(complex, users * d, antennas),
-        signals=zeros(complex, blocks, nr, d),
-        totals=zeros(float, blocks),
+        signals=zeros(complex, groups, nr, d),
+        totals=zeros(float, groups),
     )
     places = Places(
         np.zeros(users, np.intp),
@@ -85,7 +91,7 @@ def memory(job: Job, given: torch.dtype, fused_step: FusedStep) -> Memory:
         np.zeros(users, np.intp),
         np.zeros(users * d, np.intp),
         np.zeros((cells, users), np.intp),
-        np.zeros((cells, blocks * nr), np.intp),
+        np.zeros((cells, groups * nr), np.intp),
         np.zeros((cells, 4)),
     )
     system = budgeted.memory(zeros, width, rows, d * sizes.max())
@@ -100,9 +106,9 @@ def view(stored: Memory) -> tuple[Any, ...]:
 
 @kernel_function
 def _of(values: Array, k: int) -> Any:
-    """User `k`'s part of `values` `[blocks, ...]`, as plain numbers."""
-    block, lane = matrices.place(values, k)
-    return one_lane(values, lane)[block]
+    """User `k`'s part of `values` `[groups, ...]`, as plain numbers."""
+    group, lane = matrices.place(values, k)
+    return one_lane(values, lane)[group]
 
 
 @kernel_function
@@ -117,23 +123,25 @@ def load(job: Job, row: int, views: Any) -> None:
     common.prepare(work)
     for l in range(cells):
         for i in range(4):
-            places.multipliers[l, i] = i < 3
+            places.multipliers[l, i] = i < 3  # three multipliers of 1, and no slope
         for v in range(places.starts.shape[1]):
             places.starts[l, v] = nt
         for k in range(users):
-            block, lane = matrices.place(large.by_user, k)
+            group, lane = matrices.place(large.by_user, k)
             for i in range(nr):
-                depth = nt - 1
+                skipped = nt - 1
                 for t in range(nt - 1, -1, -1):
                     link = job.channels[row, k, l, i, t]
-                    one_lane(large.by_user, lane)[l, t, block * nr + i] = link
+                    one_lane(large.by_user, lane)[l, t, group * nr + i] = link
                     matrices.column(large.by_antenna[l], t)[k * nr + i] = link
                     if l == job.serving[k]:
                         _of(work.channels, k)[0, i, t] = link
-                    depth = t if link != 0 else depth
-                places.depths[l, k] = min(places.depths[l, k], depth) if i else depth
-            for v in range(block * nr, (block + 1) * nr):
-                places.starts[l, v] = min(places.starts[l, v], places.depths[l, k])
+                    skipped = t if link != 0 else skipped
+                places.leading_zeros[l, k] = (
+                    min(places.leading_zeros[l, k], skipped) if i else skipped
+                )
+            for v in range(group * nr, (group + 1) * nr):
+                places.starts[l, v] = min(places.starts[l, v], places.leading_zeros[l, k])
         _order_users(job, places, l)
     for k in range(users):
         _set(work.weights, k, job.weights[row, k])
@@ -149,24 +157,26 @@ def load(job: Job, row: int, views: Any) -> None:
 
 @kernel_function
 def _order_users(job: Job, places: Places, l: int) -> None:
-    """Sort transmitter `l`'s users by depth, which keeps its matrices triangular."""
+    """Sort transmitter `l`'s users by `leading_zeros`, which keeps its matrices triangular."""
     members, count = places.members[places.bounds[l] :], 0
     for k in range(len(job.serving)):
         if job.serving[k] == l:
             place = count
-            while place and places.depths[l, members[place - 1]] > places.depths[l, k]:
+            while (
+                place and places.leading_zeros[l, members[place - 1]] > places.leading_zeros[l, k]
+            ):
                 members[place], place = members[place - 1], place - 1
             members[place], count = k, count + 1
 
 
 @kernel_function
 def _svd_start(job: Job, work: Workspace, places: Places) -> None:
-    (blocks, d), nt = work.powers.shape, work.precoders.shape[1]
-    for block in range(blocks):
-        common.link_modes(work, work.channels[block, 0])
-        linalg.assign(work.precoders[block], 1.0, work.directions[:nt, :d])
+    (groups, d), nt = work.powers.shape, work.precoders.shape[1]
+    for group in range(groups):
+        common.link_modes(work, work.channels[group, 0])
+        linalg.assign(work.precoders[group], 1.0, work.directions[:nt, :d])
         for j in range(d):
-            work.powers[block, j] = where(work.gains[j] > 0, 1, 0)
+            work.powers[group, j] = where(work.gains[j] > 0, 1, 0)
     for l in range(len(places.bounds) - 1):
         count, members = 0.0, places.members[places.bounds[l] : places.bounds[l + 1]]
         for k in members:
@@ -180,7 +190,7 @@ def _svd_start(job: Job, work: Workspace, places: Places) -> None:
 
 @kernel_function
 def _stream(values: Array, places: Places, stream: int) -> Array:
-    """That stream's column of `values` `[blocks, n, d]`, as plain numbers."""
+    """That stream's column of `values` `[groups, n, d]`, as plain numbers."""
     k = places.owners[stream]
     return _of(values, k)[:, stream - places.firsts[k]]
 
@@ -188,7 +198,7 @@ def _stream(values: Array, places: Places, stream: int) -> Array:
 @kernel_function
 def _propagate(work: Workspace, large: Matrices, places: Places) -> int:
     """Number the streams, and send them to `large.arrivals`. Return how many there are."""
-    blocks, _, nr, nt = work.channels.shape
+    groups, _, nr, nt = work.channels.shape
     streams = 0
     for l in range(len(places.bounds) - 1):
         first = streams
@@ -199,9 +209,9 @@ def _propagate(work: Workspace, large: Matrices, places: Places) -> int:
             places.counts[k], places.firsts[k] = count, streams
             for _ in range(count):
                 places.owners[streams], streams = k, streams + 1
-        links = large.by_user[l, :nt, : blocks * nr]
-        for v in range(0, blocks * nr, 2):
-            start = min(places.starts[l, v], places.starts[l, min(v + 1, blocks * nr - 1)])
+        links = large.by_user[l, :nt, : groups * nr]
+        for v in range(0, groups * nr, 2):
+            start = min(places.starts[l, v], places.starts[l, min(v + 1, groups * nr - 1)])
             for i in range(first, streams, 2):
                 j = min(i + 1, streams - 1)
                 beams = _stream(work.sent, places, i), _stream(work.sent, places, j)
@@ -212,7 +222,7 @@ def _propagate(work: Workspace, large: Matrices, places: Places) -> int:
 @kernel_function
 def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> float:
     work, _, large, _, _, places = views
-    blocks, _, nr, _ = work.channels.shape
+    groups, _, nr, _ = work.channels.shape
     work.settings[BACKOFF] = noise
     common.send(work)
     streams, width = _propagate(work, large, places), lane_width(large.arrivals)
@@ -224,14 +234,14 @@ def receive(job: Job, row: int, views: Any, noise: float, is_scored: bool) -> fl
                 if j < places.counts[k]:
                     signal[i, j] = arrivals[places.firsts[k] + j, k // width * nr + i]
                     arrivals[places.firsts[k] + j, k // width * nr + i] = 0
-    for block in range(blocks):
-        received = transposed(large.arrivals[:streams, block * nr : (block + 1) * nr])
-        whitener, d = work.whiteners[block], work.streams[block]
+    for group in range(groups):
+        received = transposed(large.arrivals[:streams, group * nr : (group + 1) * nr])
+        whitener, d = work.whiteners[group], work.streams[group]
         common.whiten(work, received, whitener)
-        linalg.assign(work.received, 1.0, large.signals[block, :, :d])
-        common.estimate(work, whitener, work.receivers[block, :, :d])
+        linalg.assign(work.received, 1.0, large.signals[group, :, :d])
+        common.estimate(work, whitener, work.receivers[group, :, :d])
         if is_scored:
-            work.rates[block] = common.rate(work, whitener)
+            work.rates[group] = common.rate(work, whitener)
     sum_rate = 0.0
     for k in range(len(places.counts)):
         sum_rate += job.weights[row, k] * _of(work.rates, k)
@@ -250,7 +260,7 @@ def _transmit(views: Any, l: int) -> bool:
     antennas, t = matrices.vectors(large.filtered, len(indices.stops)), len(indices.stops)
     for k in places.members[::-1]:
         first, stop = places.firsts[k], places.firsts[k] + places.counts[k]
-        while t > places.depths[l, k]:
+        while t > places.leading_zeros[l, k]:
             indices.stops[t - 1], t = stop, t - 1
         links = large.by_antenna[l, k * nr : (k + 1) * nr, :antennas]
         for i in range(first, stop, 2):
@@ -269,20 +279,16 @@ def _transmit(views: Any, l: int) -> bool:
             system.wanted[i, v] = 0
     for slot in range(count - 1, -1, -1):
         target = _stream(work.precoders, places, first + slot)
-        wanted, depth = (
-            matrices.column(system.wanted, slot),
-            places.depths[l, places.owners[first + slot]],
-        )
-        indices.starts[matrices.place(system.wanted, slot)[0]] = depth - (depth & 1)
-        for i in range(depth, nt):
+        wanted = matrices.column(system.wanted, slot)
+        skipped = places.leading_zeros[l, places.owners[first + slot]]
+        indices.starts[matrices.place(system.wanted, slot)[0]] = skipped - (skipped & 1)
+        for i in range(skipped, nt):
             wanted[i] = target[i].conjugate()
     if not budgeted.solve(system, indices, count, places.multipliers[l], work.dynamic_range):
         return False
     for slot in range(count):
-        beamformer, found = (
-            _stream(work.precoders, places, first + slot),
-            matrices.column(system.solved, slot),
-        )
+        beamformer = _stream(work.precoders, places, first + slot)
+        found = matrices.column(system.solved, slot)
         for i in range(nt):
             beamformer[i] = found[i]
     return True
@@ -293,26 +299,26 @@ def step(
     job: Job, row: int, views: Any, has_momentum: bool, momentum: float, iteration: int
 ) -> bool:
     work, scratch, large, _, _, places = views
-    blocks, _, nr, nt = work.channels.shape
-    for block in range(blocks):  # the targets are `conj(H_kk^H R_k C_k)`
-        d = work.streams[block]
-        linalg.assign(work.received, 1.0, large.signals[block, :, :d])
-        wmmse.weigh(work, scratch, block)
+    groups, _, nr, nt = work.channels.shape
+    for group in range(groups):  # the targets are `conj(H_kk^H R_k C_k)`
+        d = work.streams[group]
+        linalg.assign(work.received, 1.0, large.signals[group, :, :d])
+        wmmse.weigh(work, scratch, group)
         weighted, root = work.received[:nr, :d], scratch.received_copy[:d, :d]
-        linalg.assign_conjugate(root, 1.0, transposed(scratch.weight_roots[block, :d, :d]))
-        linalg.multiply(work.sent[block, :nr, :d], root, weighted)
-        linalg.multiply(transposed(work.channels[block, 0]), weighted, work.precoders[block])
+        linalg.assign_conjugate(root, 1.0, transposed(scratch.weight_roots[group, :d, :d]))
+        linalg.multiply(work.sent[group, :nr, :d], root, weighted)
+        linalg.multiply(transposed(work.channels[group, 0]), weighted, work.precoders[group])
     for l in range(len(places.bounds) - 1):
         if not _transmit(views, l):
             return False
     if has_momentum:
         _extrapolate(views, momentum)
-    for block in range(blocks):
-        stacked = scratch.stacked[block, : 2 * nt] if has_momentum else work.precoders[block]
+    for group in range(groups):
+        stacked = scratch.stacked[group, : 2 * nt] if has_momentum else work.precoders[group]
         if (iteration + 1) % _ROTATION_PERIOD:
-            wmmse.split(work, block, stacked[:nt, : work.streams[block]])
+            wmmse.split(work, group, stacked[:nt, : work.streams[group]])
         else:
-            wmmse.separate(work, block, work.channels[block, 0], stacked[:, : work.streams[block]])
+            wmmse.separate(work, group, work.channels[group, 0], stacked[:, : work.streams[group]])
     return True
 
 
@@ -320,11 +326,11 @@ def step(
 def _extrapolate(views: Any, momentum: float) -> None:
     """As `solvers.momentum.step` does, with budgets that reach across the lanes."""
     work, scratch, large, _, _, places = views
-    blocks, nt, _ = work.precoders.shape
-    for block in range(blocks):
-        extrapolate(work, scratch, block, momentum)
-        large.totals[block] = linalg.total_energy(
-            scratch.stacked[block, :nt, : work.streams[block]]
+    groups, nt, _ = work.precoders.shape
+    for group in range(groups):
+        extrapolate(work, scratch, group, momentum)
+        large.totals[group] = linalg.total_energy(
+            scratch.stacked[group, :nt, : work.streams[group]]
         )
     for l in range(len(places.bounds) - 1):
         power, members = 0.0, places.members[places.bounds[l] : places.bounds[l + 1]]
@@ -332,23 +338,23 @@ def _extrapolate(views: Any, momentum: float) -> None:
             power += _of(large.totals, k)
         for k in members:
             _set(large.totals, k, 1 / np.sqrt(max(power, 1.0)))
-    for block in range(blocks):
-        ahead = scratch.stacked[block, :nt, : work.streams[block]]
-        linalg.assign(ahead, large.totals[block], ahead)
+    for group in range(groups):
+        ahead = scratch.stacked[group, :nt, : work.streams[group]]
+        linalg.assign(ahead, large.totals[group], ahead)
 
 
 @kernel_function
 def unload(job: Job, row: int, views: Any) -> None:
     """The streams leave rotated as by `wmmse.separate`, with the receivers turned along."""
     work, scratch = views[0], views[1]
-    blocks, _, nr, nt = work.channels.shape
-    for block in range(blocks):
-        d = work.streams[block]
-        stacked = scratch.stacked[block, : nt + nr, :d]
-        linalg.assign(stacked, 1.0, work.sent[block, :nt, :d])
-        linalg.assign(stacked[nt:], 1.0, work.receivers[block, :, :d])
-        wmmse.separate(work, block, work.channels[block, 0], stacked)
-        linalg.assign(work.receivers[block], 1.0, stacked[nt:])
+    groups, _, nr, nt = work.channels.shape
+    for group in range(groups):
+        d = work.streams[group]
+        stacked = scratch.stacked[group, : nt + nr, :d]
+        linalg.assign(stacked, 1.0, work.sent[group, :nt, :d])
+        linalg.assign(stacked[nt:], 1.0, work.receivers[group, :, :d])
+        wmmse.separate(work, group, work.channels[group, 0], stacked)
+        linalg.assign(work.receivers[group], 1.0, stacked[nt:])
     for k in range(len(job.serving)):
-        block, lane = divmod(k, lane_width(work.powers))
-        unload_user(job, row, k, work, block, lane)
+        group, lane = divmod(k, lane_width(work.powers))
+        unload_user(job, row, k, work, group, lane)

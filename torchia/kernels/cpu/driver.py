@@ -22,6 +22,14 @@ class Budgets(NamedTuple):
     parts: int
 
 
+class Wideband(NamedTuple):
+    """A link model in NumPy. Only the blocks and ascent kernels read it."""
+
+    variances: np.ndarray  # [B, K, L, S or 1, Nt or 1]; without errors, every axis is empty
+    subcarriers: int
+    size: int  # of a block
+
+
 class Job(NamedTuple):
     """One chunk of the batch, shared by all threads."""
 
@@ -30,6 +38,7 @@ class Job(NamedTuple):
     settings: np.ndarray  # [B, 4], as in the workspace
     serving: np.ndarray  # [K]
     budgets: Budgets
+    wideband: Wideband
     stream_limits: np.ndarray  # [K], for the SVD start
     queue: np.ndarray  # the rows to solve, in order
     limits: np.ndarray  # [B]

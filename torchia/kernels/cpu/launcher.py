@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.kernels.cpu.driver import Budgets, Job
+from torchia.kernels.cpu.driver import Budgets, Job, Wideband
 from torchia.kernels.cpu.threads import run_job
 from torchia.kernels.step import FusedStep
 from torchia.kernels.support import ASCENT, LANES, Kernel
@@ -15,6 +15,7 @@ from torchia.signals import Transmission
 
 _OPENING = 4  # iterations before a step that may `regroup` has its networks sorted
 _NO_BUDGETS = Budgets(np.zeros((0, 0, 0), np.intp), 0, 1)
+_EXACT = Wideband(np.zeros((0,) * 5), 1, 1)
 
 
 def launch(
@@ -33,7 +34,12 @@ def launch(
     _solve(kernel, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)
-    return Outcome(*fields)
+    outcome = Outcome(*fields)
+    if problem.link_model.blocks is None:
+        return outcome
+    return outcome._replace(
+        receivers=outcome.receivers.unflatten(1, (job.wideband.subcarriers, -1))
+    )
 
 
 def _solve(
@@ -63,16 +69,24 @@ def _job(
     channels, topology = problem.links, problem.topology
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
-    real = links.real.dtype
+    real, wideband, (variances, blocks) = links.real.dtype, _EXACT, problem.link_model
+    if variances is not None:
+        wideband = wideband._replace(variances=np.array(variances.numpy(force=True), order="C"))
+    if blocks is not None:
+        wideband = wideband._replace(subcarriers=blocks.subcarriers, size=blocks.size)
     if isinstance(start, Transmission):
         precoders = start.precoders.numpy(force=True).astype(links.dtype, order="C")
         powers = start.powers.numpy(force=True).astype(real, order="C")
     else:
         precoders = np.zeros((batch, users, nt, max(start)), links.dtype)
         powers = np.zeros((batch, users, max(start)), real)
-    weights, settings = step.per_channel(problem)
+    if problem.weights is None and step.backoff is None:  # sooner than through tensors
+        weights, settings = np.ones((batch, users), real), np.ones((batch, 4), real)
+    else:
+        given = step.per_channel(problem)
+        weights, settings = (x.numpy(force=True).astype(real, order="C") for x in given)
     from_svd = not isinstance(start, Transmission)
-    limits = stopping.limit_of_each(channels).numpy().copy()
+    limits = np.full(batch, np.asarray(stopping.limits), np.int64)
     recorded = int(limits.max(initial=0)) if stopping.history else 0
     try:  # iteration first, so that pages beyond the longest run are never touched
         history = np.zeros((recorded, batch), real)
@@ -85,15 +99,19 @@ def _job(
         queue=np.arange(batch, dtype=np.intp),
         limits=limits,
         tolerance=float(stopping.tolerance),
-        weights=weights.numpy(force=True).astype(real, order="C"),
-        settings=settings.numpy(force=True).astype(real, order="C"),
+        weights=weights,
+        settings=settings,
         serving=np.array(topology.serving, np.intp),
         budgets=_NO_BUDGETS,
+        wideband=wideband,
         stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
         from_svd=from_svd,
         precoders=precoders,
         powers=powers,
-        receivers=np.empty((batch, users, nr, powers.shape[-1]), links.dtype),
+        receivers=np.empty(
+            (batch, wideband.subcarriers * users, nr // wideband.size, powers.shape[-1]),
+            links.dtype,
+        ),
         rates=np.empty((batch, users), real),
         iterations=np.zeros(batch, np.int64),
         converged=np.zeros(batch, bool),

@@ -1,4 +1,7 @@
-"""`torchia.surrogate.multipliers` for one network."""
+"""Newton's method on the Lagrange multipliers of one network's rates and budgets.
+
+This is `torchia.surrogate.multipliers` in compiled form. That module has the equations.
+"""
 
 import math
 from collections.abc import Callable
@@ -7,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from torchia.kernels.cpu import rate_model
+from torchia.kernels.cpu.curvature import curvature
 from torchia.kernels.simd import matrices
 from torchia.kernels.simd.arrays import is_set
 from torchia.kernels.simd.matrices import column
@@ -21,13 +25,13 @@ OBJECTIVES = {WeightedSumRate: SUM, ProportionalFairness: PROPORTIONAL, MaxMinFa
 class Search(NamedTuple):
     """Each field has an entry per multiplier, `[K + G]`, unless it says otherwise."""
 
-    multipliers: np.ndarray
-    trial: np.ndarray
-    change: np.ndarray
-    weights: np.ndarray  # 0 for a budget
-    barriers: np.ndarray  # 0 for one that stays
+    multipliers: np.ndarray  # the best so far
+    trial: np.ndarray  # those that the line search is trying
+    change: np.ndarray  # Newton's step, relative to the multipliers
+    weights: np.ndarray  # the users' weights, and 0 for a budget
+    barriers: np.ndarray  # the weight of each log barrier; 0 for a fixed multiplier
     shares: np.ndarray  # for max-min, `w_k a_k / (w . a)`
-    slacks: np.ndarray
+    slacks: np.ndarray  # each multiplier times the slack of its constraint
     sizes: np.ndarray  # the scaling that gives the Hessian a unit diagonal
     inverses: np.ndarray  # of its Cholesky factor's diagonal
     curvature: np.ndarray  # [K + G, K + G]
@@ -35,8 +39,10 @@ class Search(NamedTuple):
 
 
 class System(NamedTuple):
+    """The linear system of a Newton step, in the layout of `simd.matrices`."""
+
     hessian: Array
-    upper: Array
+    upper: Array  # its Cholesky factor
     gradient: Array  # in the first lane
     solved: Array
 
@@ -62,50 +68,57 @@ def _evaluate(
     for k in range(users):
         total += weights[k] * y[k]
     for i in range(count):
-        moves = i >= users or (weights[i] > 0 and objective != SUM)
+        is_free = i >= users or (weights[i] > 0 and objective != SUM)
         is_weighted = i < users and objective == PROPORTIONAL
         barrier = (
-            weights[i] if is_weighted else limits.BARRIER_SHARE * accuracy * scale / count * moves
+            weights[i] if is_weighted else limits.BARRIER_SHARE * accuracy * scale / count * is_free
         )
         share = weights[i] * y[i] / total if objective == MAX_MIN else 0.0
-        slack = (terms[i] - scale * share) * moves
+        slack = (terms[i] - scale * share) * is_free
         search.barriers[i], search.shares[i], search.slacks[i] = barrier, share, slack
         value, size = value + terms[i], size + abs(terms[i])
-        if moves:
+        if is_free:
             value -= barrier * math.log(y[i])
             excess = max(excess, -slack / (scale * share + barrier if i < users else y[i]))
             gap += abs(slack - barrier) / scale
     value -= scale * math.log(total) if objective == MAX_MIN else 0.0
-    return value, 1e-12 * size, max(excess, gap) if value == value else math.inf
+    return value, limits.ROUNDING * size, max(excess, gap) if value == value else math.inf
 
 
 @kernel_routine
 def _newton_step(model: rate_model.Model, search: Search, system: System, scale: float) -> None:
-    count, halves, sizes = len(search.trial), search.curvature, search.sizes
+    """Set `search.change`, shortened so that no relative change is below -2."""
+    count, half_hessian, sizes = len(search.trial), search.curvature, search.sizes
     for i in range(count):
-        own = 2 * halves[i, i] + scale * search.shares[i] ** 2
+        own = 2 * half_hessian[i, i] + scale * search.shares[i] ** 2
         own += max(search.slacks[i], search.barriers[i])
         sizes[i] = 1 / math.sqrt(own) if search.barriers[i] > 0 else 0.0
         column(system.gradient, 0)[i] = sizes[i] * (search.barriers[i] - search.slacks[i])
     for i in range(system.hessian.shape[0]):
-        if is_set(model.interrupted):
+        if is_set(model.loops.interrupted):
             return
         for j in range(i + 1, count):
-            entry = halves[i, j] + halves[j, i] + scale * search.shares[i] * search.shares[j]
+            entry = (
+                half_hessian[i, j]
+                + half_hessian[j, i]
+                + scale * search.shares[i] * search.shares[j]
+            )
             column(system.hessian, j)[i] = sizes[i] * entry * sizes[j]
         column(system.hessian, i)[i] = 1
-    rate_model.factored(model, system.hessian, 1e-13, system.upper, search.inverses)
-    if is_set(model.interrupted):
+    rate_model.factored(
+        model.loops, system.hessian, limits.HESSIAN_LOADING, system.upper, search.inverses
+    )
+    if is_set(model.loops.interrupted):
         return
-    rate_model.whitened(model, system.upper, search.inverses, system.gradient, system.solved)
+    rate_model.whitened(model.loops, system.upper, search.inverses, system.gradient, system.solved)
     matrices.solve_upper(system.upper, search.inverses, system.solved)
-    deepest = 1.0
+    shortening = 1.0
     for i in range(count):
         change = sizes[i] * column(system.solved, 0)[i].real
         search.change[i] = change if abs(change) < math.inf else 0.0
-        deepest = max(deepest, -search.change[i] / 2)
+        shortening = max(shortening, -search.change[i] / 2)
     for i in range(count):
-        search.change[i] /= deepest
+        search.change[i] /= shortening
 
 
 @kernel_routine
@@ -116,17 +129,18 @@ def refine(views: Any, objective: int, scale: float, accuracy: float, steps: int
     rate_model.regularize(model, y)
     for _ in range(steps):
         for i in range(len(y)):
-            search.trial[i] = y[i] * min(max(1 + length * search.change[i], 0.1), 100.0)
+            factor = max(1 + length * search.change[i], limits.LEAST_FACTOR)
+            search.trial[i] = y[i] * min(factor, limits.MOST_FACTOR)
         cost = rate_model.maximize(model, large, corrections, search.trial)
-        if is_set(model.interrupted):
+        if is_set(model.loops.interrupted):
             break
         value, rounding, error = _evaluate(
             search, model.terms, len(model.offsets), objective, scale, accuracy
         )
         value -= cost
         if not (value <= reached + rounding or error < accuracy):
-            length *= 0.3
-            if length < 1e-3:
+            length *= limits.BACKTRACKING
+            if length < limits.SHORTEST_STEP:
                 break
             continue
         reached, length = value, 1.0
@@ -135,7 +149,7 @@ def refine(views: Any, objective: int, scale: float, accuracy: float, steps: int
         copy(model.beamformers, search.beamformers)
         if error < accuracy:
             return True
-        rate_model.curvature(model, large, corrections[1].roots, system.hessian, search.curvature)
+        curvature(model, large, corrections[1].roots, system.hessian, search.curvature)
         _newton_step(model, search, system, scale)
     return False
 

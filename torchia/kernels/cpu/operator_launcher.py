@@ -19,13 +19,14 @@ from torchia.kernels.cpu.compiler import compiled_for_c
 from torchia.kernels.layers.fields import Field
 from torchia.kernels.layers.layout import Layout, Signature
 from torchia.kernels.simd.arrays import zeros_of
-from torchia.kernels.simd.tiles import WIDTH
+from torchia.kernels.simd.numbers import VECTOR_BYTES, lane_count
 
 # The least work that pays for one more thread, by whether PyTorch's OpenMP threads can be used.
 _ENTRIES_PER_THREAD = {True: 2**12, False: 2**17}
 _CPU = torch.device("cpu")
 _MOST_IDLE_BYTES = 2**28  # of all operators and sizes together
 _CHUNKS_PER_THREAD = 4  # so that the others can take over from a thread that is delayed
+_SUMMED_USERS = 16  # a lane adds up so many users' shared gradients before they are stored
 _UNBROKEN_RUN = 2**62  # a transfer's `RUN` if all items are equally spaced
 _DOUBLES = (torch.float64, torch.complex128)
 _launchers: "weakref.WeakSet[Launcher]" = weakref.WeakSet()
@@ -35,19 +36,22 @@ _lock = threading.Lock()
 class _Memory:
     """One thread's lanes, and the `Frame` that describes them."""
 
-    def __init__(self, layout: Layout, offsets: list[int], size: int) -> None:
-        self.arena = zeros_of(np.dtype(np.float64))(float, size)
-        self.serving = np.array(layout.serving or range(layout.sizes.get("K", 0)), np.intp)
-        start, summed = self.arena.ctypes.data, [x for x in layout.inputs if x.is_shared]
-        words = [start, WIDTH * sum(_count(layout, field) for field in summed)]
-        for field, offset in zip(_fields(layout), offsets, strict=True):
+    def __init__(self, launcher: "Launcher") -> None:
+        layout, width = launcher.layout, launcher.width
+        self.arena = zeros_of(launcher.real)(float, launcher.size)
+        self.tables = [np.array(table, np.intp) for table in layout.tables]
+        start, tables = self.arena.ctypes.data, iter(self.tables)
+        words = [start, width * sum(launcher.counts[i] for i in layout.shared)]
+        for index, field in enumerate(_fields(layout)):
             if field.kind is int:
-                words.append(self.serving.ctypes.data)
+                words.append(next(tables).ctypes.data)
                 continue
-            shape, entry = layout.shape(field) or (1,), WIDTH * (1 + (field.kind is complex))
-            strides = [entry * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-            words += [start + offset * WIDTH * 8, *shape, *strides]
-            self.arena[offset : offset + _count(layout, field)] = field.absent
+            offset, room = launcher.offsets[index], launcher.rooms[index]
+            entry = (1 if index in layout.shared else width) * (1 + (field.kind is complex))
+            strides = [entry * math.prod(room[axis + 1 :]) for axis in range(len(room))]
+            words += [start + offset * VECTOR_BYTES, *(layout.shape(field) or (1,)), *strides]
+            if field.absent:
+                self.arena[offset : offset + launcher.counts[index]] = field.absent
         self.frame = array("q", words)
         self.address = self.frame.buffer_info()[0]
 
@@ -57,9 +61,9 @@ def _fields(layout: Layout) -> list[Field]:
     return [*layout.inputs, *layout.outputs, *layout.scratch, *layout.inputs, *layout.outputs]
 
 
-def _count(layout: Layout, field: Field) -> int:
-    """The number of real numbers in the array."""
-    return math.prod(layout.shape(field)) * (1 + (field.kind is complex))
+def _room(shape: tuple[int, ...], may_pad: bool) -> tuple[int, ...]:
+    """Rows of odd length keep a column from crowding into a few of the cache's sets."""
+    return (*shape[:-1], shape[-1] | 1) if may_pad and len(shape) > 1 else shape or (1,)
 
 
 class Launcher:
@@ -67,16 +71,26 @@ class Launcher:
 
     def __init__(self, layout: Layout) -> None:
         self.layout, fields = layout, _fields(layout)
-        self.counts = [_count(layout, field) for field in fields]
+        self.real = real = np.dtype(np.float32 if layout.may_be_single else np.float64)
+        self.width = lane_count(real)
         self.first_gradient = len(fields) - len(layout.inputs) - len(layout.outputs)
+        scratch = range(self.first_gradient - len(layout.scratch), self.first_gradient)
+        self.rooms = [_room(layout.shape(x), i in scratch) for i, x in enumerate(fields)]
+        self.counts = [  # of real numbers
+            math.prod(room) * (1 + (field.kind is complex))
+            for field, room in zip(fields, self.rooms, strict=True)
+        ]
         summed = [self.first_gradient + i for i in layout.shared]
         self.offsets, self.size = [0] * len(fields), 0
         for index in sorted(range(len(fields)), key=lambda index: index not in summed):
             self.offsets[index], self.size = self.size, self.size + self.counts[index]
+        # Only the size sets it, so that a sum does not depend on the number of threads.
+        self.group = self.width * (-(-_SUMMED_USERS // layout.sizes.get("K", 1)) if summed else 1)
         self.spares = np.zeros((2, max(self.counts)))
         self.zeros, self.sink = (row.ctypes.data for row in self.spares)
         self.idle: list[_Memory] = []
-        self.kernel = team.Function(compiled_for_c(layout.name, lambda: loop.driver(layout.module)))
+        address = compiled_for_c(layout.name, real, lambda: loop.driver(layout.module, real))
+        self.kernel = team.Function(address)
 
     def bind(self, inputs: Sequence[Signature], batch: torch.Size) -> "Bound":
         return Bound(self, inputs, batch)
@@ -85,7 +99,7 @@ class Launcher:
         """The transfer of a contiguous tensor, whose address is filled in at each call."""
         count, is_double = self.counts[index], dtype in _DOUBLES
         step = 0 if role == loop.LOAD_SHARED else count * (8 if is_double else 4)
-        offset = self.offsets[index] * WIDTH * 8
+        offset = self.offsets[index] * VECTOR_BYTES
         return [0, offset, count, is_double, step, _UNBROKEN_RUN, 0, spare, role]
 
     def run(self, job: "array[int]", threads: int) -> None:
@@ -106,7 +120,7 @@ class Launcher:
             idle_bytes = sum(x.arena.nbytes for launcher in _launchers for x in launcher.idle)
             for launcher in _launchers if idle_bytes > _MOST_IDLE_BYTES else ():
                 launcher.idle.clear()
-        return _Memory(self.layout, self.offsets, self.size)
+        return _Memory(self)
 
 
 class Bound:
@@ -122,7 +136,7 @@ class Bound:
                 self.reads.append((index, _reads_in_place(self.loads[-1], signature, batch)))
         self.results = [(_size_arguments(batch + shape), dtype) for shape, dtype in layout.results]
         self.shapes = [() if x is None else _size_arguments(x[0]) for x in inputs]
-        self.unit = loop.GROUP if layout.shared else WIDTH
+        self.unit = launcher.group
         useful_threads = self.total * layout.entries // _ENTRIES_PER_THREAD[team.has_openmp()]
         self.most_threads = max(min(useful_threads, -(-self.total // self.unit)), 1)
         stores = [
@@ -159,7 +173,7 @@ class Bound:
             self._run(key, inputs, tensors)
             return results
         counts = [self.launcher.counts[i] for i in layout.shared]
-        partial, start = np.empty((-(-self.total // loop.GROUP), sum(counts))), 0
+        partial, start = np.empty((-(-self.total // self.unit), sum(counts))), 0
         self._run(key, inputs, [*tensors, torch.from_numpy(partial)])
         sums = np.add.reduce(partial)
         for i, count in zip(layout.shared, counts, strict=True):
@@ -196,7 +210,7 @@ class Bound:
         is_backward, option, has, wanted, *limits = self.layout.call(needs)
         call, rows = array("q", [is_backward, option, *has, *wanted]), self.loads + transfers
         call.frombytes(struct.pack(f"{len(limits)}d", *limits))
-        header = (0, 0, self.total, 0, call.buffer_info()[0], len(rows))
+        header = (0, 0, self.total, 0, self.unit, call.buffer_info()[0], len(rows))
         return array("q", itertools.chain(header, *rows)), call
 
     def _run(self, key: Any, inputs: Sequence[Any], others: list[Tensor]) -> None:

@@ -61,12 +61,10 @@ def load(job: Job, row: int, work: Memory) -> None:
 def _interference_at(work: Memory, users: np.ndarray) -> tuple[float, float, float, float]:
     """At four `users`, which share their loads of the powers."""
     a = b = c = d = work.powers.dtype.type(0)
-    A, B, C, D = (
-        work.cross[users[0]],
-        work.cross[users[1]],
-        work.cross[users[2]],
-        work.cross[users[3]],
-    )
+    A = work.cross[users[0]]
+    B = work.cross[users[1]]
+    C = work.cross[users[2]]
+    D = work.cross[users[3]]
     for l in range(len(work.powers)):
         power = work.powers[l]
         a, b, c, d = a + A[l] * power, b + B[l] * power, c + C[l] * power, d + D[l] * power
@@ -75,18 +73,14 @@ def _interference_at(work: Memory, users: np.ndarray) -> tuple[float, float, flo
 
 @register_jitable(**OPTIONS, fastmath={"contract"})
 def _add_costs(work: Memory, users: np.ndarray) -> None:
-    a, b, c, d = (
-        work.prices[users[0]],
-        work.prices[users[1]],
-        work.prices[users[2]],
-        work.prices[users[3]],
-    )
-    A, B, C, D = (
-        work.cross[users[0]],
-        work.cross[users[1]],
-        work.cross[users[2]],
-        work.cross[users[3]],
-    )
+    a = work.prices[users[0]]
+    b = work.prices[users[1]]
+    c = work.prices[users[2]]
+    d = work.prices[users[3]]
+    A = work.cross[users[0]]
+    B = work.cross[users[1]]
+    C = work.cross[users[2]]
+    D = work.cross[users[3]]
     for l in range(len(work.costs)):
         work.costs[l] += a * A[l] + b * B[l] + c * C[l] + d * D[l]
 

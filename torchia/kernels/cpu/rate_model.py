@@ -1,7 +1,10 @@
-"""`torchia.surrogate.rate_model` for one network, with its least squares' rows along the lanes.
+"""The concave surrogate of one network's rates, and the beamformers that maximise its Lagrangian.
 
-Those are the streams, user by user, and from `Model.first_antenna` on a transmitter's antennas. A
-`slot` is a stream too, but counted transmitter by transmitter. Padding is zero throughout.
+This is `torchia.surrogate.rate_model` in compiled form. That module has the equations.
+
+Each transmitter solves a least-squares problem. Its rows are first all streams, user by user, and
+from `Model.first_antenna` on its antennas. They lie along the SIMD lanes, padded with zeros. A
+stream's `slot` is its number when the streams are counted transmitter by transmitter instead.
 """
 
 import math
@@ -20,7 +23,15 @@ from torchia.linalg import precision
 
 DYNAMIC_RANGE = precision.DYNAMIC_RANGE[torch.complex128]
 _MOST_CANCELLATION = 1e3  # in a Cholesky factor, before its basis is made orthonormal again
+_LEAST_PIVOT = 1e-16  # of a nearly orthonormal basis's Gram matrix; it only guards against 0
 _BLOCK = 32  # rows or vectors of a large matrix between two looks for Ctrl-C
+
+
+class Loops(NamedTuple):
+    """All that the large matrices' routines need. A call copies its arguments, so it is small."""
+
+    counts: np.ndarray  # [2, n]: the `starts` and the `stops` that `matrices` asks for
+    interrupted: np.ndarray  # the job's
 
 
 class Model(NamedTuple):
@@ -31,22 +42,24 @@ class Model(NamedTuple):
     targets: np.ndarray  # [K, d]: the diagonals
     curvature_scales: np.ndarray  # [K, d]
     offsets: np.ndarray  # [K]
+    error_costs: np.ndarray  # [L, Nt, K], or [L, Nt, 0] without errors
+    error_shares: np.ndarray  # like it: how much of an antenna's weight is each user's multiplier's
+    error_sums: np.ndarray  # [K]
     members: np.ndarray  # [K]: the users, transmitter by transmitter
     bounds: np.ndarray  # [L + 1]: where each transmitter's begin among them
-    owners: np.ndarray  # [L, rows]: the multiplier of each
-    parts: int
+    owners: np.ndarray  # [L, rows]: which multiplier weights each row
+    parts: int  # every budget is `1 / parts`
     first_antenna: int
-    is_complement: bool
+    is_complement: bool  # whether `Large.bases` span the complement of the range, which is smaller
     beamformers: np.ndarray  # [K, d, Nt], of the last `maximize`
     terms: np.ndarray  # [K + G], of the same
     ridges: np.ndarray  # [L]
     shares: np.ndarray  # [L, rows]: how much of each one's weight is its multiplier's
-    scales: np.ndarray  # [Nt]
-    pair: np.ndarray  # [2, rank]
-    blocks: np.ndarray  # [2, d, d]
-    counts: np.ndarray  # [2, n]: the `starts` and the `stops` that `matrices` asks for
-    inverses: np.ndarray  # [rank]
-    interrupted: np.ndarray  # the job's
+    scales: np.ndarray  # [Nt]: `1 / sqrt` of each antenna's multiplier
+    pair: np.ndarray  # [2, rank]: two rows at a time, for `matrices.multiply_pair`
+    blocks: np.ndarray  # [2, d, d]: see `_find_targets`
+    inverses: np.ndarray  # [rank]: of a Cholesky factor's diagonal
+    loops: Loops
 
 
 class Large(NamedTuple):
@@ -83,6 +96,7 @@ def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, La
     users, sizes = len(serving), np.bincount(serving)
     streams, cells, count = even(users * d), len(sizes), users + budgets.number
     rows, rank = streams + even(nt), min(streams, even(nt))
+    erring = users if len(job.wideband.variances) else 0
 
     def lanes(*shape: int) -> Array:
         return zeros(complex, *shape[:-1], -(-shape[-1] // width) | 1)
@@ -93,6 +107,9 @@ def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, La
         np.zeros((users, d)),
         np.zeros((users, d)),
         np.zeros(users),
+        np.zeros((cells, nt, erring)),
+        np.zeros((cells, nt, erring)),
+        np.zeros(erring),
         np.argsort(serving, kind="stable"),
         np.cumsum([0, *sizes], dtype=np.intp),
         np.tile(np.minimum(np.arange(rows, dtype=np.intp) // d, users - 1), (cells, 1)),
@@ -106,9 +123,8 @@ def memory(zeros: Callable[..., Array], width: int, job: Job) -> tuple[Model, La
         np.zeros(nt),
         np.zeros((2, rank), complex),
         np.zeros((2, d, d), complex),
-        np.zeros((2, rows + count + 1), np.intp),
         np.zeros(rank),
-        job.interrupted,
+        Loops(np.zeros((2, rows + count + 1), np.intp), job.interrupted),
     )
     large = Large(
         lanes(rows - rank, rank),
@@ -134,24 +150,25 @@ def squared(x: complex) -> float:
 
 
 @kernel_routine
-def whole_gram(model: Model, A: Array, upper: Array) -> None:
+def whole_gram(loops: Loops, A: Array, upper: Array) -> None:
     """The upper triangle of `A^H A`."""
     size = upper.shape[0]
     for i in range(size):
-        model.counts[1, i] = A.shape[0]
+        loops.counts[1, i] = A.shape[0]
     for start in range(0, size, _BLOCK):
-        if start and is_set(model.interrupted):
+        if start and is_set(loops.interrupted):
             return
-        matrices.gram(A, model.counts[1], upper, start, min(start + _BLOCK, size))
+        matrices.gram(A, loops.counts[1], upper, start, min(start + _BLOCK, size))
 
 
 @kernel_routine
 def factored(
-    model: Model, square: Array, loading: float, upper: Array, inverses: np.ndarray
+    loops: Loops, square: Array, loading: float, upper: Array, inverses: np.ndarray
 ) -> float:
+    """`matrices.cholesky`, which Ctrl-C can interrupt."""
     size, cancellation = square.shape[0], 1.0
     for start in range(0, size, _BLOCK):
-        if start and is_set(model.interrupted):
+        if start and is_set(loops.interrupted):
             break
         stop = min(start + _BLOCK, size)
         found = matrices.cholesky(square, loading, upper, inverses, start, stop)
@@ -160,12 +177,13 @@ def factored(
 
 
 @kernel_routine
-def whitened(model: Model, upper: Array, inverses: np.ndarray, B: Array, X: Array) -> None:
+def whitened(loops: Loops, upper: Array, inverses: np.ndarray, B: Array, X: Array) -> None:
+    """`matrices.solve_lower`, which Ctrl-C can interrupt."""
     for start in range(0, B.shape[1], _BLOCK):
-        if start and is_set(model.interrupted):
+        if start and is_set(loops.interrupted):
             return
         stop = min(start + _BLOCK, B.shape[1])
-        matrices.solve_lower(upper, inverses, B[:, start:stop], model.counts[0], X[:, start:stop])
+        matrices.solve_lower(upper, inverses, B[:, start:stop], loops.counts[0], X[:, start:stop])
 
 
 @kernel_function
@@ -178,41 +196,56 @@ def regularize(model: Model, y: np.ndarray) -> None:
 
 
 @kernel_routine
+def _loaded_for_errors(
+    costs: np.ndarray, y: np.ndarray, loading: float, shares: np.ndarray
+) -> float:
+    """One antenna's `loading` with the users' error `costs`. It also sets their `shares` of it."""
+    for k in range(len(costs)):
+        loading += y[k] * costs[k]
+    for k in range(len(costs)):
+        shares[k] = y[k] * costs[k] / loading
+    return loading
+
+
+@kernel_function
 def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
+    """Set transmitter `l`'s `bases` and `overlaps`, for the multipliers `y`."""
     (users, d), nt, first = model.curvature_scales.shape, len(model.scales), model.first_antenna
     rank = large.square.shape[0]
     for t in range(nt):
         price = model.parts * y[model.owners[l, first + t]]
-        model.scales[t] = 1 / math.sqrt(price + model.ridges[l])
-        model.shares[l, first + t] = price / (price + model.ridges[l])
+        loading = price + model.ridges[l]
+        if len(model.error_sums):
+            loading = _loaded_for_errors(
+                model.error_costs[l, t], y, loading, model.error_shares[l, t]
+            )
+        model.scales[t], model.shares[l, first + t] = 1 / math.sqrt(loading), price / loading
     for s in range(users * d):
         root = math.sqrt(y[model.owners[l, s]])
         for t in range(nt):
             filtered = model.filtered_channels[l, s, t] * (root * model.scales[t])
             if model.is_complement:
-                column(large.tall, s)[t], column(large.wide, first + t)[s] = (
-                    filtered.conjugate(),
-                    -filtered,
-                )
+                column(large.tall, s)[t] = filtered.conjugate()
+                column(large.wide, first + t)[s] = -filtered
             else:
                 column(large.tall, t)[s], column(large.wide, s)[t] = filtered, filtered.conjugate()
     for i in range(rank):
         column(large.wide, i if model.is_complement else first + i)[i] = 1
-    whole_gram(model, large.tall, large.square)
-    cancellation = factored(model, large.square, 1.0, large.upper, model.inverses)
+    whole_gram(model.loops, large.tall, large.square)
+    cancellation = factored(model.loops, large.square, 1.0, large.upper, model.inverses)
     used = matrices.vectors(large.wide, large.projector.shape[0])
-    whitened(model, large.upper, model.inverses, large.wide[:, :used], large.bases[l])
+    whitened(model.loops, large.upper, model.inverses, large.wide[:, :used], large.bases[l])
     if cancellation > _MOST_CANCELLATION:
         for r in range(large.adjoint.shape[0]):
             for i in range(rank):
                 entry = column(large.bases[l], r)[i]
                 column(large.rough, r)[i], column(large.adjoint, i)[r] = entry, entry.conjugate()
-        whole_gram(model, large.adjoint, large.square)
-        factored(model, large.square, 1e-16, large.upper, model.inverses)
-        whitened(model, large.upper, model.inverses, large.rough[:, :used], large.bases[l])
+        whole_gram(model.loops, large.adjoint, large.square)
+        factored(model.loops, large.square, _LEAST_PIVOT, large.upper, model.inverses)
+        whitened(model.loops, large.upper, model.inverses, large.rough[:, :used], large.bases[l])
     start, stop = d * model.bounds[l], d * model.bounds[l + 1]
     for slot in range(start, stop, 2):
-        if (slot - start + 2) % _BLOCK == 0 and is_set(model.interrupted):
+        if (slot - start + 2) % _BLOCK == 0 and is_set(model.loops.interrupted):
             return
         other = min(slot + 1, stop - 1)
         for i in range(rank):
@@ -225,15 +258,18 @@ def _find_basis(model: Model, large: Large, y: np.ndarray, l: int) -> None:
 
 
 @kernel_function
-def _projector_entry(model: Model, large: Large, slot: int, stream: int, row: int) -> complex:
+def projector_entry(model: Model, large: Large, slot: int, stream: int, row: int) -> complex:
     """`P[stream, row]`, for that stream's `slot`."""
     overlap = column(large.overlaps, row)[slot]
     return (row == stream) - overlap if model.is_complement else overlap
 
 
-@kernel_routine
+@kernel_function
 def _find_targets(model: Model, large: Large, views: Any, root: float, place: int) -> None:
-    """Leave them in `blocks[0]`, and the signal that they bring about in `blocks[1]`."""
+    """The larger targets that stand in for one user's curvature scales, in `model.blocks[0]`.
+
+    `blocks[1]` gets the signal that they bring about. `root` is that of the user's multiplier.
+    """
     (lanes, plain), k, d = views, model.members[place], model.curvature_scales.shape[1]
     scales, targets, signal = model.curvature_scales[k], model.blocks[0], model.blocks[1]
     least = 1.0
@@ -255,7 +291,7 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
         for u in range(d):
             total = 0j
             for i in range(d):
-                total += plain.roots[k, u, i] * _projector_entry(
+                total += plain.roots[k, u, i] * projector_entry(
                     model, large, place * d + i, k * d + i, k * d + j
                 )
             for i in range(d):
@@ -264,7 +300,7 @@ def _find_targets(model: Model, large: Large, views: Any, root: float, place: in
             signal[i, j] = 0
             for u in range(d):
                 signal[i, j] += (
-                    _projector_entry(model, large, place * d + i, k * d + i, k * d + u)
+                    projector_entry(model, large, place * d + i, k * d + i, k * d + u)
                     * targets[u, j]
                 )
 
@@ -278,7 +314,7 @@ def maximize(model: Model, large: Large, corrections: Any, y: np.ndarray) -> flo
     for i in range(len(terms)):
         terms[i] = y[i] * model.offsets[i] if i < users else y[i]
     for l in range(len(model.bounds) - 1):
-        if is_set(model.interrupted):
+        if is_set(model.loops.interrupted):
             break
         _find_basis(model, large, y, l)
         for place in range(model.bounds[l], model.bounds[l + 1]):
@@ -305,55 +341,18 @@ def maximize(model: Model, large: Large, corrections: Any, y: np.ndarray) -> flo
                     model.beamformers[k, j, t], budget = sent, model.owners[l, first + t]
                     terms[budget] -= model.parts * y[budget] * squared(sent)
                     cost += model.ridges[l] * squared(sent)
+        if len(model.error_sums):
+            _charge_errors(model, y, l)
     return cost
 
 
 @kernel_routine
-def curvature(
-    model: Model, large: Large, roots: np.ndarray, spare: Array, result: np.ndarray
-) -> None:
-    """After `maximize`, make `result + result^T` its `curvature()`. It overwrites `spare`."""
-    d, rows, count = model.curvature_scales.shape[1], large.projector.shape[0], len(model.terms)
-    sign = 1 - 2.0 * model.is_complement
-    for i in range(large.slopes.shape[0]):
-        for v in range(large.slopes.shape[1]):
-            large.slopes[i, v] = 0
-    for i in range(count):
-        for j in range(count):
-            result[i, j] = 0
-    for l in range(len(model.bounds) - 1):
-        if is_set(model.interrupted):
-            return
-        start, stop, owners = model.bounds[l], model.bounds[l + 1], model.owners[l]
-        whole_gram(model, large.bases[l], large.projector)
-        whole_gram(model, large.residuals[start * d : stop * d], large.products)
-        for r in range(rows):
-            sums, own = result[owners[r]], model.shares[l, r]
-            share = model.is_complement + sign * column(large.projector, r)[r].real
-            sums[owners[r]] += own * own * max(share, 0.0) * column(large.products, r)[r].real
-            for q in range(r + 1, rows):
-                a, b = column(large.projector, q)[r], column(large.products, q)[r]
-                sums[owners[q]] += (
-                    2 * sign * own * model.shares[l, q] * (a.real * b.real + a.imag * b.imag)
-                )
-        for place in range(start, stop):
-            k = model.members[place]
-            for r in range(rows):
-                slopes = column(large.slopes, owners[r])
-                for s in range(d):
-                    total = 0j
-                    for u in range(s + 1):
-                        total += roots[k, s, u] * _projector_entry(
-                            model, large, place * d + u, k * d + u, r
-                        )
-                    for t in range(d):
-                        residual = column(large.residuals, r)[place * d + t]
-                        slopes[(k * d + s) * d + t] += (
-                            model.shares[l, r] * total * residual.conjugate()
-                        )
-    whole_gram(model, large.slopes, spare)
-    for i in range(count):
-        if is_set(model.interrupted):
-            return
-        for j in range(i, count):
-            result[i, j] += (1 + (j > i)) * column(spare, j)[i].real
+def _charge_errors(model: Model, y: np.ndarray, l: int) -> None:
+    """Take what transmitter `l` sends through the errors off each user's term."""
+    for t in range(len(model.scales)):
+        power = 0.0
+        for user in model.members[model.bounds[l] : model.bounds[l + 1]]:
+            for entry in model.beamformers[user, :, t]:
+                power += squared(entry)
+        for k, cost in enumerate(model.error_costs[l, t]):
+            model.terms[k] -= y[k] * cost * power

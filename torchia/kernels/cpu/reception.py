@@ -25,11 +25,13 @@ class Reception(NamedTuple):
     rotations: Array  # [K, Nr + d, d]: the whitened signal above the rotation that separates it
     filters: Array  # [K, Nr, d]: the MMSE ones of those streams, times `sqrt(1 + sinr)`
     sinr: Array  # [K, d]
+    spent: Array  # [L, Nt]: each antenna's power
 
 
-def memory(users: int, nr: int, d: int) -> Reception:
+def memory(users: int, cells: int, nr: int, nt: int, d: int) -> Reception:
     shapes = (nr, users * d), (nr, nr), (nr, nr), (nr, d), (users, nr + d, d), (users, nr, d)
-    return Reception._make([*(np.zeros((*x, 1), complex) for x in shapes), np.zeros((users, d, 1))])
+    real = np.zeros((users, d, 1)), np.zeros((cells, nt, 1))
+    return Reception._make([*(np.zeros((*x, 1), complex) for x in shapes), *real])
 
 
 @register_jitable(**OPTIONS, fastmath={"reassoc", "contract"})
@@ -42,10 +44,30 @@ def _product(x: np.ndarray, y: np.ndarray) -> complex:
 
 
 @kernel_routine
+def _add_up_powers(sent: np.ndarray, serving: np.ndarray, spent: np.ndarray) -> None:
+    for l, t in np.ndindex(spent.shape):
+        spent[l, t] = 0
+    for k, s, t in np.ndindex(sent.shape):
+        spent[serving[k], t] += sent[k, s, t].real ** 2 + sent[k, s, t].imag ** 2
+
+
+@kernel_routine
+def _error_power(variances: np.ndarray, spent: np.ndarray) -> float:
+    """For one user's `variances` `[L, 1, Nt or 1]`."""
+    total = 0.0
+    for l, t in np.ndindex(spent.shape):
+        total += variances[l, 0, min(t, variances.shape[2] - 1)] * spent[l, t]
+    return total
+
+
+@kernel_routine
 def receive(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> None:
     """For network `row` of the job, and beamformers `scale * sent` `[K, d, Nt]`."""
     links, serving = job.channels[row], job.serving
     (lanes, plain), (users, d, _), nr = views, sent.shape, links.shape[2]
+    variances = job.wideband.variances
+    if len(variances):
+        _add_up_powers(sent, serving, plain.spent)
     for k in range(users):
         if is_set(job.interrupted):
             return
@@ -58,7 +80,8 @@ def receive(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> N
                     if j == k:
                         plain.signal[i, s] = scale * total
         linalg.gram(lanes.arrivals, lanes.covariance)
-        linalg.cholesky(lanes.covariance, 1.0, lanes.whitener)
+        error = _error_power(variances[row, k], plain.spent) if len(variances) else 0.0
+        linalg.cholesky(lanes.covariance, 1 + scale * scale * error, lanes.whitener)
         linalg.solve_lower(lanes.whitener, lanes.signal)
         for s in range(d):
             for i in range(nr + d):

@@ -15,14 +15,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.kernels.cpu import serial_driver, team
+from torchia.kernels.cpu import blocks_driver, serial_driver, team
 from torchia.kernels.cpu.compiler import compiled
 from torchia.kernels.cpu.driver import FINISHED, IDLE, Job, LaneState, driver
 from torchia.kernels.simd.arrays import zeros_of
 from torchia.kernels.simd.numbers import lane_count
 from torchia.kernels.solvers.workspace import allocate, step_module
 from torchia.kernels.step import FusedStep
-from torchia.kernels.support import ASCENT, LANES, Kernel
+from torchia.kernels.support import ASCENT, BLOCKS, LANES, Kernel
 from torchia.problem.outcome import Progress
 
 _BRIEF = 2**21  # operations of a job that is over sooner than a thread would start
@@ -38,11 +38,20 @@ def run_job(
     if not len(job.queue):
         return
     at_once = lane_count(job.channels.dtype) if kernel is LANES else 1
+    if kernel is BLOCKS:
+        at_once = blocks_driver.slot_count(job, torch.get_num_threads())
     threads, counters = math.ceil(len(job.queue) / at_once), np.zeros(2, np.int64)
-    name, source, memory = _program(kernel, step, job, given)
-    _, users, _, nr, nt = job.channels.shape
-    work = threads * int(job.limits.max()) * step.operations(users, nr, nt, job.powers.shape[-1])
-    if work < _BRIEF and kernel is not ASCENT:  # whose iteration has a search within it
+    name, source, memory = _program(kernel, step, job, given, at_once)
+    (_, users, _, nr, nt), (_, subcarriers, size) = job.channels.shape, job.wideband
+    nr, nt = nr // size, nt // -(-subcarriers // size)
+    work = (
+        threads
+        * subcarriers
+        * int(job.limits.max())
+        * step.operations(users, nr, nt, job.powers.shape[-1])
+    )
+    # The ascent's iteration has a search within it, and the blocks' memory depends on the batch.
+    if work < _BRIEF and kernel not in (ASCENT, BLOCKS):
         sizes = job.channels.shape[1:], job.powers.shape[-1], job.serving.tobytes()
         kind = (kernel.name, step.name, step.options, job.channels.dtype, given, *sizes)
         with _reused_memory(kind, memory) as own:
@@ -108,15 +117,22 @@ def _run_here(kernel: Callable[..., None], *arguments: Any) -> None:
 
 
 def _program(
-    kernel: Kernel, step: FusedStep, job: Job, given: torch.dtype
+    kernel: Kernel, step: FusedStep, job: Job, given: torch.dtype, at_once: int
 ) -> tuple[str, Callable[[], Any], Callable[[], _Memory]]:
     """The name to compile under, and functions that make its source and one thread's memory."""
+    has_momentum = step.name == "momentum"
+    if kernel is BLOCKS:
+        return (
+            kernel.name,
+            blocks_driver.driver,
+            lambda: (blocks_driver.memory(job, given, at_once), has_momentum),
+        )
     if kernel is not LANES:
         module = import_module(f"torchia.kernels.cpu.{kernel.name}")
         return (
             kernel.name,
             lambda: serial_driver.driver(module),
-            lambda: (module.memory(job, given, step), step.name == "momentum"),
+            lambda: (module.memory(job, given, step), has_momentum),
         )
 
     def memory() -> _Memory:

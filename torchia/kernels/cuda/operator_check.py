@@ -64,9 +64,10 @@ def _self_test(launcher: Any, reference: Any, like: Sequence[Tensor | None]) -> 
                 None if field.is_constant else draw(field, x.dtype)
                 for field, x in zip(layout.outputs, found, strict=False)
             ]
-            found += launcher.backward(inputs, saved, grads, needs)
-            expected = fusion.by_reference(reference, inputs, grads, needs)
-        pairs = zip(found, [*expected[0], *expected[1]], strict=True)
+            if hasattr(layout.module, "backward"):
+                found += launcher.backward(inputs, saved, grads, needs)
+            values, gradients = fusion.by_reference(reference, inputs, grads, needs)
+        pairs = zip(found, [*values[: layout.returned], *gradients], strict=False)
         errors = [(x - y).abs().max() / (1 + y.abs().max()) for x, y in pairs if y is not None]
         error = torch.stack([x.double() for x in errors]).max().item()
     except ImportError as missing:

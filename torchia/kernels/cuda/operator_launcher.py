@@ -10,7 +10,7 @@ from torch import Tensor
 from torchia.kernels.cuda import launcher as solver_launcher
 from torchia.kernels.cuda import operator_check
 from torchia.kernels.cuda.compiler import compiled
-from torchia.kernels.layers.fields import Call, Field
+from torchia.kernels.layers.fields import Call, Field, backward_of
 from torchia.kernels.layers.layout import Layout, Signature
 from torchia.kernels.simd.arrays import register_with_cuda, thread_view
 
@@ -19,7 +19,7 @@ _BYTES_PER_ENTRY = 32  # a complex128 and its gradient
 
 
 def driver(operator: Any) -> Any:
-    forward, backward = operator.forward, operator.backward
+    forward, backward = operator.forward, backward_of(operator)
     if not config.ENABLE_CUDASIM:
         register_with_cuda()
 
@@ -117,9 +117,12 @@ class Launcher:
     def _run(self, x: Any, y: Any, dx: Any, dy: Any, call: Call, rows: slice) -> None:
         layout, count = self.layout, rows.stop - rows.start
         module, work = layout.module, self._arrays(layout.scratch, rows)
-        for field, values in zip(layout.scratch, work, strict=True):
-            for k in range(len(values) if field.kind is int else 0):  # no copy from the host
-                values[k].fill_(layout.serving[k] if layout.serving else k)
+        tables = [
+            values for values in work if not (values.is_complex() or values.is_floating_point())
+        ]
+        for values, table in zip(tables, layout.tables, strict=True):
+            for row, entry in zip(values, table, strict=True):  # no copy from the host
+                row.fill_(entry)
         records = [module.Inputs(*x), module.Outputs(*y), module.Scratch(*work)]
         records += [module.Inputs(*dx), module.Outputs(*dy)]
         with solver_launcher.on_stream_of(x[0]) as stream:

@@ -1,7 +1,7 @@
 """Matrix operations for the fused layers. The first argument receives the result."""
 
-from torchia.kernels.simd import linalg
-from torchia.kernels.simd.arrays import adjoint
+from torchia.kernels.simd import linalg, tiled
+from torchia.kernels.simd.arrays import adjoint, lane_width
 from torchia.kernels.simd.numbers import (
     Array,
     Number,
@@ -11,10 +11,28 @@ from torchia.kernels.simd.numbers import (
 )
 from torchia.linalg.precision import ZERO_ENERGY
 
+_PANEL = 16  # columns at a time, which stay in the cache while a large matrix passes by
+
+
+@kernel_function
+def _has_panels(X: Array) -> bool:
+    """A CUDA thread has no registers to spare for that loop."""
+    return lane_width(X) > 1
+
 
 @kernel_routine
 def _multiply(C: Array, A: Array, B: Array, scale: float, adds: bool) -> None:
-    """`C = A B`, or if it `adds`, `C += scale A B`, in tiles of 2 x 2 that share their loads."""
+    """`C = A B`, or if it `adds`, `C += scale A B`."""
+    if not _has_panels(C):
+        _multiply_panel(C, A, B, scale, adds)
+        return
+    for j in range(0, B.shape[1], _PANEL):
+        _multiply_panel(C[:, j : j + _PANEL], A, B[:, j : j + _PANEL], scale, adds)
+
+
+@kernel_function
+def _multiply_panel(C: Array, A: Array, B: Array, scale: float, adds: bool) -> None:
+    """In tiles of 2 x 2 that share their loads."""
     for i in range(0, A.shape[0], 2):
         h = min(i + 1, A.shape[0] - 1)
         for j in range(0, B.shape[1], 2):
@@ -47,35 +65,12 @@ def add_product(C: Array, scale: float, A: Array, B: Array) -> None:
 
 
 @kernel_function
-def add(Y: Array, scale: Number, X: Array) -> None:
-    """`Y += scale X`."""
-    for i in range(X.shape[0]):
-        for j in range(X.shape[1]):
-            Y[i, j] = fma(scale, X[i, j], Y[i, j])
-
-
-@kernel_function
-def clear(X: Array) -> None:
-    for i in range(X.shape[0]):
-        for j in range(X.shape[1]):
-            X[i, j] = 0
-
-
-@kernel_function
 def symmetrize(A: Array, scale: float) -> None:
     """`A = scale (A + A^H)`."""
     for i in range(A.shape[0]):
         for j in range(i + 1):
             entry = (A[i, j] + A[j, i].conjugate()) * scale
             A[i, j], A[j, i] = entry, entry.conjugate()
-
-
-@kernel_function
-def trace(A: Array) -> Number:
-    total = A[0, 0].real
-    for i in range(1, A.shape[0]):
-        total += A[i, i].real
-    return total
 
 
 @kernel_function
@@ -88,21 +83,39 @@ def real_inner(X: Array, Y: Array) -> Number:
 
 
 @kernel_routine
+def gram(lower: Array, A: Array) -> None:
+    """The `lower` triangle of `A A^H`."""
+    linalg.gram(A, lower)
+
+
+@kernel_routine
 def cholesky(L: Array, A: Array, loading: Number) -> None:
-    """`L L^H = A + loading I`; the entries above the diagonal of `L` are undefined."""
+    """`L L^H = A + loading I`, not in place. The entries above `L`'s diagonal are undefined."""
     linalg.cholesky(A, loading, L)
 
 
 @kernel_routine
 def whiten(X: Array, L: Array) -> None:
     """`X = L^-1 X`."""
-    linalg.solve_lower(L, X)
+    if X.shape[1] > 1 and _has_panels(X):
+        for j in range(0, X.shape[1], _PANEL):
+            tiled.solve_lower(L, X[:, j : j + _PANEL])
+    elif X.shape[1] > 1:
+        tiled.solve_lower(L, X)
+    else:
+        linalg.solve_lower(L, X)
 
 
 @kernel_routine
 def back_substitute(X: Array, L: Array) -> None:
     """`X = L^-H X`."""
-    linalg.solve_adjoint(L, adjoint(X), X)
+    if X.shape[1] > 1 and _has_panels(X):
+        for j in range(0, X.shape[1], _PANEL):
+            tiled.solve_adjoint(L, X[:, j : j + _PANEL])
+    elif X.shape[1] > 1:
+        tiled.solve_adjoint(L, X)
+    else:
+        linalg.solve_adjoint(L, adjoint(X), X)
 
 
 @kernel_function
@@ -148,3 +161,15 @@ def scale_columns(Y: Array, X: Array, scales: Array) -> None:
     for i in range(X.shape[0]):
         for j in range(X.shape[1]):
             Y[i, j] = X[i, j] * scales[j]
+
+
+@kernel_function
+def places_of(ends: Array, l: int) -> tuple[int, int]:
+    """Where transmitter `l`'s users start and stop among the `members`."""
+    return ends[l - 1] if l else 0, ends[l]
+
+
+@kernel_function
+def columns(X: Array, start: int, stop: int, d: int) -> Array:
+    """Of a matrix with `d` columns for each of the `members`, those from `start` to `stop`."""
+    return X[:, start * d : stop * d]

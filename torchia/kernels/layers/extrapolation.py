@@ -11,6 +11,8 @@ from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
 from torchia.kernels.simd.numbers import Array, fma, kernel_function
 
+HAS_SINGLE_FORM = True
+
 
 class Inputs(NamedTuple):
     update: Array = field(complex, "K t d")  # `X`

@@ -4,12 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+from torchia.kernels.simd.numbers import kernel_function
+
 
 class Field(NamedTuple):
     """One array, of one item of the batch.
 
     Attributes:
-        kind: `complex` or `float`; or in the scratch `int`, which holds each user's transmitter.
+        kind: `complex` or `float`; or in the scratch `int`, for three tables. `serving` has each
+            user's transmitter, `members` the users transmitter by transmitter, and `ends` where
+            each transmitter's end among those.
         axes: the shape, such as `"K r K*d"`, with sizes taken from the inputs. There are `K` users,
             `L` transmitters, `r` receive antennas, `t` transmit antennas and `d` streams.
         absent: the value of an input that is `None`.
@@ -58,3 +62,13 @@ class Call(NamedTuple):
     dependence: float
     tie: float
     epsilon: float
+
+
+def backward_of(operator: Any) -> Any:
+    """Its backward pass, or if it has none, a function that is never called."""
+    return getattr(operator, "backward", _no_backward)
+
+
+@kernel_function
+def _no_backward(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> None:
+    pass

@@ -1,5 +1,6 @@
 """A fused layer at one size: the shapes of its arrays, and the settings of its calls."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from importlib import import_module
@@ -9,8 +10,8 @@ import torch
 from torchia.kernels.layers.fields import Call, Field, fields_of
 from torchia.linalg.precision import DEPENDENCE, DYNAMIC_RANGE, TIE
 
-# Beyond these sizes the arrays outgrow the cache, and PyTorch's matrix libraries are as fast.
-_MOST_ENTRIES, _MOST_ANTENNAS = 2**19, 64
+# Of one item. A thread holds each in all of its lanes, which at this limit takes about a gigabyte.
+_MOST_ENTRIES = 2**23
 # An input's shape, dtype, device and strides, and whether it is a lazy conjugate or negation.
 Signature = tuple[torch.Size, torch.dtype, torch.device, tuple[int, ...], bool] | None
 
@@ -50,13 +51,24 @@ class Layout:
             and len(serving) in (0, self.sizes.get("K"))
             and min(self.sizes.values()) > 0
             and self.entries <= _MOST_ENTRIES
-            and all(self.sizes.get(letter, 0) <= _MOST_ANTENNAS for letter in "rtd")
         )
         self.results = [(self.shape(field), self._dtype(field)) for field in self.outputs]
         self.returned = sum(not field.is_saved for field in self.outputs)
         self.constants = [i for i, field in enumerate(self.outputs) if field.is_constant]
         self.shared = [i for i, field in enumerate(self.inputs) if field.is_shared]
+        self.may_be_single = given == torch.complex64 and hasattr(self.module, "HAS_SINGLE_FORM")
         self.has = self.module.Inputs(*(shape is not None for shape in shapes))
+
+    @property
+    def tables(self) -> list[list[int]]:
+        """The content of the scratch's `int` fields, which their names decide; see `Field`."""
+        serving = list(self.serving or range(self.sizes.get("K", 0)))
+        known = {
+            "serving": serving,
+            "members": sorted(range(len(serving)), key=serving.__getitem__),
+            "ends": [*itertools.accumulate(map(serving.count, range(self.sizes.get("L", 0))))],
+        }
+        return [known[name] for name in self.module.Scratch._fields if name in known]
 
     def shape(self, field: Field) -> tuple[int, ...]:
         return field.shape(self.sizes)

@@ -4,13 +4,15 @@ import math
 from typing import NamedTuple
 
 from torchia.kernels.layers import dense, neighbours
-from torchia.kernels.layers.algebra import add_product, clear, product
+from torchia.kernels.layers.algebra import columns
 from torchia.kernels.layers.fields import Call, field
-from torchia.kernels.simd import functions
+from torchia.kernels.layers.neighbours import DYNAMIC
+from torchia.kernels.simd import functions, linalg
 from torchia.kernels.simd.arrays import transposed
-from torchia.kernels.simd.numbers import Array, kernel_function, kernel_routine, where
+from torchia.kernels.simd.numbers import Array, kernel_function, where
 from torchia.linalg.precision import MIN_LOADING
 
+HAS_SINGLE_FORM = True
 _LN2 = math.log(2)
 _MAX_LOG_FACTOR, _MAX_LOG_DAMPING = 3.0, 14.0  # as in `learning.message_passing`
 
@@ -22,7 +24,7 @@ class Inputs(NamedTuple):
     powers: Array = field(float, "K d")
     cross: Array = field(float, "K K")
     user_weights: Array = field(float, "K")
-    static: Array = field(float, "K a")  # `Graph.static_features`
+    static: Array = field(float, "K 9")  # `Graph.static_features`
     trust: Array = field(float, "K")
     hidden: Array = field(float, "K h")
     speaking: Array = field(float, "h n", is_shared=True)  # the message layer
@@ -36,13 +38,11 @@ class Outputs(NamedTuple):
     priority: Array = field(float, "K", is_double=True)
     boost: Array = field(float, "K", is_double=True)
     amounts: Array = field(float, "K 4", is_double=True)
-    hidden: Array = field(float, "K h", is_double=True)
+    hidden: Array = field(float, "K h")
 
 
 class Scratch(NamedTuple):
-    """A backward pass overwrites each dense layer's inputs with their gradient."""
-
-    serving: Array = field(int, "K")  # this and the next eight are for `neighbours`
+    serving: Array = field(int, "K")  # this and the next ten are for `neighbours`
     powers: Array = field(float, "K")
     spent: Array = field(float, "K")  # by transmitter
     inverse_received: Array = field(float, "K")
@@ -51,56 +51,34 @@ class Scratch(NamedTuple):
     d_measures: Array = field(float, "K 7")
     adjacency: Array = field(float, "2 K K")  # interference shares, and normalised costs
     d_adjacency: Array = field(float, "2 K K")
-    features: Array = field(float, "K 9")  # those that depend on the beamformers
-    d_features: Array = field(float, "K 9")
-    message_input: Array = field(float, "K n")  # the inputs of the three dense layers
-    update_input: Array = field(float, "K m")
-    readout_input: Array = field(float, "K n")
-    message: Array = field(float, "K h")
-    part: Array = field(float, "K h")
-    d_message: Array = field(float, "K h")
+    features: Array = field(float, "K 18")  # from `DYNAMIC` on, those that the beamformers set
+    d_features: Array = field(float, "K 18")
+    messages: Array = field(float, "K 3*h")  # a user's own, `m_in` and `m_out`
+    d_messages: Array = field(float, "K 3*h")
     slopes: Array = field(float, "2 K h")  # of the two `silu`
     outputs: Array = field(float, "K 8")
-
-
-@kernel_routine
-def _concatenate(target: Array, first: Array, x: Inputs, work: Scratch) -> None:
-    """Start the rows of `target` with `first`, and end them with all the features."""
-    start = target.shape[1] - work.features.shape[1]
-    dense.put_columns(target, 0, first)
-    dense.put_columns(target, start - x.static.shape[1], x.static)
-    dense.put_columns(target, start, work.features)
-
-
-@kernel_routine
-def _concatenate_back(grad: Array, d_first: Array, dx: Inputs, work: Scratch) -> None:
-    start = grad.shape[1] - work.features.shape[1]
-    dense.add_columns(d_first, grad, 0)
-    dense.add_columns(dx.static, grad, start - dx.static.shape[1])
-    dense.add_columns(work.d_features, grad, start)
 
 
 @kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     users, units = x.hidden.shape
+    own, features = work.messages[:, :units], work.features
+    linalg.assign(features, 1.0, x.static)
     neighbours.measure(x, work)
-    _concatenate(work.message_input, x.hidden, x, work)
-    product(work.message, work.message_input, transposed(x.speaking))
-    dense.silu(work.message, work.slopes[0])
-    _concatenate(work.update_input, work.message, x, work)
-    for direction in range(2):
-        product(work.part, work.adjacency[direction], work.message)
-        dense.put_columns(work.update_input, (direction + 1) * units, work.part)
-    product(y.hidden, work.update_input, transposed(x.listening))
+    dense.linear(own, x.hidden, features, x.speaking)
+    dense.silu(own, work.slopes[0])
+    linalg.clear(work.messages[:, units:])
+    for way in range(2):
+        dense.add_product(columns(work.messages, way + 1, way + 2, units), work.adjacency[way], own)
+    dense.linear(y.hidden, work.messages, features, x.listening)
     dense.silu(y.hidden, work.slopes[1])
-    dense.add_columns(y.hidden, x.hidden, 0)
-    _concatenate(work.readout_input, y.hidden, x, work)
-    product(work.outputs, work.readout_input, transposed(x.deciding))
+    linalg.add(y.hidden, 1.0, x.hidden)
+    dense.linear(work.outputs, y.hidden, features, x.deciding)
     for k in range(users):
         outputs, trust, limit = work.outputs[k], x.trust[k], 1 + _LN2 * x.rates[k]
         for i in range(8):
             outputs[i] = functions.tanh(0.25 * outputs[i])
-        noise = functions.exp(outputs[0] * trust * 4 * work.features[k, 0])
+        noise = functions.exp(outputs[0] * trust * 4 * work.features[k, DYNAMIC])
         least = MIN_LOADING * (x.signal[k] + x.interference[k])
         y.noise[k] = where(noise < least, least, noise)
         limit = where(limit > _MAX_LOG_DAMPING, _MAX_LOG_DAMPING, limit)
@@ -119,11 +97,11 @@ def _settings_back(x: Inputs, y: Outputs, work: Scratch, dx: Inputs, dy: Outputs
         is_unclamped = y.noise[k] > MIN_LOADING * (x.signal[k] + x.interference[k])
         d_noise = where(is_unclamped, dy.noise[k] * y.noise[k], 0)
         dx.signal[k] = dx.interference[k] = where(is_unclamped, 0, MIN_LOADING * dy.noise[k])
-        work.d_features[k, 0] = 4 * d_noise * outputs[0] * trust
+        work.d_features[k, DYNAMIC] = 4 * d_noise * outputs[0] * trust
         d_damping = dy.damping[k] * y.damping[k]
         dx.rates[k] = where(limit > _MAX_LOG_DAMPING, 0, d_damping * outputs[1] * trust * _LN2)
-        d_trusted = work.part[k]
-        d_trusted[0] = d_noise * 4 * work.features[k, 0]
+        d_trusted = work.d_messages[k]  # which is not in use yet
+        d_trusted[0] = d_noise * 4 * work.features[k, DYNAMIC]
         d_trusted[1] = d_damping * where(limit > _MAX_LOG_DAMPING, _MAX_LOG_DAMPING, limit)
         d_trusted[2] = dy.priority[k] * y.priority[k] * _MAX_LOG_FACTOR
         d_trusted[3] = dy.boost[k] * y.boost[k] * _MAX_LOG_FACTOR
@@ -137,23 +115,24 @@ def _settings_back(x: Inputs, y: Outputs, work: Scratch, dx: Inputs, dy: Outputs
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
-    units, d_hidden, d_message = x.hidden.shape[1], dy.hidden, work.d_message
-    clear(work.d_features)
-    clear(dx.static)
-    clear(d_message)
+    units, d_hidden, d_features = x.hidden.shape[1], dy.hidden, work.d_features
+    own, d_own, features = work.messages[:, :units], work.d_messages[:, :units], work.features
+    linalg.clear(d_features)
     _settings_back(x, y, work, dx, dy)
-    dense.linear_back(work.outputs, work.readout_input, x.deciding, dx.deciding)
-    _concatenate_back(work.readout_input, d_hidden, dx, work)
-    dense.put_columns(dx.hidden, 0, d_hidden)
+    dense.linear_back(
+        work.outputs, (y.hidden, features, x.deciding), (d_hidden, d_features, dx.deciding)
+    )
+    linalg.assign(dx.hidden, 1.0, d_hidden)
     dense.multiply(d_hidden, work.slopes[1])
-    dense.linear_back(d_hidden, work.update_input, x.listening, dx.listening)
-    _concatenate_back(work.update_input, d_message, dx, work)
-    for direction in range(2):
-        clear(work.part)
-        dense.add_columns(work.part, work.update_input, (direction + 1) * units)
-        add_product(d_message, 1.0, transposed(work.adjacency[direction]), work.part)
-        product(work.d_adjacency[direction], work.part, transposed(work.message))
-    dense.multiply(d_message, work.slopes[0])
-    dense.linear_back(d_message, work.message_input, x.speaking, dx.speaking)
-    _concatenate_back(work.message_input, dx.hidden, dx, work)
+    linalg.clear(work.d_messages)
+    gradients = work.d_messages, d_features, dx.listening
+    dense.linear_back(d_hidden, (work.messages, features, x.listening), gradients)
+    for way in range(2):
+        d_mean = columns(work.d_messages, way + 1, way + 2, units)
+        dense.add_product(d_own, transposed(work.adjacency[way]), d_mean)
+        linalg.clear(work.d_adjacency[way])
+        dense.add_product(work.d_adjacency[way], d_mean, transposed(own))
+    dense.multiply(d_own, work.slopes[0])
+    dense.linear_back(d_own, (x.hidden, features, x.speaking), (dx.hidden, d_features, dx.speaking))
+    linalg.assign(dx.static, 1.0, d_features[:, :DYNAMIC])
     neighbours.measure_back(x, work, dx)

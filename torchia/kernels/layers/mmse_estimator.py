@@ -40,7 +40,7 @@ def estimate_back(dx: Any, dU: Array, U: Array, x: Any, work: Any) -> None:
     product(dx.interference, dx.signal, adjoint(U))
     algebra.symmetrize(dx.interference, -0.5)
     add_product(dx.signal, 2.0, dx.interference, x.signal)
-    dx.loading[0] = algebra.trace(dx.interference)
+    dx.loading[0] = linalg.trace(dx.interference)
 
 
 @kernel_function

@@ -50,15 +50,12 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         product(work.overlaps[0], adjoint(x.previous), work.normalized)
         linalg.assign(work.change, 1.0, work.normalized)
         add_product(work.change, -1.0, x.previous, work.overlaps[0])
-        algebra.add(work.relaxed, x.relaxation[0], work.change)
+        linalg.add(work.relaxed, x.relaxation[0], work.change)
         algebra.unit_columns(work.relaxed, work.scales[1])
     B = work.basis
     linalg.assign(B, 1.0, work.relaxed)
     for j in range(1, B.shape[1] if call.option else 0):
-        for _ in range(2):  # the second pass removes what rounding left behind
-            for i in range(j):
-                linalg.add_scaled(B[:, j], -linalg.inner(B[:, i], B[:, j]), B[:, i])
-        work.scales[2, j] = linalg.normalize(B[:, j], call.dependence)
+        work.scales[2, j] = linalg.orthonormalize_column(B, j, call.dependence)
     algebra.scale_columns(y.filters, B, x.gates)
 
 
@@ -85,7 +82,7 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         product(work.overlaps[1], adjoint(x.previous), d_change)
         product(dx.previous, d_change, adjoint(work.overlaps[0]))
         add_product(dx.previous, 1.0, work.normalized, adjoint(work.overlaps[1]))
-        algebra.add(G, -1.0, d_change)
+        linalg.add(G, -1.0, d_change)
         add_product(G, 1.0, x.previous, work.overlaps[1])
     algebra.unit_columns_back(G, work.normalized, work.scales[0])
     estimate_back(dx, G, work.estimators, x, work)

@@ -38,7 +38,7 @@ class Scratch(NamedTuple):
 
 
 @kernel_function
-def _fix_phase(vector: Array) -> tuple[Number, Number]:
+def fix_phase(vector: Array) -> tuple[Number, Number]:
     """Make the largest entry real and positive. Return the factor, and that entry's row."""
     largest, peak = vector[0], 0.0
     for i in range(1, vector.shape[0]):
@@ -60,7 +60,7 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     algebra.cholesky(work.factor, x.interference, x.loading[0])
     algebra.whiten(work.whitened, work.factor)
     if not call.is_backward:
-        algebra.clear(F)
+        linalg.clear(F)
         for j in range(d):
             F[j, j] = 1
         linalg.singular_modes(work.whitened, F, y.values, math.inf, call.tie)
@@ -70,9 +70,9 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         linalg.assign(y.vectors, 1.0, F)
     algebra.unit_columns(y.vectors, work.scales)
     for j in range(d):
-        work.phases[j], work.peaks[j] = _fix_phase(y.vectors[:, j])
+        work.phases[j], work.peaks[j] = fix_phase(y.vectors[:, j])
         y.gains[j] = where(y.values[j] > y.values[0] * (1 / call.dynamic_range), y.values[j], 0)
-    algebra.clear(y.ties)
+    linalg.clear(y.ties)
 
 
 @kernel_function
@@ -114,7 +114,7 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
     product(first, second, adjoint(F))
     algebra.back_substitute(work.whitened, work.factor)
     algebra.whitened_gram_back(work.d_effective, dx.interference, work.whitened, first)
-    dx.loading[0] = algebra.trace(dx.interference)
+    dx.loading[0] = linalg.trace(dx.interference)
     if not call.has.directions:
         linalg.assign(dx.link, 1.0, work.d_effective)
         return

@@ -34,4 +34,4 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     algebra.back_substitute(work.whitened, work.factor)
     algebra.whitened_gram_back(dx.signal, dx.interference, work.whitened, dy.mse_weights)
-    dx.loading[0] = algebra.trace(dx.interference)
+    dx.loading[0] = linalg.trace(dx.interference)

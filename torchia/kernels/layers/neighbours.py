@@ -5,7 +5,7 @@ from typing import Any
 from torchia.kernels.simd import functions
 from torchia.kernels.simd.numbers import fma, kernel_function
 
-# The columns of `work.features`.
+DYNAMIC = 9  # the first column of `work.features` that is not static. From there on they are:
 _SIGNAL, _IMPAIRMENT, _RATE, _POWER, _SPENT, _BENEFIT, _TOTAL, _RATIO, _LINEAR_RATE = range(9)
 
 
@@ -33,7 +33,7 @@ def measure(x: Any, work: Any) -> None:
         for j in range(users):
             shares[k, j] = x.cross[k, j] * work.powers[j] * work.inverse_received[k]
     for k in range(users):
-        own, features = work.measures[k], work.features[k]
+        own, features = work.measures[k], work.features[k, DYNAMIC:]
         for j in range(users):
             own[_TOTAL] = fma(shares[j, k], work.prices[j], own[_TOTAL])
         inverse_total = 1 / own[_TOTAL]
@@ -53,7 +53,7 @@ def measure_back(x: Any, work: Any, dx: Any) -> None:
     for k in range(users):
         work.spent[k] = 0  # from here on, its gradient
     for k in range(users):
-        own, d_own, d_features = work.measures[k], work.d_measures[k], work.d_features[k]
+        own, d_own, d_features = work.measures[k], work.d_measures[k], work.d_features[k, DYNAMIC:]
         d_features[_TOTAL] += d_features[_RATIO]
         d_features[_BENEFIT] -= d_features[_RATIO]
         for i in range(_RATIO):

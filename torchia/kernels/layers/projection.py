@@ -50,7 +50,7 @@ def project_back(
         work.radial[work.serving[k]] += where(is_scaled, radial / work.spent[work.serving[k]], 0)
     for k in range(W.shape[0]):
         linalg.assign(grad[k], work.scales[k], grad[k])
-        algebra.add(grad[k], -work.radial[work.serving[k]], W[k])
+        linalg.add(grad[k], -work.radial[work.serving[k]], W[k])
 
 
 @kernel_function

@@ -12,7 +12,7 @@ from torchia.kernels.layers.algebra import add_product
 from torchia.kernels.layers.fields import Call
 from torchia.kernels.simd import functions, linalg
 from torchia.kernels.simd.arrays import adjoint
-from torchia.kernels.simd.numbers import Array, kernel_function, where
+from torchia.kernels.simd.numbers import Array, Number, kernel_function, where
 
 _LN2 = math.log(2)
 
@@ -23,9 +23,9 @@ def compute_rates(y: Any, work: Any, call: Call) -> None:
     work.one[0] = 1
     for k in range(users):
         total, impairment = work.total_factors[k], work.impairment_factors[k]
-        linalg.gram(y.signal[k], work.total)
-        y.signal_power[k] = algebra.trace(work.total)
-        y.interference_power[k] = algebra.trace(y.interference[k])
+        algebra.gram(work.total, y.signal[k])
+        y.signal_power[k] = linalg.trace(work.total)
+        y.interference_power[k] = linalg.trace(y.interference[k])
         for i in range(r):
             for j in range(i + 1):
                 work.total[i, j] += y.interference[k, i, j]
@@ -38,34 +38,48 @@ def compute_rates(y: Any, work: Any, call: Call) -> None:
             ratio *= total[i, i].real / impairment[i, i].real
             if i % 8 == 7 or i == r - 1:  # more pivots at once could overflow
                 rate, ratio = rate + 2 * linalg.log2_1p(where(ratio < 1, 0, ratio - 1)), 1.0
-        y.rates[k], y.features[k, 2] = rate, rate * 0.1 - 1
-        y.features[k, 0] = functions.log1p(y.signal_power[k]) * 0.25 - 1
-        y.features[k, 1] = functions.log1p(y.interference_power[k]) * 0.25 - 1
-    _append_means(y.features, 0, 3)
+        y.rates[k] = rate
+        set_features(y, k)
+    set_means(y.features, 0)
 
 
 @kernel_function
-def _append_means(features: Array, source: int, target: int) -> None:
-    """Write the means over users of columns `source + (0, 1, 2)` to `target + (0, 1, 2)`."""
+def set_features(y: Any, k: int) -> None:
+    """User `k`'s own three."""
+    y.features[k, 0] = functions.log1p(y.signal_power[k]) * 0.25 - 1
+    y.features[k, 1] = functions.log1p(y.interference_power[k]) * 0.25 - 1
+    y.features[k, 2] = y.rates[k] * 0.1 - 1
+
+
+@kernel_function
+def set_means(features: Array, source: int) -> None:
+    """Write the means over users of columns `source + (0, 1, 2)` to the last three."""
     for j in range(3):
         total = 0.0
         for k in range(features.shape[0]):
             total += features[k, source + j]
         for k in range(features.shape[0]):
-            features[k, target + j] = total * (1 / features.shape[0])
+            features[k, 3 + j] = total * (1 / features.shape[0])
+
+
+@kernel_function
+def features_back(y: Any, dy: Any, k: int) -> tuple[Number, Number, Number]:
+    """The whole gradients of user `k`'s two powers, and of its rate in nats."""
+    own = dy.features[k]
+    return (
+        dy.signal_power[k] + (own[0] + own[3]) * 0.25 / (1 + y.signal_power[k]),
+        dy.interference_power[k] + (own[1] + own[4]) * 0.25 / (1 + y.interference_power[k]),
+        (dy.rates[k] + (own[2] + own[5]) * 0.1) * (1 / _LN2),
+    )
 
 
 @kernel_function
 def compute_rates_back(y: Any, work: Any, dy: Any) -> None:
     """Add to the gradients of the signal and the interference."""
     users, r, _ = y.signal.shape
-    _append_means(dy.features, 3, 3)
+    set_means(dy.features, 3)
     for k in range(users):
-        own, S = dy.features[k], y.signal[k]
-        d_signal = dy.signal_power[k] + (own[0] + own[3]) * 0.25 / (1 + y.signal_power[k])
-        d_log = (own[1] + own[4]) * 0.25
-        d_interference = dy.interference_power[k] + d_log / (1 + y.interference_power[k])
-        d_rate = (dy.rates[k] + (own[2] + own[5]) * 0.1) * (1 / _LN2)
+        S, (d_signal, d_interference, d_rate) = y.signal[k], features_back(y, dy, k)
         # `B^-1 - Q^-1 = -B^-1 S S^H Q^-1`, in which nothing cancels.
         algebra.solve(work.estimators, work.total_factors[k], S)
         algebra.solve(work.solved, work.impairment_factors[k], S)
@@ -73,5 +87,5 @@ def compute_rates_back(y: Any, work: Any, dy: Any) -> None:
         add_product(dy.interference[k], -1.0, work.estimators, adjoint(work.solved))
         for i in range(r):
             dy.interference[k, i, i] += d_interference
-        algebra.add(dy.signal[k], 2.0, work.estimators)
-        algebra.add(dy.signal[k], 2 * d_signal, S)
+        linalg.add(dy.signal[k], 2.0, work.estimators)
+        linalg.add(dy.signal[k], 2 * d_signal, S)

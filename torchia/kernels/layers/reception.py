@@ -7,7 +7,7 @@ scaled to add up to 1. The sending side has `n` antennas and the receiving side 
 from typing import NamedTuple
 
 from torchia.kernels.layers import algebra
-from torchia.kernels.layers.algebra import add_product, product
+from torchia.kernels.layers.algebra import add_product, columns, places_of, product
 from torchia.kernels.layers.fields import Call, field
 from torchia.kernels.layers.rates import compute_rates, compute_rates_back
 from torchia.kernels.layers.scale import scale, scale_back
@@ -32,9 +32,12 @@ class Outputs(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    serving: Array = field(int, "K")
-    interferers: Array = field(complex, "K m K*d")  # `H_kl W_l` for all `l != k`, side by side
-    sent: Array = field(complex, "K n d")  # `W`
+    members: Array = field(int, "K")
+    ends: Array = field(int, "L")
+    sent: Array = field(complex, "n K*d")  # `W` of the `members`, side by side
+    d_sent: Array = field(complex, "n K*d")
+    interferers: Array = field(complex, "K m K*d")  # `H_kl W_l` likewise, with zeros for `l = k`
+    d_arrivals: Array = field(complex, "m K*d")
     power_scales: Array = field(float, "K")
     total: Array = field(complex, "m m")  # this and the rest are for `compute_rates`
     total_factors: Array = field(complex, "K m m")  # of `B` in `rates`
@@ -45,30 +48,28 @@ class Scratch(NamedTuple):
 
 
 @kernel_function
-def _propagate(arrival: Array, x: Inputs, work: Scratch, call: Call, k: int, l: int) -> None:
-    if call.option:
-        product(arrival, adjoint(x.links[l, k]), work.sent[l])
-    else:
-        product(arrival, x.links[k, work.serving[l]], work.sent[l])
-
-
-@kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     users, m, d = y.signal.shape
-    for k in range(users):
-        total = 0.0
+    for place in range(users):
+        k, total = work.members[place], 0.0
         for j in range(d):
             total += x.powers[k, j]
         work.power_scales[k] = where(total > 0, 1 / total, 1) if call.option else 1
-        scale(work.sent[k], x.vectors[k], x.powers[k], work.power_scales[k])
-    for k in range(users):
-        width = 0
-        for l in range(users):
-            arrival = y.signal[k] if l == k else work.interferers[k, :, width:]
-            _propagate(arrival, x, work, call, k, l)
-            width += 0 if l == k else d
-        covariance = y.interference[k]
-        linalg.gram(work.interferers[k, :, :width], covariance)
+        sent = columns(work.sent, place, place + 1, d)
+        scale(sent, x.vectors[k], x.powers[k], work.power_scales[k])
+    for place in range(users):
+        k = work.members[place]
+        arrivals, covariance = work.interferers[k], y.interference[k]
+        for l in range(x.links.shape[1]):
+            start, stop = places_of(work.ends, l)
+            arrival, sent = columns(arrivals, start, stop, d), columns(work.sent, start, stop, d)
+            if call.option:
+                product(arrival, adjoint(x.links[l, k]), sent)
+            else:
+                product(arrival, x.links[k, l], sent)
+        linalg.assign(y.signal[k], 1.0, columns(arrivals, place, place + 1, d))
+        linalg.clear(columns(arrivals, place, place + 1, d))
+        algebra.gram(covariance, arrivals)
         for i in range(m):
             covariance[i, i] = covariance[i, i].real
             for j in range(i):
@@ -80,27 +81,30 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     users, _, d = y.signal.shape
     compute_rates_back(y, work, dy)
-    for k in range(users):
-        algebra.clear(dx.vectors[k])
-        for l in range(x.links.shape[1] if call.needs.links else 0):
-            algebra.clear(dx.links[k, l])
-    for k in range(users):
+    linalg.clear(work.d_sent)
+    for place in range(users):
+        k = work.members[place]
         algebra.symmetrize(dy.interference[k], 1.0)
-        for l in range(users):
-            d_arrival, sent = dy.signal[k] if l == k else work.solved, work.sent[l]
-            if l != k:
-                column = d * (l - (l > k))
-                product(d_arrival, dy.interference[k], work.interferers[k, :, column : column + d])
+        product(work.d_arrivals, dy.interference[k], work.interferers[k])
+        linalg.assign(columns(work.d_arrivals, place, place + 1, d), 1.0, dy.signal[k])
+        for l in range(x.links.shape[1]):
+            start, stop = places_of(work.ends, l)
+            d_arrival, sent = (
+                columns(work.d_arrivals, start, stop, d),
+                columns(work.sent, start, stop, d),
+            )
+            d_sent = columns(work.d_sent, start, stop, d)
             if call.option:
-                add_product(dx.vectors[l], 1.0, x.links[l, k], d_arrival)
+                add_product(d_sent, 1.0, x.links[l, k], d_arrival)
                 if call.needs.links:
-                    add_product(dx.links[l, k], 1.0, sent, adjoint(d_arrival))
+                    product(dx.links[l, k], sent, adjoint(d_arrival))
             else:
-                cell = work.serving[l]
-                add_product(dx.vectors[l], 1.0, adjoint(x.links[k, cell]), d_arrival)
+                add_product(d_sent, 1.0, adjoint(x.links[k, l]), d_arrival)
                 if call.needs.links:
-                    add_product(dx.links[k, cell], 1.0, d_arrival, adjoint(sent))
-    for k in range(users):
+                    product(dx.links[k, l], d_arrival, adjoint(sent))
+    for place in range(users):
+        k = work.members[place]
+        linalg.assign(dx.vectors[k], 1.0, columns(work.d_sent, place, place + 1, d))
         scale_back(dx.vectors[k], dx.powers[k], x.vectors[k], x.powers[k], work.power_scales[k])
         mean = 0.0
         for j in range(d if call.option else 0):

@@ -6,6 +6,8 @@ from torchia.kernels.layers.fields import Call, field
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.numbers import Array, Number, kernel_function, sqrt, where
 
+HAS_SINGLE_FORM = True
+
 
 class Inputs(NamedTuple):
     vectors: Array = field(complex, "n d")

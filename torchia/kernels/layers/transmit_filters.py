@@ -2,239 +2,250 @@
 
 Let `l` be user `k`'s transmitter, `rho_k` its damping, and `w` and `M` the user and MSE weights:
 
-    N_k = w_k M_k,   X_jl = H_jl^H U_j,   O_k = X_kl N_k X_kl^H
-    A_k = sum_j X_jl N_j X_jl^H - (1 - rho_k) O_k
-    T_k = X_kl N_k - (1 - rho_k) O_k current_k
+    N_k = w_k M_k,   Y_j = H_jl^H U_j N_j^1/2,   B = sum_j Y_j Y_j^H
+    A_k = B - (1 - rho_k) Y_k Y_k^H
+    T_k = Y_k C_k,   C_k = N_k^H/2 - (1 - rho_k) Y_k^H current_k
+
+A transmitter factors `B + mu I = L L^H` once for all its users. With `Z_k = L^-1 Y_k`, Woodbury's
+identity then gives `(A_k + mu I)^-1 = L^-H (I + (1 - rho_k) Z_k E_k^-1 Z_k^H) L^-1`, where
+`E_k = I - (1 - rho_k) Z_k^H Z_k` is only `d x d`. A lone user's `A_k` takes the place of `B`.
+
+`wmmse_update` is the operator, and has the records. Wide matrices have its `members` side by side.
 """
 
-from typing import NamedTuple
+import math
+from typing import Any
 
 from torchia.kernels.layers import algebra
-from torchia.kernels.layers.algebra import add_product, product
-from torchia.kernels.layers.fields import Call, field
+from torchia.kernels.layers.algebra import add_product, columns, places_of, product, real_inner
+from torchia.kernels.layers.fields import Call
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
-from torchia.kernels.simd.numbers import (
-    Array,
-    Number,
-    any_lane,
-    fma,
-    kernel_function,
-    kernel_routine,
-    sqrt,
-    where,
-)
-from torchia.kernels.solvers.multiplier import newton_step
+from torchia.kernels.simd.numbers import Array, Number, fma, kernel_function, sqrt, where
+from torchia.kernels.solvers.multiplier import first_order_margin, search_with
 from torchia.linalg.precision import ZERO_ENERGY
 
-_MAX_NEWTON_STEPS = 60
-_TOLERANCE = 1e-7  # on the power; a last, linearised step on `W` leaves only the square of this
-
-
-class Inputs(NamedTuple):
-    links: Array = field(complex, "K L r t")
-    receivers: Array = field(complex, "K r d")
-    mse_weights: Array = field(complex, "K d d", is_definite=True)
-    user_weights: Array = field(float, "K", absent=1.0)
-    damping: Array = field(float, "K", absent=1.0)
-    current: Array = field(complex, "K t d")
-
-
-class Outputs(NamedTuple):
-    beamformers: Array = field(complex, "K t d")
-    multipliers: Array = field(float, "L", is_double=True, is_saved=True)
-
-
-class Scratch(NamedTuple):
-    serving: Array = field(int, "K")
-    roots: Array = field(complex, "K d d")  # the Cholesky factors `N^1/2`
-    filters: Array = field(complex, "K r d")  # `U N^1/2`
-    filtered: Array = field(complex, "t K*d")  # `X_jl N_j^1/2` of other cells' users, side by side
-    other_cells: Array = field(complex, "t t")  # their part of `A`
-    own: Array = field(complex, "K t t")  # `O`
-    systems: Array = field(complex, "K t t")  # `A`, and in the end its gradient
-    factors: Array = field(complex, "K t t")  # `L L^H = A + mu I`
-    targets: Array = field(complex, "K t d")  # `T`
-    derivatives: Array = field(complex, "K t d")  # `L^-1 W`, and later `-dW / dmu`
-    columns: Array = field(complex, "2 t d")
-    propagated: Array = field(complex, "K r d")  # `sum_l H_kl G_kl X_kl`, for gradients `G`
-    coefficients: Array = field(complex, "d d")
-    least: Array = field(float, "L")  # the smallest `mu` that rounding does not lose
+_LEAST_PIVOT = 1e-16  # of `E`; it only keeps a damping of 0 from dividing by 0
 
 
 @kernel_function
-def _set_up(x: Inputs, work: Scratch, call: Call, l: int) -> Number:
-    """Form `A` and `T` for the users of transmitter `l`. Return a lower bound on its `mu`."""
-    (users, _, d), width = work.targets.shape, 0
-    for k in range(users):
-        X_root = work.filtered[:, width : width + d]
-        product(X_root, adjoint(x.links[k, l]), work.filters[k])
-        if work.serving[k] != l:
-            width += d
-            continue
-        product(work.own[k], X_root, adjoint(X_root))
-        linalg.assign(work.coefficients, 1.0, adjoint(work.roots[k]))
+def _needs_woodbury(work: Any, call: Call, l: int) -> bool:
+    start, stop = places_of(work.ends, l)
+    return call.has.damping and stop - start > 1
+
+
+@kernel_function
+def _set_up(x: Any, work: Any, call: Call, l: int) -> tuple[Number, Number]:
+    """Form transmitter `l`'s `B`, `C` and `T`. Return a first guess of `mu`, and a lower bound.
+
+    The guess `Re tr W^H (T - A W)` is exact if the current `W` is optimal at unit power.
+    """
+    (users, _, d), (start, stop) = x.receivers.shape, places_of(work.ends, l)
+    for place in range(users):
+        k = work.members[place]
+        product(
+            columns(work.filtered, place, place + 1, d), adjoint(x.links[k, l]), work.filters[k]
+        )
+    trace = linalg.total_energy(work.filtered)
+    largest = size = guess = 0.0
+    for place in range(start, stop):
+        k, Y = work.members[place], columns(work.filtered, place, place + 1, d)
+        C, T, rho = work.coefficients[k], columns(work.targets, place, place + 1, d), x.damping[k]
+        linalg.assign(C, 1.0, adjoint(work.roots[k]))
         if call.has.damping:
-            product(work.coefficients, adjoint(X_root), x.current[k])
-            linalg.assign(work.coefficients, x.damping[k] - 1, work.coefficients)
-            algebra.add(work.coefficients, 1.0, adjoint(work.roots[k]))
-        product(work.targets[k], X_root, work.coefficients)
-    algebra.clear(work.other_cells)
-    linalg.gram(work.filtered[:, :width], work.other_cells)
-    largest = size = 0.0
-    for k in range(users):
-        if work.serving[k] == l:
-            linalg.assign(work.systems[k], 1.0, work.other_cells)
-            for j in range(users if call.has.damping or _owner(work, call, k) == k else 0):
-                if work.serving[j] == l:
-                    algebra.add(work.systems[k], x.damping[k] if j == k else 1.0, work.own[j])
-            trace = algebra.trace(work.systems[k])
-            largest = where(trace > largest, trace, largest)
-            size += linalg.total_energy(work.targets[k])
+            product(work.square, adjoint(Y), x.current[k])
+            linalg.add(C, rho - 1, work.square)
+            linalg.assign(columns(work.solved, place, place + 1, d), 1.0, x.current[k])
+            guess += real_inner(work.square, adjoint(work.roots[k]))
+        product(T, Y, C)
+        size += linalg.total_energy(T)
+        own_trace = fma(rho - 1, linalg.total_energy(Y), trace)
+        largest = where(own_trace > largest, own_trace, largest)
+        if stop - start == 1:
+            guess += (rho - 1) * linalg.total_energy(work.square) if call.has.damping else 0.0
+            linalg.assign(Y, sqrt(rho), Y)
+    algebra.gram(work.covariance, work.filtered)
+    if stop - start == 1:
+        largest = linalg.trace(work.covariance)
+    if call.has.damping and not call.is_backward:
+        guess -= _quadratic_form(work.covariance, columns(work.solved, start, stop, d))
     least = work.least[l] = fma(largest, 1 / call.dynamic_range, ZERO_ENERGY)
-    return where(sqrt(size) - largest > least, sqrt(size) - largest, least)
+    lowest = where(sqrt(size) - largest > least, sqrt(size) - largest, least)
+    return where(guess > lowest, guess, lowest), lowest
 
 
 @kernel_function
-def _warm_start(x: Inputs, work: Scratch, call: Call, l: int, lowest: Number) -> Number:
-    """`mu = Re tr W^H (T - A W)`, which is exact if the current `W` is optimal at unit power."""
-    fit = 0.0
-    for k in range(x.current.shape[0] if call.has.current else 0):
-        if work.serving[k] == l:
-            A, W = work.systems[k], x.current[k]  # only the lower triangle of `A` is set
-            fit += algebra.real_inner(W, work.targets[k])
-            for i in range(W.shape[0]):
-                fit -= A[i, i].real * linalg.energy(W[i])
-                for j in range(i):
-                    fit -= 2 * (A[i, j] * linalg.inner(W[i], W[j])).real
-    return where(fit > lowest, fit, lowest)
+def _quadratic_form(lower: Array, W: Array) -> Number:
+    """`tr W^H A W`, from the `lower` triangle of `A`."""
+    total = 0.0
+    for i in range(W.shape[0]):
+        total += lower[i, i].real * linalg.energy(W[i])
+        for j in range(i):
+            total += 2 * (lower[i, j] * linalg.inner(W[i], W[j])).real
+    return total
 
 
 @kernel_function
-def _owner(work: Scratch, call: Call, k: int) -> int:
-    """The user whose Cholesky factor `k` uses: without damping, a cell's users share one `A`."""
-    first = k if call.has.damping else 0
-    while work.serving[first] != work.serving[k]:
-        first += 1
-    return first
+def _apply_woodbury(X: Array, x: Any, work: Any, call: Call, l: int) -> None:
+    """`X_k += (1 - rho_k) Z_k E_k^-1 Z_k^H X_k`, in the columns of transmitter `l`'s users."""
+    d, (start, stop) = work.square.shape[0], places_of(work.ends, l)
+    for place in range(start, stop if _needs_woodbury(work, call, l) else start):
+        k, Z = work.members[place], columns(work.whitened, place, place + 1, d)
+        product(work.square, adjoint(Z), columns(X, place, place + 1, d))
+        algebra.solve(work.square, work.corrections[k], work.square)
+        linalg.assign(work.square, 1 - x.damping[k], work.square)
+        add_product(columns(X, place, place + 1, d), 1.0, Z, work.square)
 
 
-@kernel_routine
-def _solve(W: Array, work: Scratch, call: Call, l: int, mu: Number) -> tuple[Number, Number]:
+@kernel_function
+def _solve(system: Any, mu: Number) -> tuple[Number, Number]:
     """Solve for `W` at this `mu`. Return its power, and the slope `-(d power / d mu) / 2`."""
-    power = slope = 0.0
-    for k in range(W.shape[0]):
-        if work.serving[k] == l:
-            factor = work.factors[_owner(work, call, k)]
-            if _owner(work, call, k) == k:
-                algebra.cholesky(factor, work.systems[k], mu)
-            algebra.solve(W[k], factor, work.targets[k])
-            linalg.assign(work.derivatives[k], 1.0, W[k])
-            algebra.whiten(work.derivatives[k], factor)
-            power += linalg.total_energy(W[k])
-            slope += linalg.total_energy(work.derivatives[k])
-    return power, slope
+    x, work, call, l = system
+    d, (start, stop), L = work.square.shape[0], places_of(work.ends, l), work.factors[l]
+    W, Z = columns(work.solved, start, stop, d), columns(work.whitened, start, stop, d)
+    algebra.cholesky(L, work.covariance, mu)
+    if _needs_woodbury(work, call, l):
+        linalg.assign(Z, 1.0, columns(work.filtered, start, stop, d))
+        algebra.whiten(Z, L)
+        for place in range(start, stop):
+            k, own = work.members[place], columns(work.whitened, place, place + 1, d)
+            rho, E = x.damping[k], work.square
+            least = where(rho < 1, where(rho > _LEAST_PIVOT, rho, _LEAST_PIVOT), 1)  # eigenvalue
+            product(E, adjoint(own), own)
+            linalg.assign(E, rho - 1, E)
+            for j in range(d):
+                E[j, j] += 1 - least
+            algebra.cholesky(work.corrections[k], E, least)
+            algebra.solve(work.square, work.corrections[k], work.coefficients[k])
+            product(columns(work.solved, place, place + 1, d), own, work.square)
+    else:
+        linalg.assign(W, 1.0, columns(work.targets, start, stop, d))
+        algebra.whiten(W, L)
+    algebra.back_substitute(W, L)
+    plain, corrected = (
+        columns(work.whitened_solution, start, stop, d),
+        columns(work.derivatives, start, stop, d),
+    )
+    linalg.assign(plain, 1.0, W)
+    algebra.whiten(plain, L)
+    linalg.assign(corrected, 1.0, plain)
+    _apply_woodbury(work.derivatives, x, work, call, l)
+    slope = work.slopes[l] = real_inner(plain, corrected)
+    return linalg.total_energy(W), slope
+
+
+_search = search_with(_solve)
 
 
 @kernel_function
-def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
-    (users, cells, _, _), W = x.links.shape, y.beamformers
+def transmit(x: Any, y: Any, work: Any, call: Call) -> None:
+    """From `x.receivers`, and the Cholesky factors of `M` in `work.mse_factors`."""
+    users, _, d = x.receivers.shape
     for k in range(users):
-        root = work.roots[k]
-        algebra.cholesky(root, x.mse_weights[k], x.user_weights[k] * 0)
-        for i in range(root.shape[0]):
-            for j in range(root.shape[0]):
-                root[i, j] = root[i, j] * sqrt(x.user_weights[k]) if j <= i else 0.0
+        root, amplitude = work.roots[k], sqrt(x.user_weights[k])
+        for i in range(d):
+            for j in range(d):
+                root[i, j] = work.mse_factors[k, i, j] * amplitude if j <= i else 0.0
         product(work.filters[k], x.receivers[k], root)
-    for l in range(cells):
-        lowest = _set_up(x, work, call, l)
-        mu = y.multipliers[l] if call.is_backward else _warm_start(x, work, call, l, lowest)
-        unsettled, power, slope = mu > 0, mu, mu
-        for _ in range(_MAX_NEWTON_STEPS):  # on `1 / sqrt(power)`, which is concave in `mu`
-            power, slope = _solve(W, work, call, l, mu)
-            unsettled &= (power > 1 + _TOLERANCE) | ((power < 1 - _TOLERANCE) & (mu > lowest))
-            if call.is_backward or not any_lane(unsettled):
-                break
-            step = mu + newton_step(power, slope)
-            mu = where(unsettled, where(step > lowest, step, lowest), mu)
-        binds = (mu > work.least[l]) | (power > 1)
+    for l in range(x.links.shape[1]):
+        start, stop = places_of(work.ends, l)
+        guess, lowest = _set_up(x, work, call, l)
+        mu = y.multipliers[l] if call.is_backward else guess
+        margin = math.inf if call.is_backward else first_order_margin(call.dynamic_range)
+        mu, _, power = _search((x, work, call, l), mu, lowest, margin)
+        if call.is_backward:
+            continue
+        # A last, linearised step on `W` leaves only the square of the power's error.
+        binds, slope = (mu > work.least[l]) | (power > 1), work.slopes[l]
         change = where(binds & (slope > 0), 0.5 * (power - 1) / slope, 0)
-        y.multipliers[l], power = mu + change, 0.0
-        for k in range(users):
-            if work.serving[k] == l:
-                algebra.back_substitute(work.derivatives[k], work.factors[_owner(work, call, k)])
-                algebra.add(W[k], -change, work.derivatives[k])
-                power += linalg.total_energy(W[k])
-        for k in range(users):
-            if work.serving[k] == l:
-                linalg.assign(W[k], where(power > 1, 1 / sqrt(power), 1), W[k])
+        change = where(mu + change < work.least[l], work.least[l] - mu, change)
+        W, D = columns(work.solved, start, stop, d), columns(work.derivatives, start, stop, d)
+        algebra.back_substitute(D, work.factors[l])
+        linalg.add(W, -change, D)
+        y.multipliers[l], power = mu + change, linalg.total_energy(W)
+        for place in range(start, stop):
+            sent = columns(work.solved, place, place + 1, d)
+            linalg.assign(
+                y.beamformers[work.members[place]], where(power > 1, 1 / sqrt(power), 1), sent
+            )
 
 
 @kernel_function
-def _solve_back(y: Outputs, work: Scratch, call: Call, l: int, dW: Array) -> None:
-    """The gradients of `T` and `A`, with `mu` moving so that the power stays constant."""
-    users, W, overlap, slope = dW.shape[0], y.beamformers, 0.0, 0.0
-    for k in range(users):
-        if work.serving[k] == l:
-            algebra.solve(work.targets[k], work.factors[_owner(work, call, k)], dW[k])
-            overlap += algebra.real_inner(work.derivatives[k], dW[k])
-            slope += algebra.real_inner(work.derivatives[k], W[k])
+def _targets_back(x: Any, y: Any, work: Any, call: Call, l: int, dW: Array) -> None:
+    """Turn `work.targets` into its gradient, with `mu` moving so that the power stays constant."""
+    d, (start, stop) = work.square.shape[0], places_of(work.ends, l)
+    G, slope = columns(work.targets, start, stop, d), work.slopes[l]
+    for place in range(start, stop):
+        linalg.assign(columns(work.targets, place, place + 1, d), 1.0, dW[work.members[place]])
+    algebra.whiten(G, work.factors[l])
+    overlap = real_inner(columns(work.derivatives, start, stop, d), G)
     shift = where((y.multipliers[l] > work.least[l]) & (slope > 0), -overlap / slope, 0)
-    algebra.clear(work.other_cells)  # becomes the sum of the gradients of `A`
-    for k in range(users):
-        if work.serving[k] == l:
-            algebra.add(work.targets[k], shift, work.derivatives[k])
-            product(work.systems[k], work.targets[k], adjoint(W[k]))
-            algebra.symmetrize(work.systems[k], -0.5)
-            algebra.add(work.other_cells, 1.0, work.systems[k])
+    linalg.add(G, shift, columns(work.whitened_solution, start, stop, d))
+    _apply_woodbury(work.targets, x, work, call, l)
+    algebra.back_substitute(G, work.factors[l])
 
 
 @kernel_function
-def _own_term_back(x: Inputs, work: Scratch, dx: Inputs, k: int) -> None:
-    """Make `work.systems[k]` the whole gradient of `O_k`."""
-    d_own, d_wanted = work.systems[k], work.targets[k]
-    add_product(d_own, 1.0, d_wanted, adjoint(x.current[k]))
-    algebra.symmetrize(d_own, 0.5)
-    dx.damping[k] = algebra.real_inner(d_own, work.own[k])
-    product(dx.current[k], work.own[k], d_wanted)
-    linalg.assign(dx.current[k], x.damping[k] - 1, dx.current[k])
-    linalg.assign(d_own, x.damping[k] - 1, d_own)
-    algebra.add(d_own, 1.0, work.other_cells)
+def _own_terms_back(x: Any, work: Any, call: Call, dx: Any, place: int) -> None:
+    """What a user adds at its own transmitter, through `T` and the damping."""
+    d, k = work.square.shape[0], work.members[place]
+    X, d_X = (
+        columns(work.filtered, place, place + 1, d),
+        columns(work.d_filtered, place, place + 1, d),
+    )
+    d_T, overlap = columns(work.targets, place, place + 1, d), work.coefficients[k]
+    linalg.add(d_X, 1.0, d_T)
+    product(overlap, adjoint(d_T), X)
+    if not call.has.damping:
+        return
+    step, reduction = columns(work.solved, place, place + 1, d), 1 - x.damping[k]
+    weighted, moved = work.corrections[k], work.square
+    linalg.add(step, -1.0, x.current[k])
+    product(moved, adjoint(step), X)
+    product(weighted, overlap, x.mse_weights[k])
+    dx.damping[k] = -x.user_weights[k] * real_inner(moved, weighted)
+    linalg.assign(weighted, -reduction * x.user_weights[k], weighted)
+    product(dx.current[k], X, adjoint(weighted))
+    linalg.assign(moved, reduction, moved)
+    add_product(d_X, 1.0, d_T, moved)
+    linalg.assign(moved, reduction, overlap)
+    add_product(d_X, 1.0, step, moved)
 
 
 @kernel_function
-def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
-    users, cells, _, _ = x.links.shape
-    X, propagated = work.columns[0], work.columns[1]
+def transmit_back(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> None:
+    """Here `work.filtered` is `X_j = H_jl^H U_j`, with the gradient `work.d_filtered N_j`."""
+    (users, _, d), d_B = x.receivers.shape, work.covariance
     for k in range(users):
-        algebra.clear(work.propagated[k])
+        linalg.clear(work.propagated[k])
         if call.needs.links:
             product(work.filters[k], x.receivers[k], x.mse_weights[k])
             linalg.assign(work.filters[k], x.user_weights[k], work.filters[k])
-    for pair in range(cells * users):  # as one loop, it takes a GPU fewer registers
-        l, k = divmod(pair, users)
-        if k == 0:
-            _solve_back(y, work, call, l, dy.beamformers)
-        is_own, link = work.serving[k] == l, x.links[k, l]
-        if is_own:
-            _own_term_back(x, work, dx, k)
-            product(dx.receivers[k], link, work.targets[k])
-        product(X, adjoint(link), x.receivers[k])
-        product(propagated, work.systems[k] if is_own else work.other_cells, X)
-        add_product(work.propagated[k], 1.0, link, propagated)
-        if call.needs.links:
-            linalg.assign(propagated, 2.0, propagated)
-            if is_own:
-                algebra.add(propagated, 1.0, work.targets[k])
-            product(dx.links[k, l], work.filters[k], adjoint(propagated))
+    for l in range(x.links.shape[1]):
+        start, stop = places_of(work.ends, l)
+        _targets_back(x, y, work, call, l, dy.beamformers)
+        W = columns(work.solved, start, stop, d)
+        product(d_B, columns(work.targets, start, stop, d), adjoint(W))
+        algebra.symmetrize(d_B, -1.0)
+        for place in range(users):
+            k = work.members[place]
+            X = columns(work.filtered, place, place + 1, d)
+            product(X, adjoint(x.links[k, l]), x.receivers[k])
+        product(work.d_filtered, d_B, work.filtered)
+        for place in range(users):
+            k, d_X = work.members[place], columns(work.d_filtered, place, place + 1, d)
+            if start <= place < stop:
+                _own_terms_back(x, work, call, dx, place)
+            add_product(work.propagated[k], 1.0, x.links[k, l], d_X)
+            if call.needs.links:
+                product(dx.links[k, l], work.filters[k], adjoint(d_X))
     for k in range(users):
-        d_weights, weight, total = dx.mse_weights[k], x.user_weights[k], work.filters[k]
-        linalg.assign(total, 1.0, dx.receivers[k])  # so far `H_kk` times the gradient of `T`
-        algebra.add(total, 1.0, work.propagated[k])
-        product(d_weights, adjoint(x.receivers[k]), total)
-        algebra.add(total, 1.0, work.propagated[k])
+        d_N, weight, total = dx.mse_weights[k], x.user_weights[k], work.propagated[k]
+        product(d_N, adjoint(x.receivers[k]), total)
+        linalg.add(d_N, 1.0, work.coefficients[k])
+        algebra.symmetrize(d_N, 0.25)
+        dx.user_weights[k] = where(weight > 0, real_inner(d_N, x.mse_weights[k]), 0)
+        linalg.assign(d_N, weight, d_N)
         linalg.assign(total, weight, total)
-        product(dx.receivers[k], total, x.mse_weights[k])
-        algebra.symmetrize(d_weights, 0.5)
-        dx.user_weights[k] = where(weight > 0, algebra.real_inner(d_weights, x.mse_weights[k]), 0)
-        linalg.assign(d_weights, weight, d_weights)
+        if call.has.receivers:
+            product(dx.receivers[k], total, x.mse_weights[k])

@@ -15,19 +15,14 @@ from numba.extending import (
     register_model,
 )
 
+from torchia.kernels.simd.lanes import INT32, Lanes, LanesModel, declare, defines, parts_of
 from torchia.kernels.simd.numbers import (
-    INT32,
     OPTIONS,
     VECTOR_BYTES,
     Array,
-    Lanes,
-    LanesModel,
-    declare,
-    defines,
     kernel_function,
     lane_count,
     negative,
-    parts_of,
 )
 
 _BLOCK_BYTES = 2**16
@@ -243,6 +238,7 @@ def _viewed_type(record: Any, width_of: Callable[[np.dtype], int]) -> Any:
 def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -> Any:
     """The value of `_viewed_type`, starting `offset` places along the contiguous last axis."""
     fields, threads = cgutils.unpack_tuple(builder, record, len(called.return_type)), None
+    kind, sizes = called.args[0].instance_class, dict[str, Any]()
     for i, (given, wanted) in enumerate(zip(called.args[0], called.return_type, strict=True)):
         if not isinstance(given, types.Array):
             continue
@@ -254,6 +250,9 @@ def _viewed(context: Any, builder: Any, called: Any, record: Any, offset: Any) -
             if lanes.width == 1:
                 *shape, last = (builder.trunc(size, INT32) for size in (*shape, last))
                 threads = threads or last  # one value for all arrays saves a GPU many registers
+                # So does one for each axis that a fused layer's fields name.
+                axes = getattr(kind._field_defaults.get(kind._fields[i]), "axes", "").split()
+                shape[: len(axes)] = map(sizes.setdefault, axes, shape)
             step = last.type(lanes.width) if lanes.width > 1 else threads
             strides = [builder.mul(step, last.type(1 + lanes.is_complex))]
             for size in reversed(shape[1:]):
@@ -311,15 +310,16 @@ def is_set(flag: Array) -> bool:
 
 
 @intrinsic
-def words_at(typing_context: Any, address: Any, number: Any) -> Any:
-    """View the memory from `address` on as an unbounded array of the 64-bit type `number`."""
+def numbers_at(typing_context: Any, address: Any, number: Any) -> Any:
+    """View the memory from `address` on as an unbounded array of the type `number`."""
     kind = types.Array(number.instance_type, 1, "C")
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         array, word = context.make_array(kind)(context, builder), values[0].type
         data = builder.inttoptr(values[0], context.get_data_type(kind.dtype).as_pointer())
+        size = word(kind.dtype.bitwidth // 8)
         context.populate_array(
-            array, data=data, shape=[word(2**59)], strides=[word(8)], itemsize=word(8), meminfo=None
+            array, data=data, shape=[word(2**59)], strides=[size], itemsize=size, meminfo=None
         )
         return array._getvalue()
 

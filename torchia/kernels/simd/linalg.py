@@ -18,20 +18,25 @@ from torchia.kernels.simd.numbers import (
 from torchia.linalg.precision import ZERO_ENERGY
 
 _MAX_SWEEPS = 30  # of Jacobi's method, which stops as soon as it has converged
-_SINGLE = 1e-10  # a machine epsilon above this is that of single precision
 _TWO_OVER_LN2 = 2 / math.log(2)
+
+
+@kernel_function
+def is_single(x: Array) -> bool:
+    """Whether it has single precision, and not double."""
+    return epsilon(x) > 1e-10
 
 
 @kernel_function
 def tiny(x: Array) -> float:
     """The squared size below which a number counts as zero, well clear of underflow."""
-    return 1e-36 if epsilon(x) > _SINGLE else ZERO_ENERGY
+    return 1e-36 if is_single(x) else ZERO_ENERGY
 
 
 @kernel_function
 def log2_1p(x: Number) -> Number:
     """`log2(1 + x)` for `x >= 0`, from the series of `atanh` around the nearest power of 2."""
-    terms = 5 if epsilon(x) > _SINGLE else 11  # each gains 1.5 digits
+    terms = 5 if is_single(x) else 11  # each gains 1.5 digits
     scaled = (1 + x) * math.sqrt(2)
     power, near_one = exponent(scaled), mantissa(scaled) * math.sqrt(0.5)
     offset = where(power > 0, near_one - 1, x)  # `x` itself keeps the digits that `1 + x` lost
@@ -100,6 +105,29 @@ def assign_conjugate(target: Array, scale: Number, A: Array) -> None:
 
 
 @kernel_function
+def add(Y: Array, scale: Number, X: Array) -> None:
+    """`Y += scale X`."""
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            Y[i, j] = fma(scale, X[i, j], Y[i, j])
+
+
+@kernel_function
+def clear(X: Array) -> None:
+    for i in range(X.shape[0]):
+        for j in range(X.shape[1]):
+            X[i, j] = 0
+
+
+@kernel_function
+def trace(A: Array) -> Number:
+    total = A[0, 0].real
+    for i in range(1, A.shape[0]):
+        total += A[i, i].real
+    return total
+
+
+@kernel_function
 def total_energy(A: Array) -> Number:
     """`|A|_F^2`."""
     total = energy(A[0])
@@ -121,7 +149,7 @@ def multiply(A: Array, B: Array, product: Array) -> None:
 
 
 @kernel_function
-def _two_by_two(
+def two_by_two(
     A: Array, rows: tuple[int, int], B: Array, columns: tuple[int, int]
 ) -> tuple[Number, Number, Number, Number]:
     """Those four entries of `A B^H`, row by row, which share their loads."""
@@ -148,7 +176,7 @@ def gram(A: Array, lower: Array) -> None:
         h = min(i + 1, A.shape[0] - 1)
         for j in range(0, i + 1, 2):
             g = min(j + 1, h)
-            lower[i, j], lower[i, g], lower[h, j], lower[h, g] = _two_by_two(A, (i, h), A, (j, g))
+            lower[i, j], lower[i, g], lower[h, j], lower[h, g] = two_by_two(A, (i, h), A, (j, g))
 
 
 @kernel_function
@@ -165,7 +193,7 @@ def cholesky_columns(lower: Array, loading: Number, L: Array, start: int, stop: 
         g, done = min(j + 1, size - 1), L[:, :j]
         for i in range(j, rows, 2):
             h = min(i + 1, rows - 1)
-            a, b, c, d = _two_by_two(done, (i, h), done, (j, g))
+            a, b, c, d = two_by_two(done, (i, h), done, (j, g))
             L[i, j], L[i, g] = lower[i, j] - a, lower[i, g] - b
             L[h, j], L[h, g] = lower[h, j] - c, lower[h, g] - d
         for p in range(j, g + 1):
@@ -230,10 +258,16 @@ def solve_adjoint(L: Array, Y: Array, X: Array) -> None:
 def orthonormalize(G: Array, dependence: float) -> None:
     """Gram-Schmidt on unit columns. One that depends on those before it becomes zero."""
     for j in range(1, G.shape[1]):
-        for _ in range(2):  # the second pass removes what rounding left behind
-            for i in range(j):
-                add_scaled(G[:, j], -inner(G[:, i], G[:, j]), G[:, i])
-        normalize(G[:, j], dependence)
+        orthonormalize_column(G, j, dependence)
+
+
+@kernel_function
+def orthonormalize_column(G: Array, j: int, dependence: float) -> Number:
+    """Column `j`'s turn in `orthonormalize`. Return the factor that gave it unit length."""
+    for _ in range(2):  # the second pass removes what rounding left behind
+        for i in range(j):
+            add_scaled(G[:, j], -inner(G[:, i], G[:, j]), G[:, i])
+    return normalize(G[:, j], dependence)
 
 
 @kernel_function

@@ -1,4 +1,4 @@
-"""SIMD numbers for Numba. This file, `arrays` and `tiles` hold all of the kernels' LLVM code.
+"""SIMD numbers for Numba. This folder holds all of the kernels' LLVM code.
 
 A `Lanes` value is one real or complex number per SIMD lane, with the usual operators. A lane
 usually holds one network of the batch. No operation mixes lanes, other than `any_lane` and
@@ -17,16 +17,22 @@ import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.core.registry import cpu_target
-from numba.core.typing import signature
-from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import (
     lower_builtin,
-    lower_cast,
-    models,
     overload_attribute,
     overload_method,
     register_jitable,
-    register_model,
+)
+
+from torchia.kernels.simd.lanes import (
+    INT32,
+    Lanes,
+    call_llvm,
+    common_type,
+    defines,
+    lanewise,
+    parts_of,
+    widened,
 )
 
 # For annotations in kernel source, where only Numba knows the real types.
@@ -34,7 +40,6 @@ Number = Any
 Array = Any
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-INT32 = ir.IntType(32)
 # Inlining is left to LLVM: Numba's own would take stores through a temporary view for dead code.
 OPTIONS = {"error_model": "numpy", "forceinline": True, "_nrt": False, "no_cfunc_wrapper": True}
 
@@ -67,133 +72,6 @@ def named(function: _Function, variant: str) -> _Function:
     """Give a closure a name of its own, or the linker may mix up those of two cached kernels."""
     function.__qualname__ += f".{variant}"
     return function
-
-
-class Lanes(types.Type):
-    """One `scalar` per lane, real or complex; or a mask that came from comparing such numbers."""
-
-    def __init__(self, scalar: Any, width: int, is_mask: bool = False) -> None:
-        self.scalar, self.width, self.is_mask = scalar, width, is_mask
-        self.is_complex = isinstance(scalar, types.Complex)
-        super().__init__(f"Lanes({scalar}, {width}, {is_mask})")
-
-    @property
-    def real(self) -> "Lanes":
-        return Lanes(getattr(self.scalar, "underlying_float", self.scalar), self.width)
-
-    @property
-    def mask(self) -> "Lanes":
-        return Lanes(self.real.scalar, self.width, True)
-
-    @property
-    def element(self) -> ir.Type:
-        floats = ir.FloatType() if self.real.scalar == types.float32 else ir.DoubleType()
-        return ir.IntType(1) if self.is_mask else floats
-
-    @property
-    def vector(self) -> ir.Type:
-        return ir.VectorType(self.element, self.width) if self.width > 1 else self.element
-
-    def unify(self, context: Any, other: Any) -> "Lanes | None":
-        """Let a variable start as a plain number, as in `total = 0.0`.
-
-        Until type inference has found the lanes, functions on lanes must accept plain numbers too.
-        """
-        return _common(self, other)
-
-
-def _common(*operands: Any) -> Lanes | None:
-    """The lanes that can hold all operands, if they are lanes or plain real numbers."""
-    lanes = [operand for operand in operands if isinstance(operand, Lanes)]
-    allowed = Lanes | types.Float | types.Integer | types.Boolean
-    if not lanes or not all(isinstance(operand, allowed) for operand in operands):
-        return None
-    return max(lanes, key=lambda operand: operand.is_complex)
-
-
-@register_model(Lanes)
-class LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, ir.ArrayType(lanes.vector, 1 + lanes.is_complex))
-
-
-def parts_of(context: Any, builder: Any, value: Any, given: Any, lanes: Lanes) -> list[Any]:
-    """The real and, if any, imaginary vector of `value`. A plain number goes to every lane."""
-    if isinstance(given, Lanes):
-        return cgutils.unpack_tuple(builder, value)
-    scalar = context.cast(
-        builder, value, given, types.boolean if lanes.is_mask else lanes.real.scalar
-    )
-    if lanes.width == 1:
-        return [scalar]
-    first = builder.insert_element(lanes.vector(ir.Undefined), scalar, INT32(0))
-    return [builder.shuffle_vector(first, first, ir.VectorType(INT32, lanes.width)(None))]
-
-
-def _widened(parts: list[Any], count: int) -> list[Any]:
-    return parts + [parts[0].type(None)] * (count - len(parts))
-
-
-@lower_cast(types.Boolean, Lanes)
-@lower_cast(types.Number, Lanes)
-@lower_cast(Lanes, Lanes)
-def _cast(context: Any, builder: Any, given: Any, lanes: Lanes, value: Any) -> Any:
-    parts = parts_of(context, builder, value, given, lanes)
-    return cgutils.pack_array(builder, _widened(parts, 1 + lanes.is_complex))
-
-
-def _llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
-    vector = arguments[0].type
-    element = {"float": "f32", "double": "f64", "i1": "i1"}[str(getattr(vector, "element", vector))]
-    count = f"v{vector.count}" if isinstance(vector, ir.VectorType) else ""
-    declared = ir.FunctionType(result, [argument.type for argument in arguments])
-    full_name = f"llvm.{name}.{count}{element}"
-    function = cgutils.get_or_insert_function(builder.module, declared, full_name)
-    return builder.call(function, arguments)
-
-
-def declare(function: Any, result_of: Callable[..., Any]) -> None:
-    """Tell Numba that `function` returns `result_of(*argument types)`, unless that is `None`."""
-
-    @infer_global(function)
-    class Template(AbstractTemplate):
-        def generic(self, arguments: Any, keywords: Any) -> Any:
-            arguments = [types.unliteral(argument) for argument in arguments]
-            result = result_of(*arguments)
-            return None if result is None else signature(result, *arguments)
-
-
-def _lanewise(*functions: Any, result: str | None = None) -> Callable[[Any], Any]:
-    """Define `functions` on lanes by `emit(builder, *parts of each operand) -> parts`.
-
-    `result` names the property of `Lanes` that gives the result's type, if not the operands' own.
-    """
-
-    def register(emit: Any) -> Any:
-        arity = emit.__code__.co_argcount - 1
-
-        def result_of(function: Any, *operands: Any) -> Any:
-            lanes = _common(*operands)
-            if lanes is None and function.__module__ == __name__:
-                return types.float64  # for now: see `Lanes.unify`
-            return getattr(lanes, result) if lanes and result else lanes
-
-        def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-            lanes = _common(*called.args)
-            assert lanes is not None
-            pairs = zip(values, called.args, strict=True)
-            operands = [parts_of(context, builder, value, given, lanes) for value, given in pairs]
-            return cgutils.pack_array(builder, emit(builder, *operands))
-
-        for function in functions:
-            declare(function, functools.partial(result_of, function))
-            for pattern in np.ndindex(*[3] * arity):
-                if 0 in pattern:
-                    kinds = [(Lanes, types.Number, types.Boolean)[kind] for kind in pattern]
-                    lower_builtin(function, *kinds)(lower)
-        return emit
-
-    return register
 
 
 def fma(a: Number, b: Number, c: Number) -> Number:
@@ -264,22 +142,22 @@ def negative(builder: Any, part: Any) -> Any:
     return builder.fneg(part) if is_vector else builder.fsub(part.type(-0.0), part)
 
 
-@_lanewise(operator.neg)
+@lanewise(operator.neg)
 def _negate(builder: Any, a: Any) -> Any:
     return [negative(builder, part) for part in a]
 
 
-@_lanewise(operator.add, operator.iadd)
+@lanewise(operator.add, operator.iadd)
 def _add(builder: Any, a: Any, b: Any) -> Any:
     return [*map(builder.fadd, a, b), *a[len(b) :], *b[len(a) :]]
 
 
-@_lanewise(operator.sub, operator.isub)
+@lanewise(operator.sub, operator.isub)
 def _subtract(builder: Any, a: Any, b: Any) -> Any:
     return _add(builder, a, _negate(builder, b))
 
 
-@_lanewise(fma)
+@lanewise(fma)
 def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
     """`a * b + c` in fused multiply-adds: four for complex numbers."""
     total = [*c, None][: max(len(a), len(b), len(c))]
@@ -288,28 +166,28 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
         if total[part] is None:
             total[part] = builder.fmul(left, b[j])
         else:
-            total[part] = _llvm(builder, "fmuladd", left.type, left, b[j], total[part])
+            total[part] = call_llvm(builder, "fmuladd", left.type, left, b[j], total[part])
     return total
 
 
-@_lanewise(operator.mul, operator.imul)
+@lanewise(operator.mul, operator.imul)
 def _multiply(builder: Any, a: Any, b: Any) -> Any:
     return _multiply_add(builder, a, b, [None])
 
 
-@_lanewise(operator.truediv)
+@lanewise(operator.truediv)
 def _divide(builder: Any, a: Any, b: Any) -> Any:
     (real_divisor,) = b
     return [builder.fdiv(part, real_divisor) for part in a]
 
 
-@_lanewise(sqrt)
+@lanewise(sqrt)
 def _sqrt(builder: Any, a: Any) -> Any:
     (real,) = a
-    return [_llvm(builder, "sqrt", real.type, real)]
+    return [call_llvm(builder, "sqrt", real.type, real)]
 
 
-@_lanewise(abs2, result="real")
+@lanewise(abs2, result="real")
 def _abs2(builder: Any, a: Any) -> Any:
     total = [None]
     for part in a:
@@ -317,13 +195,13 @@ def _abs2(builder: Any, a: Any) -> Any:
     return total
 
 
-_lanewise(_real, result="real")(lambda builder, a: a[:1])
-_lanewise(_imag, result="real")(lambda builder, a: _widened(a, 2)[1:])
-_lanewise(_conjugate)(lambda builder, a: a[:1] + _negate(builder, a[1:]))
-_lanewise(operator.gt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered(">", *a, *b)])
-_lanewise(operator.lt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered("<", *a, *b)])
-_lanewise(operator.and_, operator.iand)(lambda builder, a, b: [builder.and_(*a, *b)])
-_lanewise(operator.or_, operator.ior)(lambda builder, a, b: [builder.or_(*a, *b)])
+lanewise(_real, result="real")(lambda builder, a: a[:1])
+lanewise(_imag, result="real")(lambda builder, a: widened(a, 2)[1:])
+lanewise(_conjugate)(lambda builder, a: a[:1] + _negate(builder, a[1:]))
+lanewise(operator.gt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered(">", *a, *b)])
+lanewise(operator.lt, result="mask")(lambda builder, a, b: [builder.fcmp_ordered("<", *a, *b)])
+lanewise(operator.and_, operator.iand)(lambda builder, a, b: [builder.and_(*a, *b)])
+lanewise(operator.or_, operator.ior)(lambda builder, a, b: [builder.or_(*a, *b)])
 overload_attribute(Lanes, "real", jit_options=OPTIONS)(lambda z: lambda z: _real(z))
 overload_attribute(Lanes, "imag", jit_options=OPTIONS)(lambda z: lambda z: _imag(z))
 overload_method(Lanes, "conjugate", jit_options=OPTIONS)(lambda z: lambda z: _conjugate(z))
@@ -339,21 +217,21 @@ def _bit_fields(builder: Any, vector: Any) -> tuple[Any, Callable[[int], Any], i
     return builder.bitcast(vector, integers), lambda n: integers([n] * integers.count), digits, bias
 
 
-@_lanewise(exponent)
+@lanewise(exponent)
 def _exponent(builder: Any, a: Any) -> Any:
     bits, constant, digits, bias = _bit_fields(builder, *a)
     unbiased = builder.sub(builder.lshr(bits, constant(digits)), constant(bias))
     return [builder.sitofp(unbiased, a[0].type)]
 
 
-@_lanewise(mantissa)
+@lanewise(mantissa)
 def _mantissa(builder: Any, a: Any) -> Any:
     bits, constant, digits, bias = _bit_fields(builder, *a)
     fraction = builder.and_(bits, constant(2**digits - 1))
     return [builder.bitcast(builder.or_(fraction, constant(bias << digits)), a[0].type)]
 
 
-@_lanewise(power_of_two)
+@lanewise(power_of_two)
 def _power_of_two(builder: Any, a: Any) -> Any:
     # After this sum the biased exponent is in the lowest bits.
     _, constant, digits, bias = _bit_fields(builder, *a)
@@ -362,26 +240,20 @@ def _power_of_two(builder: Any, a: Any) -> Any:
     return [builder.bitcast(builder.shl(_bit_fields(builder, shifted)[0], constant(digits)), kind)]
 
 
-def defines(function: Any, result_of: Callable[..., Any]) -> Any:
-    """Compile `function` by the decorated lowering, with the result type `result_of(*types)`."""
-    declare(function, result_of)
-    return lower_builtin(function, *[types.Any] * function.__code__.co_argcount)
-
-
 @lower_builtin(sqrt, types.Float)
 def _plain_sqrt(context: Any, builder: Any, called: Any, values: Any) -> Any:
     wide = context.cast(builder, values[0], called.args[0], types.float64)
     return builder.call(builder.module.declare_intrinsic("llvm.sqrt", [wide.type]), [wide])
 
 
-@defines(where, lambda mask, a, b: _common(a, b) or getattr(mask, "real", types.float64))
+@defines(where, lambda mask, a, b: common_type(a, b) or getattr(mask, "real", types.float64))
 def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
     if not isinstance(called.return_type, Lanes):  # plain real numbers
         a, b = (context.cast(builder, values[i], called.args[i], types.float64) for i in (1, 2))
         return builder.select(values[0], a, b)
     lanes, (chosen,) = called.return_type, cgutils.unpack_tuple(builder, values[0])
     first, second = (
-        _widened(parts_of(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
+        widened(parts_of(context, builder, values[i], called.args[i], lanes), 1 + lanes.is_complex)
         for i in (1, 2)
     )
     parts = [builder.select(chosen, x, y) for x, y in zip(first, second, strict=True)]
@@ -390,9 +262,11 @@ def _where(context: Any, builder: Any, called: Any, values: Any) -> Any:
 
 @defines(any_lane, lambda mask: types.boolean)
 def _any_lane(context: Any, builder: Any, called: Any, values: Any) -> Any:
+    if not isinstance(called.args[0], Lanes):
+        return values[0]
     (mask,) = cgutils.unpack_tuple(builder, values[0])
     is_single = called.args[0].width == 1
-    return mask if is_single else _llvm(builder, "vector.reduce.or", ir.IntType(1), mask)
+    return mask if is_single else call_llvm(builder, "vector.reduce.or", ir.IntType(1), mask)
 
 
 @defines(plain, lambda value: value.scalar if isinstance(value, Lanes) else None)
@@ -409,5 +283,6 @@ def _lane_sum(context: Any, builder: Any, called: Any, values: Any) -> Any:
 
 @defines(epsilon, lambda values: types.float64)
 def _epsilon(context: Any, builder: Any, called: Any, values: Any) -> Any:
-    scalar = getattr(called.args[0], "lanes", called.args[0]).scalar
+    lanes = getattr(called.args[0], "lanes", called.args[0])
+    scalar = getattr(lanes, "scalar", lanes)  # a plain number for now: see `Lanes.unify`
     return context.get_constant(types.float64, float(np.finfo(str(scalar)).eps))

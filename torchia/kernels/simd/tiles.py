@@ -1,23 +1,27 @@
 """Transpose between a tensor, where an item's numbers are adjacent, and lanes, one per item."""
 
+from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
-from torchia.kernels.simd.numbers import INT32, VECTOR_BYTES, kernel_routine, named
+from torchia.kernels.simd.lanes import INT32
+from torchia.kernels.simd.numbers import VECTOR_BYTES, kernel_routine, lane_count, named
 
-WIDTH = VECTOR_BYTES // 8  # doubles in a SIMD register
-_LANES = ir.VectorType(ir.DoubleType(), WIDTH)
+_ELEMENTS = {4: ir.FloatType(), 8: ir.DoubleType()}  # by their bytes
+_TILE = 4  # numbers of each item that are copied at a time
+_PIECE_BYTES = 16  # shuffles within such pieces of a register are cheap, and across them slow
 
 
 @intrinsic
 def addresses(typing_context: Any) -> Any:
-    """Room on the stack for the address of each lane's item."""
+    """Room on the stack for the address of each lane's item, in either precision."""
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
-        return cgutils.alloca_once(builder, context.get_value_type(types.intp), WIDTH)
+        return cgutils.alloca_once(builder, context.get_value_type(types.intp), VECTOR_BYTES // 4)
 
     return types.CPointer(types.intp)(), lower
 
@@ -39,41 +43,67 @@ def _pointer(builder: Any, address: Any, element: Any, offset: Any, target: Any)
     return builder.bitcast(start, target.as_pointer())
 
 
+def _shuffled(builder: Any, a: Any, b: Any, places: Iterable[int]) -> Any:
+    mask = [*places]
+    return builder.shuffle_vector(a, b, ir.VectorType(INT32, len(mask))(mask))
+
+
 def _transposed(builder: Any, rows: list[Any]) -> list[Any]:
-    half = WIDTH // 2
+    """Transpose each of the square blocks that lie side by side in these `rows`."""
+    size, half, width = len(rows), len(rows) // 2, rows[0].type.count
     masks = [
-        ir.VectorType(INT32, WIDTH)([start + i // 2 + i % 2 * WIDTH for i in range(WIDTH)])
+        [i - i % size + start + i % size // 2 + i % 2 * width for i in range(width)]
         for start in (0, half)
     ]
-    for _ in range(WIDTH.bit_length() - 1):
+    for _ in range(size.bit_length() - 1):
         pairs = zip(rows[:half], rows[half:], strict=True)
-        rows = [builder.shuffle_vector(a, b, mask) for a, b in pairs for mask in masks]
+        rows = [_shuffled(builder, a, b, mask) for a, b in pairs for mask in masks]
     return rows
 
 
-def _tile_copy(is_load: bool, is_double: bool, count: int) -> Any:
-    """An intrinsic that copies `count` numbers of each lane's item, from index `first` on."""
-    element = ir.DoubleType() if is_double else ir.FloatType()
-    stored, wide = (ir.VectorType(kind, count) for kind in (element, ir.DoubleType()))
+def _joined(builder: Any, pieces: list[Any]) -> Any:
+    while len(pieces) > 1:
+        pairs = zip(pieces[::2], pieces[1::2], strict=True)
+        pieces = [_shuffled(builder, a, b, range(2 * a.type.count)) for a, b in pairs]
+    return pieces[0]
+
+
+def _converted(builder: Any, vector: Any, element: Any) -> Any:
+    convert = builder.fpext if element == ir.DoubleType() else builder.fptrunc
+    return convert(vector, ir.VectorType(element, vector.type.count))
+
+
+def _tile_copy(is_load: bool, element: Any, lane_vector: Any, count: int, size: int) -> Any:
+    """An intrinsic that copies `count` numbers of each lane's item, from index `first` on.
+
+    It moves pieces of `size` numbers. Those of every `size`-th item make one row of the transpose.
+    """
+    piece, width = ir.VectorType(element, size), lane_vector.count
+
+    def load(builder: Any, in_tensor: list[Any], in_lanes: list[Any]) -> None:
+        pieces = [builder.load(pointer, align=4) for pointer in in_tensor]
+        rows = [_joined(builder, pieces[i::size]) for i in range(size)]
+        for column, pointer in zip(_transposed(builder, rows), in_lanes, strict=True):
+            builder.store(_converted(builder, column, lane_vector.element), pointer)
+
+    def store(builder: Any, in_tensor: list[Any], in_lanes: list[Any]) -> None:
+        columns = [_converted(builder, builder.load(pointer), element) for pointer in in_lanes]
+        rows = _transposed(builder, columns)
+        for i, pointer in enumerate(in_tensor):
+            row, start = rows[i % size], i - i % size
+            builder.store(
+                _shuffled(builder, row, row, range(start, start + size)), pointer, align=4
+            )
 
     def lower(context: Any, builder: Any, called: Any, values: Any) -> Any:
         lanes, items, first = values
-        in_tensor = [
-            _pointer(builder, builder.load(cgutils.gep(builder, items, i)), element, first, stored)
-            for i in range(WIDTH)
-        ]
-        start = _pointer(builder, lanes, _LANES, first, _LANES)
-        in_lanes = [cgutils.gep(builder, start, i) for i in range(count)]
-        if is_load:
-            rows = [builder.fpext(builder.load(pointer, align=4), wide) for pointer in in_tensor]
-            columns = _transposed(builder, rows) if count > 1 else [_pack(builder, rows)]
-            for column, pointer in zip(columns, in_lanes, strict=True):
-                builder.store(column, pointer)
-        else:
-            columns = [builder.load(pointer) for pointer in in_lanes]
-            rows = _transposed(builder, columns) if count > 1 else _unpack(builder, *columns)
-            for row, pointer in zip(rows, in_tensor, strict=True):
-                builder.store(builder.fptrunc(row, stored), pointer, align=4)
+        starts = [builder.load(cgutils.gep(builder, items, i)) for i in range(width)]
+        for offset in range(0, count, size):
+            index = builder.add(first, first.type(offset))
+            in_tensor = [_pointer(builder, start, element, index, piece) for start in starts]
+            top = _pointer(builder, lanes, lane_vector, index, lane_vector)
+            in_lanes = [cgutils.gep(builder, top, i) for i in range(size)]
+            (load if is_load else store)(builder, in_tensor, in_lanes)
         return context.get_dummy_value()
 
     @intrinsic
@@ -83,33 +113,20 @@ def _tile_copy(is_load: bool, is_double: bool, count: int) -> Any:
     return move
 
 
-def _pack(builder: Any, singles: list[Any]) -> Any:
-    vector = _LANES(ir.Undefined)
-    for i, single in enumerate(singles):
-        vector = builder.insert_element(vector, builder.extract_element(single, INT32(0)), INT32(i))
-    return vector
-
-
-def _unpack(builder: Any, vector: Any) -> list[Any]:
-    return [
-        builder.shuffle_vector(vector, vector, ir.VectorType(INT32, 1)([i])) for i in range(WIDTH)
-    ]
-
-
-def _copy_routine(is_load: bool, is_double: bool) -> Any:
-    tile, single = _tile_copy(is_load, is_double, WIDTH), _tile_copy(is_load, is_double, 1)
+def copy_routine(is_load: bool, in_tensor: np.dtype, in_lanes: np.dtype) -> Any:
+    """A kernel function that loads a tensor's items into lanes or stores them, for real dtypes."""
+    width, element = lane_count(in_lanes), _ELEMENTS[in_tensor.itemsize]
+    lane_vector = ir.VectorType(_ELEMENTS[in_lanes.itemsize], width)
+    size = min(_PIECE_BYTES // in_tensor.itemsize, width)
+    tile, single = (_tile_copy(is_load, element, lane_vector, *x) for x in ((_TILE, size), (1, 1)))
 
     def move(lanes: int, items: Any, count: int) -> None:
         """Copy `count` real numbers between the address `lanes` and the addresses `items`."""
-        if count < WIDTH:
+        if count < _TILE:
             for first in range(count):
                 single(lanes, items, first)
             return
-        for first in range(0, count, WIDTH):
-            tile(lanes, items, min(first, count - WIDTH))
+        for first in range(0, count, _TILE):
+            tile(lanes, items, min(first, count - _TILE))
 
-    return kernel_routine(named(move, f"{is_load}.{is_double}"))
-
-
-load_floats, load_doubles = _copy_routine(True, False), _copy_routine(True, True)
-store_floats, store_doubles = _copy_routine(False, False), _copy_routine(False, True)
+    return kernel_routine(named(move, f"{is_load}.{in_tensor}.{in_lanes}"))

@@ -5,25 +5,19 @@ As on any reverse link in the kernel, everything is conjugated until the end.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import lane_width, transposed
 from torchia.kernels.simd.numbers import (
     Array,
     Number,
-    any_lane,
-    epsilon,
     fma,
     kernel_function,
     sqrt,
     where,
 )
-from torchia.kernels.solvers.multiplier import (
-    MAX_NEWTON_STEPS,
-    first_order_margin,
-    newton_step,
-)
+from torchia.kernels.solvers.multiplier import first_order_margin, following_trend, search_with
 from torchia.kernels.solvers.workspace import Sizes, Workspace
 
 
@@ -68,7 +62,7 @@ def _uses_covariance(work: Workspace) -> bool:
     A CUDA thread has no registers left for a second route.
     """
     users, cells, _, _ = work.channels.shape
-    return lane_width(work.received) > 1 and epsilon(work.received) < 1e-10 and cells < users
+    return lane_width(work.received) > 1 and not linalg.is_single(work.received) and cells < users
 
 
 @kernel_function
@@ -120,32 +114,35 @@ def _factor(work: Workspace, scratch: Scratch, system: Array, mu: Number) -> Non
 
 
 @kernel_function
+def _solve(system: Any, mu: Number) -> tuple[Number, Number]:
+    """Solve for `V` at this `mu`, and leave `L^-1 V` in `scratch.received_copy`."""
+    work, scratch, V, width = system
+    nt, count = V.shape
+    factor, whitened = work.factor[:, :nt], scratch.received_copy[:nt, :count]
+    _factor(work, scratch, work.received[: nt + count, :width], mu)
+    linalg.solve_adjoint(factor, factor[nt:], V)
+    power = linalg.total_energy(V)
+    linalg.assign(whitened, 1.0, V)
+    linalg.solve_lower(factor, whitened)
+    return power, linalg.total_energy(whitened)
+
+
+_search = search_with(_solve)
+
+
+@kernel_function
 def _solve_within_budget(work: Workspace, scratch: Scratch, l: int, V: Array, width: int) -> Number:
     """Solve for `V` with the least `mu` at which `|V|^2 <= 1`, and return `|V|^2`.
 
     Newton's method starts from the trend of the last two multipliers.
     """
     nt, count = V.shape
-    system, factor = work.received[: nt + count, :width], work.factor[:, :nt]
-    least = fma(linalg.total_energy(system[:nt]), 1 / work.dynamic_range, linalg.tiny(V))
-    last, trend = work.multipliers[l, 0], work.multipliers[l, 0] / work.multipliers[l, 1]
-    mu = where((trend > 0.5) & (trend < 2), last * trend, last)
-    mu, work.multipliers[l, 1] = where(mu > least, mu, least), last
-    unsettled, margin = mu > 0, first_order_margin(work.dynamic_range)
-    power, guess, whitened = 0.0, mu, scratch.received_copy[:nt, :count]
-    for _ in range(MAX_NEWTON_STEPS):
-        mu = where(unsettled, guess, mu)
-        _factor(work, scratch, system, mu)
-        linalg.solve_adjoint(factor, factor[nt:], V)
-        power = linalg.total_energy(V)
-        linalg.assign(whitened, 1.0, V)
-        linalg.solve_lower(factor, whitened)
-        slope = linalg.total_energy(whitened)
-        guess = where(slope > 0, mu + newton_step(power, slope), mu)
-        guess = where(guess > least, guess, least)
-        unsettled &= (power > 1 + margin) | ((power < 1 - margin) & (guess < mu))
-        if not any_lane(unsettled):
-            break
+    trace = linalg.total_energy(work.received[:nt, :width])
+    least = fma(trace, 1 / work.dynamic_range, linalg.tiny(V))
+    mu = following_trend(work.multipliers[l], least)
+    margin = first_order_margin(work.dynamic_range)
+    mu, guess, power = _search((work, scratch, V, width), mu, least, margin)
+    factor, whitened = work.factor[:, :nt], scratch.received_copy[:nt, :count]
     # The last step is so small that its first-order effect will do: V -= d mu (A + mu I)^-1 V.
     change = where((power < 1 + margin) & (power > 1 - margin), guess - mu, 0)
     for j in range(count):
