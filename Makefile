@@ -49,7 +49,11 @@ benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/baselines.py
 	$(BIN)/python benchmarks/scaling.py
 	$(BIN)/python benchmarks/networks.py
+	$(BIN)/python benchmarks/wideband.py
+	$(BIN)/python benchmarks/calls.py small
 	$(BIN)/python benchmarks/training.py
+	$(BIN)/python benchmarks/layer_sizes.py
+	$(BIN)/python benchmarks/implicit.py
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -1,7 +1,7 @@
 """WMMSE on cells, massive arrays and dense links, beside the short plain solvers for each.
 
 Arguments choose tables: "rows", "between" for other sizes, "cliffs" for the largest networks,
-"forms" for the two CPU kernels around the size that divides them, and "small" for one call.
+and "forms" for the two CPU kernels around the size that divides them.
 """
 
 import contextlib
@@ -10,7 +10,6 @@ import sys
 from unittest import mock
 
 import plain_networks as plain
-import plain_torch
 import torch
 from fma_peak import peak_flops
 from timing import best_times, machine
@@ -81,7 +80,7 @@ def seeded() -> torch.Generator:
 def needed_flops(streams: torch.Tensor, cells: int, nr: int, nt: int) -> float:
     """A lower bound for one iteration: streams live at the end, and one factorisation a cell."""
     batch, users = streams.shape
-    # Per stream: its arrivals, its echo and covariance at each transmitter, and its two solves.
+    # Per stream: its arrivals, its part of each transmitter's covariance, and its two solves.
     each = users * nr * nt + cells * (nr * nt + nt * nt / 2) + nt * nt
     return 8 * (streams.sum().item() * each + batch * cells * nt**3 / 6)
 
@@ -136,20 +135,11 @@ def forms() -> None:
         print(f"| {name_of(*row)} | {times[0] * 1e3:.0f} | {times[1] * 1e3:.0f} |", flush=True)
 
 
-def small() -> None:
-    H, solver = torchia.ricean_channels(1, generator=seeded()), torchia.WMMSEPrecoder(10, 0)
-    solver(H, 100.0)
-    runs = {"ours": lambda: solver(H, 100.0), "plain": lambda: plain_torch.wmmse(H, 100.0, 10)}
-    ours, theirs = best_times(runs).values()
-    print(f"One 3-user 4x4 network, 10 iterations: {ours * 1e3:.2f} ms, {theirs / ours:.1f}x plain")
-
-
 TABLES = {
     "rows": lambda: ratios(ROWS),
     "between": lambda: ratios(BETWEEN),
     "cliffs": cliffs,
     "forms": forms,
-    "small": small,
 }
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from timing import best_times, machine
 
 import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
-from torchia.problem.network import Network
+from torchia.problem.parsing import checked_network
 from torchia.solvers.registry import build
 
 SNRS_DB = (0, 10, 20, 30, 40)
@@ -115,7 +115,7 @@ def weights() -> None:
     for name, (size, serving) in networks.items():
         generator, users, cells, runs = seeded(), size[0], [], {}
         H = torchia.ricean_channels(200, *size, generator=generator, serving=serving)
-        links = Network.of(H, serving=serving).normalized(slice(0, 200)).direct_links
+        links = checked_network(H, serving=serving).normalized(slice(0, 200)).direct_links
         alone = torchia.WaterfillingPrecoder()(links[:, :, None, None], 1e3).sum_rate
         for spread in (0, *spreads.values()):
             drawn = 10 ** ((spread or 0) / 10 * torch.rand(200, users, generator=generator))

@@ -28,16 +28,20 @@ STEPS = [
     (WMMSEPrecoder, (3, 3, 2, 12), 64),
     (WMMSEPrecoder, (7, 4, 1, 8), 64),
     (WMMSEPrecoder, (7, 6, 2, 32), 16),
+    (WMMSEPrecoder, (1, 16, 1, 64), 64),
+    (WMMSEPrecoder, (1, 16, 2, 256), 16),
     (WMMSEPrecoder, (20, 1, 1, 1), 256),
 ]
 
 
 def network(cells: int, users: int, nr: int, nt: int, batch: int):
-    """Channels over the noise in complex64, and `serving`. All but 3 pairs have path loss."""
+    """Channels over the noise in complex64, and `serving`. Cells and pairs have path loss."""
     if nt == 1:
         return plain.pairs(batch, cells).cfloat(), None
     if users == 1:
         return 10 * plain.rayleigh(batch, cells, cells, nr, nt).cfloat(), None
+    if cells == 1:
+        return 10**0.5 * plain.rayleigh(batch, users, 1, nr, nt).cfloat(), [0] * users
     H, serving = plain.cells(batch, cells, users, nr, nt, power_dbm=30)
     return H.cfloat(), serving
 
@@ -63,6 +67,7 @@ def training_runs(kind, H: torch.Tensor, serving) -> dict:
     def peer() -> None:
         """Through ten iterations of plain WMMSE, to a single parameter."""
         solve = plain.wmmse_scalar if H.shape[-1] == 1 else plain.wmmse_cells
+        solve = plain.wmmse_reduced if H.shape[2] == 1 else solve
         beamformers = solve(H * torch.ones((), requires_grad=True), LAYERS)
         (-plain.user_rates(H, beamformers).sum(-1).mean()).backward()
 

@@ -11,6 +11,7 @@ import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
 
 WMMSE = WMMSEPrecoder(100, tolerance=0)
+FEEDBACK_ERROR = 0.539  # the variance that the source gives for its codebook size
 
 
 def draw(name: str, count: int, **changes: object) -> torchia.Drop:
@@ -27,8 +28,21 @@ def from_random_powers(drop: torchia.Drop, starts: int = 1) -> torch.Tensor:
     for _ in range(starts):
         powers = torch.rand(full.powers.shape, generator=generator)
         start = dataclasses.replace(full, precoders=torch.ones_like(full.precoders), powers=powers)
-        best = best.maximum(WMMSE(**drop, init=start).sum_rate)
+        best = best.maximum(WMMSE(**drop, init=start, revive=False).sum_rate)
     return best
+
+
+def limited_feedback(count: int) -> tuple[torch.Tensor, torch.Tensor]:
+    """Channels of 4 users with 2x8 links, and their estimates from 10 bits of feedback each."""
+    generator = torch.Generator().manual_seed(0)
+    H = torch.randn(count, 4, 1, 2, 8, dtype=torch.complex128, generator=generator)
+    chosen = []
+    for part in H.split(50):  # each has a codebook of its own, since the mean is over those too
+        drawn = torch.randn(4, 1024, 8, 2, dtype=H.dtype, generator=generator)
+        codebooks, rows = torch.linalg.qr(drawn)[0], torch.linalg.qr(part.mH)[0].mH
+        nearest = (rows @ codebooks).abs().square().sum((-2, -1)).argmax(-1)
+        chosen.append(codebooks[range(4), nearest].mH.unsqueeze(2))
+    return H, math.sqrt(8 * (1 - FEEDBACK_ERROR)) * torch.cat(chosen)
 
 
 def stored_figures() -> None:
@@ -51,6 +65,18 @@ def stored_figures() -> None:
         row(
             f"D, {count} pairs", "Their global optimum; our `SumRatePrecoder()`", theirs, 100, rates
         )
+
+    H, X = limited_feedback(10_000)
+    for method, solver, snr_db, theirs in [
+        ("WMMSE, told the error", WMMSE, 10, 8.39),
+        ("WMMSE, told the error", WMMSE, 20, 10.39),
+        ("WMMSE, told the error", WMMSE, 30, 10.72),
+        ("Maximum ratio", torchia.MaximumRatioPrecoder(), 30, 7.77),
+        ("Zero-forcing", torchia.ZeroForcingPrecoder(), 30, 6.93),
+    ]:
+        found = solver(X, 10 ** (snr_db / 10), serving=[0] * 4, error_variance=FEEDBACK_ERROR)
+        rates = torchia.sum_rate(H, found.beamformers, serving=[0] * 4)
+        row(f"E, {snr_db} dB", method, theirs, 1000, rates)
 
 
 def optima() -> None:
