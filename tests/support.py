@@ -53,6 +53,11 @@ def learned(name, layers, **options):
     return network
 
 
+def robust(layers, **options):
+    """WMMSE's robust design, as if trained."""
+    return perturbed(torchia.WMMSEPrecoder.unfolded(layers, design="robust", **options)).double()
+
+
 def assert_close(actual, expected, atol, rtol=0.0):
     actual, expected = (
         x.numpy(force=True) if isinstance(x, torch.Tensor) else np.asarray(x)

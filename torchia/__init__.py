@@ -1,6 +1,7 @@
 """Differentiable precoders for K-user MIMO interference networks."""
 
 from torchia import layers, moved  # noqa: F401
+from torchia.air.overhead import Overhead
 from torchia.channels.cell_free import cell_free_channels
 from torchia.channels.cellular import cellular_channels
 from torchia.channels.d2d import d2d_channels
@@ -21,6 +22,7 @@ from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.maximum_ratio import MaximumRatioPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
 from torchia.solvers.mmse import MMSEPrecoder
+from torchia.solvers.over_the_air import OverTheAirPrecoder
 from torchia.solvers.proportional_fair import ProportionalFairPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.subspace_ia import SubspaceIAPrecoder
@@ -41,6 +43,8 @@ __all__ = [
     "MaxSINRPrecoder",
     "MaximumRatioPrecoder",
     "MinLeakagePrecoder",
+    "OverTheAirPrecoder",
+    "Overhead",
     "ProportionalFairPrecoder",
     "ReconfigurablePrecoder",
     "Solution",

@@ -22,7 +22,15 @@ from torchia.linalg import (
     whiten,
 )
 from torchia.linalg.precision import DYNAMIC_RANGE
-from torchia.problem.links import EXACT, ExactLinks, reverse_links
+from torchia.problem.links import (
+    EXACT,
+    BlockLinks,
+    ExactLinks,
+    by_link,
+    link_model_for,
+    of_link_variances,
+    reverse_links,
+)
 from torchia.problem.links import direct_links as direct_links  # released programs look here
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import mapped, where_rows
@@ -143,6 +151,9 @@ class Reception:
         vectors, powers = sent[:2] if isinstance(sent, Transmission) else (sent, None)
         model, topology = problem.link_model, problem.topology
         cells = None if topology.is_paired and type(model) is ExactLinks else topology
+        if isinstance(model, BlockLinks) and model.unpacked_links is not None:
+            sent = vectors if powers is None else scale_columns(vectors, powers)
+            return BlockReception.of_subcarriers(problem.links, topology, model, sent)
         kind = cls if model.blocks is None else BlockReception
         return kind._received(problem.links, vectors, powers, cells, model)
 
@@ -162,11 +173,12 @@ class Reception:
         link_model: ExactLinks = EXACT,
         is_reverse: bool = False,
     ) -> "Reception":
-        def receive(links: Tensor, sent: Tensor, powers: Any) -> Reception:
+        def receive(links: Tensor, sent: Tensor, powers: Any, variances: Any) -> Reception:
+            model = link_model if variances is None else of_link_variances(variances)
             if is_reverse:
                 links, powers = reverse_links(links), shares(powers)
             sent = sent if powers is None else scale_columns(sent, powers)
-            return cls(*link_model.received(links, cells, sent))
+            return cls(*model.received(links, cells, sent))
 
         def scored(*inputs: Any) -> tuple[Tensor, ...]:
             received = receive(*inputs)
@@ -178,12 +190,15 @@ class Reception:
                 received.features,
             )
 
-        found, inputs = None, (links, vectors, powers)
-        if type(link_model) is ExactLinks and links.ndim > 3 and links.dtype == vectors.dtype:
+        variances = by_link(link_model.variances) if link_model.blocks is None else None
+        found, inputs = None, (links, vectors, powers, variances)
+        has_kernel = link_model.is_simplest or variances is not None
+        if has_kernel and links.ndim > 3 and links.dtype == vectors.dtype:
             users, _, m, n = links.shape[-4:]
             m, n = (n, m) if is_reverse else (m, n)
             serving, L = (cells.serving, len(cells.cells)) if cells else ((), users)
-            is_scalar = m == n == vectors.shape[-1] == 1 and not (cells or is_reverse)
+            is_paired = cells is None or cells.is_paired
+            is_scalar = m == n == vectors.shape[-1] == 1 and is_paired and not is_reverse
             name = "pair_reception" if is_scalar else "reception"
             found = fused(name, scored, *inputs, option=is_reverse, serving=serving, m=m, n=n, L=L)
         if found is None:
@@ -229,7 +244,7 @@ class Reception:
     @cached_property
     def _features(self) -> Tensor:
         signal, interference = self.powers
-        own = torch.stack([signal.log1p() / 4, interference.log1p() / 4, self.rates() / 10], -1)
+        own = torch.stack([signal.log1p() / 4, interference.log1p() / 4, self._rates / 10], -1)
         return torch.cat([own, own.mean(-2, keepdim=True).expand_as(own)], -1) - 1
 
     @property
@@ -290,6 +305,27 @@ class Reception:
 
 class BlockReception(Reception):
     """On each of `S` subcarriers, so `...` is `[B, S]`. Only the rates are means, `[B, K]`."""
+
+    @classmethod
+    def of_subcarriers(
+        cls, links: Tensor, topology: Topology, model: BlockLinks, stacked: Tensor
+    ) -> "BlockReception":
+        """With each subcarrier as a flat network, which the fused layer takes."""
+        blocks, variances = model.blocks, model.subcarrier_variances()
+        sent = blocks.parts(stacked).transpose(1, 2).repeat_interleave(blocks.size, 1)
+        variances = None if variances is None else variances.flatten(0, 1).unsqueeze(3)
+        flat_links, flat_model = model.subcarrier_links(links), link_model_for(variances, None)
+        flat = Reception._received(
+            flat_links.flatten(0, 1), sent.flatten(0, 1), None, topology, flat_model
+        )
+        received = object.__new__(cls)
+        for name, values in vars(flat).items():
+            vars(received)[name] = values.unflatten(0, sent.shape[:2])[:, : blocks.subcarriers]
+        return received
+
+    def subcarrier_rates(self) -> Tensor:
+        """`[B, S, K]`."""
+        return super().rates()
 
     def rates(self) -> Tensor:
         return super().rates().mean(1)

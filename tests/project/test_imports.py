@@ -10,7 +10,7 @@ import torchia
 PACKAGE = Path(torchia.__file__).parent
 ORDER = """
     version moved system fusion solution linalg problem signals metrics channels surrogate learning
-    layers kernels algorithms engine starts solvers sionna io experiments commands cli __main__
+    layers kernels algorithms engine starts air solvers sionna io experiments commands cli __main__
 """.split()  # noqa: SIM905
 FILES = {
     ".".join(path.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): path

@@ -15,7 +15,8 @@ _STYLE_FLAGS = {
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("run", help="the sweep's folder")
     parser.add_argument(
-        "--figure", help="rate, convergence, regime_map, time, user_rates or map; else the config's"
+        "--figure",
+        help="rate, convergence, net_rate, regime_map, time, user_rates or map; else the config's",
     )
     parser.add_argument(
         "--metrics",

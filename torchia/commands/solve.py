@@ -10,6 +10,7 @@ from jsonargparse import ArgumentParser, Namespace
 from torch import Tensor, nn
 from tqdm import tqdm
 
+from torchia.air.overhead import Overhead
 from torchia.channels.drop import MAX_DB
 from torchia.commands.options import (
     add_file_options,
@@ -28,6 +29,12 @@ from torchia.problem.blocks import Blocks
 from torchia.problem.link_budget import decibels, warn_of_absurd_snr
 from torchia.problem.parsing import without_clusters
 from torchia.solution import Solution
+from torchia.solvers.over_the_air import (
+    SETTINGS,
+    OverTheAirPrecoder,
+    default_options,
+    over_the_air,
+)
 from torchia.solvers.own_module import OwnModule, as_solver
 from torchia.solvers.registry import NAMES, SOLVERS, build
 from torchia.system.devices import choose_device
@@ -84,8 +91,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "orthonormalize", action="store_true", help="for reconfigurable")
     add_option(parser, "regularized", action="store_true", help="for zero_forcing")
     add_option(parser, "waterfilling", action="store_true", help="for zero_forcing, maximum_ratio")
+    add_option(parser, "over-the-air", action="store_true", help="nodes know only their pilots")
+    add_option(parser, "pilots", type=int, help="over the air: symbols a sounding; by default 16")
+    add_option(parser, "rounds", type=int, help="over the air: by default 30")
+    add_option(parser, "reverse-power", type=float, help="over the air: reverse over forward SNR")
+    add_option(parser, "reciprocity-error", type=float, help="over the air: of each antenna's gain")
+    add_option(parser, "time-correlation", type=float, help="over the air: from round to round")
+    add_option(parser, "coherence-time", type=float, help="over the air: symbols, for the net rate")
     add_option(parser, "init", choices=["svd", "random"], default="svd", help="starting point")
-    add_option(parser, "seed", type=int, default=0, help="the seed of random starting points")
+    add_option(parser, "seed", type=int, default=0, help="the seed of random starts and of pilots")
     add_option(parser, "device", default="auto", help="auto, cpu, cuda or cuda:N")
     add_option(parser, "backend", choices=["auto", "fused", "torch"], help="by default auto")
 
@@ -109,7 +123,15 @@ def run(arguments: Namespace) -> None:
     errors = _error_variances(arguments, file)
     has_link_model = bool(errors or block_size)
     default = "sum_rate" if is_general or has_link_model else "reconfigurable"
-    solver = _solver(arguments, default).to(device)
+    air = _air_settings(arguments)
+    default = default if air is None else "wmmse" if is_general else "reconfigurable"
+    precoder = _precoder(arguments, default, air)
+    solver = as_solver(precoder).to(device).eval()
+    if air is not None and has_link_model:
+        raise ValueError(
+            "over the air, nodes estimate flat channels themselves, so --error-variance and "
+            "--subcarriers-per-block must be unset"
+        )
     if has_link_model and not (isinstance(solver, OwnModule) or solver.takes_link_models):
         capable = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_link_models)
         raise ValueError(
@@ -156,6 +178,9 @@ def run(arguments: Namespace) -> None:
         print("estimates   rates are lower bounds, with the error counted as noise")
     report = _report(fields | {"streams": streams})
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
+    if isinstance(precoder, OverTheAirPrecoder):
+        overhead = precoder.overhead(H, arguments.init, **problem)
+        print(_overhead_report(overhead, fields["sum_rate"], arguments.coherence_time))
     if output:
         batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
         fields = {"history": None, **batched}
@@ -202,14 +227,39 @@ def _error_variances(arguments: Namespace, file: ChannelFile) -> Callable[[slice
     return lambda rows: variance
 
 
-def _solver(arguments: Namespace, default: str) -> nn.Module:
+def _air_settings(arguments: Namespace) -> dict[str, Any] | None:
+    """Those of an `OverTheAirPrecoder`, if any option asks for one."""
+    settings = {name: arguments[name] for name in SETTINGS if arguments[name] is not None}
+    if (time := arguments.coherence_time) is not None:
+        real_number("--coherence-time", time, 1)
+    if not (settings or arguments.over_the_air or time):
+        return None
+    for name in ("max_iterations", "tolerance"):
+        if (value := arguments[name]) is not None:
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} must be unset over the air, got {value}; use --rounds")
+    return settings
+
+
+def _precoder(arguments: Namespace, default: str, air: dict[str, Any] | None) -> nn.Module:
     options = {name: arguments[name] for name in _SOLVER_OPTIONS}
     options["streams"] = parse_numbers("--streams", arguments.streams, int)
     options = {name: x for name, x in options.items() if x is not None and x is not False}
     options |= arguments.solver_options or {}
     if arguments.checkpoint is not None:
-        return load_solver(arguments.checkpoint, arguments.solver, options)
-    return as_solver(build(arguments.solver or default, **options)).eval()
+        precoder = load_solver(arguments.checkpoint, arguments.solver, options)
+    else:
+        name = arguments.solver or default
+        precoder = build(name, **options if air is None else default_options(name, options))
+    return precoder if air is None else over_the_air(precoder, air, "--over-the-air")
+
+
+def _overhead_report(overhead: Overhead, sum_rates: Tensor, coherence_time: float | None) -> str:
+    text = f"overhead    {overhead.symbols} pilot symbols, and {overhead.feedback} numbers fed back"
+    if coherence_time is None:
+        return text
+    net = overhead.net_rate(sum_rates.double().mean(), coherence_time)
+    return f"{text}\nnet rate    {net:.6f} bit/s/Hz over {coherence_time:g} symbols"
 
 
 def _report(fields: dict[str, Tensor]) -> str:

@@ -101,6 +101,10 @@ def run_on_torch(run: Run, completed: int = 0) -> Outcome:
 
     def iterated(step: Step, problem: Problem, state: Transmission) -> Outcome:
         residual = user_code.residual_of(algorithm)
+        if algorithm.is_made_of_layers:
+            problem = problem._replace(
+                link_model=problem.link_model.for_fused_layers(problem.links)
+            )
         with watching(problem):
             state = state if completed else algorithm.begin(problem, state)
         return iterate(step, algorithm.objective, problem, state, stopping, progress, residual)

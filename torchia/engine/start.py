@@ -24,7 +24,7 @@ from torchia.problem.arguments import (
 from torchia.problem.joint import MaskGroup
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
-from torchia.problem.topology import first
+from torchia.problem.topology import Topology, first
 from torchia.signals import Transmission
 from torchia.solution import Solution
 from torchia.system.pytorch import caller, of_fixed_shape, seen
@@ -131,16 +131,23 @@ def svd_start(problem: Problem, streams: Sequence[int]) -> Transmission:
     With blocks they are those of a block's subcarriers together.
     Where that exceeds a budget of some antennas, those are turned down.
     """
-    links, blocks, width = problem.direct_links, problem.link_model.blocks, max(streams)
+    links, blocks = problem.direct_links, problem.link_model.blocks
     vectors, gains = link_modes(links if blocks is None else blocks.tall_links(links).flatten(0, 1))
-    live = (gains[..., :width] > 0) & first(streams, width, gains.device)
-    state = Transmission.of(vectors[..., :width], problem.topology.shares(live.to(gains.dtype)))
-    state = restored(problem, state)
+    state = restored(problem, start_on_modes(vectors, gains, problem.topology, streams))
     if problem.budgets.is_per_transmitter:
         return state
     loads = problem.antenna_budgets.antenna_loads(state.beamformers, problem.topology)
     columns = state.precoders * loads.clamp_min(1).rsqrt().unsqueeze(-1).to(gains.dtype)
     return Transmission.of(unit_columns(columns), state.powers * abs2(columns).sum(-2))
+
+
+def start_on_modes(
+    vectors: Tensor, gains: Tensor, topology: Topology, streams: Sequence[int]
+) -> Transmission:
+    """Each user's strongest modes that have a gain, at equal power."""
+    width = max(streams)
+    live = (gains[..., :width] > 0) & first(streams, width, gains.device)
+    return Transmission.of(vectors[..., :width], topology.shares(live.to(gains.dtype)))
 
 
 def checked_start(

@@ -10,17 +10,24 @@ from torch import nn
 
 from torchia.engine.user_code import behaves_like
 from torchia.io.variables import require_format_version
-from torchia.solvers.own_module import as_solver
+from torchia.solvers.over_the_air import OverTheAirPrecoder, over_the_air, settings_of
 from torchia.solvers.registry import build, unfolded
-from torchia.solvers.unfolded import UnfoldedPrecoder, load_weights
+from torchia.solvers.unfolded import UnfoldedPrecoder, design_in_use, load_weights
 
-# Version 2 adds user-defined modules, 3 the `design` argument, 4 replaced layers, and 5 `streams`.
-# A checkpoint is written in the oldest version that can hold it.
-FORMAT_VERSION = 5
+# Version 2 adds user-defined modules, 3 the `design` argument, 4 replaced layers, 5 `streams`,
+# 6 the robust design and its offsets, and 7 `over_the_air`. A checkpoint is written in the oldest
+# version that can hold it.
+FORMAT_VERSION = 7
+
+
+def network_of(precoder: nn.Module) -> nn.Module:
+    """The unfolded network that it runs over the air, or else itself."""
+    return precoder.solver if isinstance(precoder, OverTheAirPrecoder) else precoder
 
 
 def recipe_of(precoder: nn.Module) -> dict[str, Any]:
     """The arguments of `unfolded()` that rebuild it, or else the name of its class."""
+    precoder = network_of(precoder)
     recipe = precoder.recipe if isinstance(precoder, UnfoldedPrecoder) else {}
     if "solver" in recipe:
         return recipe
@@ -29,10 +36,14 @@ def recipe_of(precoder: nn.Module) -> dict[str, Any]:
 
 def checkpoint_header(precoder: nn.Module, arguments: dict[str, Any]) -> dict[str, Any]:
     """The checkpoint's `torchia` entry. `arguments` are the constructor's, where known."""
+    if isinstance(precoder, OverTheAirPrecoder):
+        header = checkpoint_header(precoder.solver, arguments)
+        return header | {"format_version": 7, "over_the_air": settings_of(precoder)}
     recipe = recipe_of(precoder)
-    if "solver" in recipe:
+    if isinstance(precoder, UnfoldedPrecoder) and "solver" in recipe:
         replaced = replaced_layers(precoder)
         version = 5 if "streams" in recipe else 4 if replaced else 3 if "design" in recipe else 1
+        version = version if design_in_use(precoder) in ("basic", "general") else 6
         header = {"format_version": version, "recipe": recipe}
         return header | {"replaced": replaced} if replaced else header
     plain = {name: value for name, value in arguments.items() if _is_plain(value)}
@@ -44,7 +55,7 @@ def replaced_layers(precoder: nn.Module) -> dict[str, str]:
 
     The state dict cannot show this: a replacement may have no parameters, or the same ones.
     """
-    recipe = recipe_of(precoder)
+    precoder, recipe = network_of(precoder), recipe_of(precoder)
     if "solver" not in recipe:
         return {}
 
@@ -100,6 +111,8 @@ def read_checkpoint(path: str | os.PathLike[str]) -> dict[str, Any]:
 def load_precoder(path: str | os.PathLike[str], into: nn.Module | None = None) -> Any:
     """The trained network in a checkpoint of `torchia fit`, read with `weights_only=True`.
 
+    One that was trained over the air comes back as an `OverTheAirPrecoder`.
+
     Args:
         path: the checkpoint.
         into: if you trained your own module or layers, an instance to load the weights into.
@@ -119,19 +132,24 @@ def _restore(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> n
         raise TypeError(f"into must be a torch.nn.Module instance, got {into!r}")
     precoder = unfolded(**recipe) if into is None else into
     require_replaced_layers(checkpoint["torchia"], precoder, path)
-    load_weights(precoder, checkpoint["state_dict"], path)
+    weights = checkpoint["state_dict"]
+    if settings := checkpoint["torchia"].get("over_the_air"):
+        weights = {name.removeprefix("precoder.solver."): x for name, x in weights.items()}
+    load_weights(network_of(precoder), weights, path)
+    if settings and into is None:
+        precoder = over_the_air(precoder, settings, f"over_the_air in {path}")
     return precoder.eval()
 
 
 def load_solver(path: str, import_path: str | None, options: dict[str, Any]) -> nn.Module:
-    """Load a checkpoint as a solver, for `torchia solve` and sweeps.
+    """Load a checkpoint's precoder, for `torchia solve` and sweeps.
 
     `import_path` names a user's class, built from the stored arguments as updated by `options`.
     """
     if import_path is None:
         if options:
             raise ValueError(f"a checkpoint is the whole solver, but got {[*options]}")
-        return as_solver(load_precoder(path))
+        return load_precoder(path)
     if not (isinstance(import_path, str) and "." in import_path):
         raise ValueError(
             f"a checkpoint is the whole solver, and goes only with the import path of your own "
@@ -139,4 +157,4 @@ def load_solver(path: str, import_path: str | None, options: dict[str, Any]) -> 
         )
     checkpoint = read_checkpoint(path)
     stored = checkpoint["torchia"].get("arguments", {})
-    return as_solver(_restore(checkpoint, path, build(import_path, **stored | options)))
+    return _restore(checkpoint, path, build(import_path, **stored | options))

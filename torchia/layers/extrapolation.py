@@ -6,6 +6,9 @@ from typing import Any
 from torch import Tensor
 
 from torchia.fusion import fused
+from torchia.linalg import abs2
+from torchia.linalg.precision import DYNAMIC_RANGE
+from torchia.problem.blocks import Blocks
 from torchia.problem.topology import Topology
 from torchia.signals import Transmission, within_budget
 
@@ -35,3 +38,26 @@ def extrapolated(
     found = fused("extrapolation", reference, *inputs, serving=topology.serving)
     precoders, powers, gates = found or reference(*inputs)
     return Transmission(precoders, powers, gates, (beamformers[0], beamformers[2]))
+
+
+def extrapolated_by_block(
+    stacked: Sequence[Tensor],
+    amounts: Tensor,
+    boost: Tensor | None,
+    topology: Topology,
+    blocks: Blocks,
+) -> Transmission:
+    """The same on each block, for settings `[B, F, K, ...]`.
+
+    A block's budget is the power that WMMSE's update gives it, plus its share of what is unspent.
+    Long steps that also moved power between the blocks would be chaotic, and hard to train.
+    """
+    parts = [blocks.parts(x).transpose(1, 2) for x in stacked]
+    spent = topology.per_transmitter(abs2(parts[0]).sum((-2, -1)))
+    unspent = (1 - spent.sum(1, keepdim=True)).clamp_min(0)
+    budgets = spent + blocks.shares(spent).unsqueeze(-1) * unspent
+    amplitudes = budgets.clamp_min(1 / DYNAMIC_RANGE[stacked[0].dtype]).sqrt()[..., None, None]
+    scales = amplitudes.reciprocal()
+    sent = extrapolated([x * scales for x in parts], amounts, boost, topology).beamformers
+    joined = blocks.joined((sent * amplitudes).transpose(1, 2))
+    return Transmission.of_beamformers(joined)._replace(memory=(stacked[0], stacked[2]))

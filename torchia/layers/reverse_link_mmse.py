@@ -43,7 +43,11 @@ class ReverseLinkMMSE(nn.Module):
             receivers: `U` `[..., K, Nr, d]`.
             previous: what was sent. Its gates say which streams are live; `d_l` is their sum.
         """
-        reverse = Reception.of_reverse(channels, receivers, previous.gates)
+        return self.directions(Reception.of_reverse(channels, receivers, previous.gates), previous)
+
+    @entry_point
+    def directions(self, reverse: Reception, previous: Transmission) -> Tensor:
+        """The same, from what the transmitters receive on the `reverse` link."""
         loading = None if self.loading is None else self.loading(reverse)
         b = None if self.relaxation is None else self.relaxation(reverse)
         V = None if self.relaxation is None else previous.precoders

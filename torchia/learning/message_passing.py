@@ -1,26 +1,30 @@
 """A graph neural network on the interference graph, which computes each user's WMMSE settings.
 
 It is permutation equivariant, takes any number of users, and passes messages only along cross
-links. `g_kj = |H_kj|_F^2` is the gain to user `k` from the transmitter of user `j`.
+links. `g_kj = |H_kj|_F^2` is the gain to user `k` from the transmitter of user `j`. With blocks of
+subcarriers it runs on each block, so `B` stands for `[B, F]`.
 """
 
 import math
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
 from torch.nn.functional import linear, silu
 
 from torchia.fusion import fused
+from torchia.learning.designs import RobustModule
 from torchia.learning.neighbourhood import gains_of
 from torchia.learning.training_range import RangeTracker, trust
+from torchia.learning.uncertainty import UNCERTAINTY_FEATURES, uncertainty_features
+from torchia.linalg import abs2
 from torchia.linalg.precision import MIN_LOADING
+from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.normalized import Problem
 from torchia.problem.topology import Topology
-from torchia.signals import Reception, Transmission
-from torchia.system.pytorch import RealModule
+from torchia.signals import BlockReception, Reception, Transmission
 
 _HIDDEN, _SETTINGS = 16, 8  # a user's hidden units, and its outputs
 _NODE_FEATURES, _HEADS, _DYNAMIC_FEATURES = 5, 4, 9  # from `Survey`, its attention, and `_messages`
@@ -57,6 +61,8 @@ class Settings(NamedTuple):
         damping: `rho` of `BudgetedTransmitter`; below 1 it lengthens the user's step.
         priority: multiplies the user's weight.
         boost, amounts: see `extrapolated`.
+        error_scale: in the robust design, it multiplies the user's error variances in the transmit
+            update. The true rate suffers less from them than WMMSE's bound does.
     """
 
     noise: Tensor
@@ -64,6 +70,7 @@ class Settings(NamedTuple):
     priority: Tensor
     boost: Tensor
     amounts: Tensor
+    error_scale: Tensor | None = None
 
 
 def _random_parameter(rows: int, columns: int, seed: int) -> nn.Parameter:
@@ -72,19 +79,20 @@ def _random_parameter(rows: int, columns: int, seed: int) -> nn.Parameter:
     return nn.Parameter(draw.to(torch.get_default_device()) / (2 * columns) ** 0.5)
 
 
-class Trust(RangeTracker):
+class Trust(RangeTracker, RobustModule):
     """`Graph.trust` `[B, K]`, from the users' node features and numbers of streams `[B, K, 7]`."""
+
+    general_tensors = ("trusted_range",)
 
     def __init__(self) -> None:
         super().__init__()
         self.track_range(torch.empty(0, _NODE_FEATURES + 2))
 
-    def forward(self, node_features: Tensor) -> Tensor:
-        assert self.trusted_range is not None
-        return trust(node_features, self.trusted_range)
+    def forward(self, node_features: Tensor, link_model: ExactLinks = EXACT) -> Tensor:
+        return trust(node_features, self.tensor_for("trusted_range", link_model))
 
 
-class Survey(RealModule):
+class Survey(RobustModule):
     """The input layer: it builds the `Graph` from the channel gains and the user weights.
 
     Under strong interference only a few users should transmit, and local ascent seldom finds which.
@@ -94,7 +102,11 @@ class Survey(RealModule):
 
     Attributes:
         scores: `[4, 4]`, each head's coefficients for the two rates and the two cross gains.
+        embedding: in the robust design, from the `uncertainty_features` to the first hidden state.
     """
+
+    general_tensors = ("scores",)
+    robust_parameters: ClassVar = {"embedding": (_HIDDEN, UNCERTAINTY_FEATURES)}
 
     def __init__(self) -> None:
         super().__init__()
@@ -105,9 +117,11 @@ class Survey(RealModule):
 
     def forward(self, problem: Problem, start: Transmission) -> Graph:
         direct, cross = gains_of(problem)
-        ones = torch.ones_like(direct)
-        user_weights = ones if problem.weights is None else problem.weights.double()
-        inputs = (direct, cross, user_weights, self.scores)
+        model, ones = problem.link_model, torch.ones_like(direct)
+        user_weights = ones
+        if problem.weights is not None:
+            user_weights = model.on_subcarriers(problem.weights.double()).expand_as(ones)
+        inputs = (direct, cross, user_weights, self.tensor_for("scores", model))
         found = fused("attention", _attention, *inputs, given=problem.links.dtype)
         shares, log_degrees = found or _attention(*inputs)
         node_features = [
@@ -118,9 +132,11 @@ class Survey(RealModule):
             ones,  # the bias input of all dense layers
         ]
         hidden = direct.new_zeros(*direct.shape, _HIDDEN)
-        streams = start.gates.sum(-1).double()
+        streams = model.on_subcarriers(start.gates.sum(-1).double()).expand_as(ones)
+        if (embedding := self.tensor_for("embedding", model)) is not None:
+            hidden = linear(uncertainty_features(problem, direct, streams), embedding.double())
         load = problem.topology.per_transmitter(streams).clamp_min(1).log() / 2.5
-        trusted = self.trust(torch.stack([*node_features, streams / 12, load], -1))
+        trusted = self.trust(torch.stack([*node_features, streams / 12, load], -1), model)
         static_features = torch.cat([torch.stack(node_features, -1), 4 * shares - 1], -1)
         return Graph(cross, user_weights, static_features, trusted, hidden)
 
@@ -131,17 +147,17 @@ def _attention(
     """Each user's shares `[B, K, 4]`, and the logarithm `[B, K]` of how many neighbours it has."""
     is_other = 1 - torch.eye(cross.shape[-1], dtype=cross.dtype, device=cross.device)
     # The logarithm of a soft adjacency matrix: near 0 for neighbours, very negative otherwise.
-    log_adjacency = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(1)
+    log_adjacency = (-_FAINT * is_other / (cross + cross.mT + 1e-12)).unsqueeze(-3)
     rates = user_weights.unsqueeze(-1) * (direct.unsqueeze(-1) / (1 + cross)).log1p()
     levels = cross.log1p()
-    edges = torch.stack([rates, rates.mT * is_other, levels, levels.mT], 1)
-    scores = torch.einsum("ce,bekj->bckj", _SHARPNESS * heads.double(), edges)
+    edges = torch.stack([rates, rates.mT * is_other, levels, levels.mT], -3)
+    scores = torch.einsum("ce,...ekj->...ckj", _SHARPNESS * heads.double(), edges)
     best = (scores + log_adjacency).logsumexp(-1)
     shares = (best - (best.unsqueeze(-2) + log_adjacency).logsumexp(-1)).exp()
-    return shares.mT, log_adjacency.squeeze(1).logsumexp(-1)
+    return shares.mT, log_adjacency.squeeze(-3).logsumexp(-1)
 
 
-class MessagePassing(RealModule):
+class MessagePassing(RobustModule):
     """One round of message passing, and the `Settings` that follow from it. They start neutral.
 
     With a user's features `f` and hidden state `h`:
@@ -152,8 +168,11 @@ class MessagePassing(RealModule):
 
     `m_in` averages the messages of the users that interfere with it, by their shares of that
     interference. `m_out` averages those of the users that it interferes with, by the rate they
-    lose.
+    lose. The robust design reads the `error_scale` from `h` with its `error_readout`.
     """
+
+    general_tensors = ("speaking", "listening", "deciding")
+    robust_parameters: ClassVar = {"error_readout": (_HIDDEN,)}
 
     def __init__(self) -> None:
         super().__init__()
@@ -164,14 +183,28 @@ class MessagePassing(RealModule):
     def forward(
         self, problem: Problem, state: Transmission, reception: Reception, graph: Graph
     ) -> tuple[Settings, Graph]:
-        measured = (*reception.powers, _capped_rates(reception.rates(), state.powers), state.powers)
-        inputs = (*measured, *graph, self.speaking, self.listening, self.deciding)
+        parameters = [self.tensor_for(name, problem.link_model) for name in self.general_tensors]
+        inputs = (*_measured(problem, state, reception), *graph, *parameters)
         reference = partial(_messages, problem.topology)
         found = fused(
             "messages", reference, *inputs, given=problem.links.dtype, serving=problem.serving
         )
         *settings, hidden = found or reference(*inputs)
+        if (readout := self.tensor_for("error_readout", problem.link_model)) is not None:
+            exponent = (hidden.double() @ readout.double() / 4).tanh() * graph.trust
+            settings.append((_MAX_LOG_FACTOR * exponent).exp())
         return Settings(*settings), graph._replace(hidden=hidden)
+
+
+def _measured(problem: Problem, state: Transmission, reception: Reception) -> Sequence[Tensor]:
+    """Each user's received signal and interference powers, its rate, and its streams' powers."""
+    model, powers = problem.link_model, state.powers
+    if isinstance(reception, BlockReception) and model.blocks is not None:
+        *received, rates = map(model.block_means, (*reception.powers, reception.subcarrier_rates()))
+        powers = abs2(model.blocks.split(state.beamformers)).sum(-2)
+    else:
+        *received, rates = *reception.powers, reception.rates()
+    return *received, _capped_rates(rates, powers), powers
 
 
 def _capped_rates(rates: Tensor, powers: Tensor) -> Tensor:

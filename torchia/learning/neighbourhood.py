@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchia.linalg import abs2
 from torchia.problem.normalized import Problem
+from torchia.problem.topology import as_numbers
 
 NEIGHBOURHOOD_FEATURES = 4
 
@@ -53,10 +53,17 @@ def with_neighbourhood(features: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def gains_of(problem: Problem) -> tuple[Tensor, Tensor]:
-    """`|H_kj|_F^2` in float64: direct `[B, K]`, and cross `[B, K, K]` with a zero diagonal."""
-    gains = problem.topology.per_user(abs2(problem.links).sum((-2, -1)).double(), 2)
+    """`|H_kj|_F^2` in float64: direct `[B, K]`, and cross `[B, K, K]` with a zero diagonal.
+
+    With blocks, `B` is `[B, F]`. Errors add to the cross gains alone, since they only interfere.
+    """
+    topology = problem.topology
+    gains = cross = topology.per_user(problem.link_model.gains(problem.links), -1)
+    if (variances := problem.link_model.mean_variances()) is not None:
+        nr, nt = (as_numbers(x, gains) for x in (topology.rx_antennas, topology.tx_antennas))
+        cross = gains + topology.per_user(variances, -1) * nr.outer(nt)
     is_other = 1 - torch.eye(gains.shape[-1], dtype=gains.dtype, device=gains.device)
-    return gains.diagonal(dim1=-2, dim2=-1), gains * is_other
+    return gains.diagonal(dim1=-2, dim2=-1), cross * is_other
 
 
 def neighbourhood_of(problem: Problem) -> Neighbourhood:

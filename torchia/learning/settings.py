@@ -50,8 +50,9 @@ class Conditioner(RangeTracker, Redesignable):
         if not hasattr(self, "trusted_range"):  # the oldest pickles have none
             self.track_range(None)
 
-    def redesign(self, is_general: bool) -> None:
+    def redesign(self, design: str) -> None:
         """Add or remove the neighbourhood's inputs. New weights are 0, so the output stays."""
+        is_general = design != "basic"
         added = NEIGHBOURHOOD_FEATURES * ((is_general and self.abrupt) - _sees_neighbourhood(self))
         for weight in (self.hidden_weight, self.output_weight):  # in place, for any optimizer
             weight.data, weight.grad = pad(weight.data, (0, added)), None

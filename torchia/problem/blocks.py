@@ -74,6 +74,14 @@ class Blocks(NamedTuple):
         by_block = stacked.unflatten(-2, (-1, self.number))
         return (by_block * self.shares(stacked).rsqrt().unsqueeze(-1)).movedim(-2, -4)
 
+    def parts(self, stacked: Tensor) -> Tensor:
+        """A view `[..., K, F, Nt, d]` of stacked beamformers, which keeps their `sqrt(p_f)`."""
+        return stacked.unflatten(-2, (-1, self.number)).transpose(-3, -2)
+
+    def joined(self, parts: Tensor) -> Tensor:
+        """The inverse of `parts`."""
+        return parts.transpose(-3, -2).flatten(-3, -2)
+
     def stacked_links(self, channels: Tensor) -> Tensor:
         """From complex `[..., S, K, L, Nr, Nt]` to `[..., K, L, Nr n, Nt F]`."""
         size = 2 * channels.numel() * channels.itemsize

@@ -20,17 +20,19 @@ from torchia.problem.topology import Topology
 class _Fields(NamedTuple):
     variances: Tensor | None = None
     blocks: Blocks | None = None
+    unpacked_links: Tensor | None = None
 
 
 class ExactLinks(_Fields):
     """Flat channels that are known exactly: `y_k = sum_j H_kj W_j s_j + n_k`.
 
-    It is also the base of the other models, which fill in these two fields.
+    It is also the base of the other models, which fill in these fields.
 
     Attributes:
         variances: `e` `[B, K, L, S, Nt]` in float64, of each entry's error. The last two axes have
             length 1 where it is the same along them.
         blocks: of subcarriers.
+        unpacked_links: `BlockLinks.subcarrier_links`, if they are kept for the fused layers.
     """
 
     __slots__ = ()
@@ -42,7 +44,19 @@ class ExactLinks(_Fields):
 
     def selected(self, select: Callable[[Tensor], Tensor]) -> Any:
         """With `select` applied to its tensors, such as to take some networks of a batch."""
-        return self if self.variances is None else self._replace(variances=select(self.variances))
+        variances = None if self.variances is None else select(self.variances)
+        return self._replace(variances=variances, unpacked_links=None)
+
+    def for_fused_layers(self, links: Tensor) -> Any:
+        """With whatever those layers would otherwise derive from `links` at each call."""
+        return self
+
+    def with_scaled_errors(self, scales: Tensor) -> Any:
+        """With the variances of each user's links multiplied by its setting in `scales`."""
+        if self.variances is None:
+            return self
+        scales = scales.unsqueeze(1) if self.blocks is None else self.spread(scales)
+        return self._replace(variances=self.variances * scales.mT[:, :, None, :, None])
 
     def mean(self, values: Tensor) -> Tensor:
         """Of the receivers' `values` over the subcarriers, `[B, K, ...]`."""
@@ -51,6 +65,22 @@ class ExactLinks(_Fields):
     def on_subcarriers(self, values: Tensor) -> Tensor:
         """`[B, ...]`, made to broadcast with what belongs to the receivers."""
         return values
+
+    def block_means(self, values: Tensor) -> Tensor:
+        """Of the receivers' `values`, as the users' settings: `[B, K, ...]` or `[B, F, K, ...]`."""
+        return values
+
+    def spread(self, settings: Tensor) -> Tensor:
+        """The users' `settings` `[B, K]` or `[B, F, K]`, made to broadcast with the receivers."""
+        return settings
+
+    def gains(self, links: Tensor) -> Tensor:
+        """`|H_kl|_F^2` `[B, K, L]`, or its mean over each block `[B, F, K, L]`, in float64."""
+        return abs2(links).sum((-2, -1)).double()
+
+    def mean_variances(self) -> Tensor | None:
+        """Over each link's entries; it broadcasts with `gains`."""
+        return None if self.variances is None else self.variances.mean((3, 4))
 
     def arrivals(self, links: Tensor, topology: Topology | None, beamformers: Tensor) -> Tensor:
         """`(H_kj W_j)^T` `[B, K, K, d, Nr]`.
@@ -143,6 +173,43 @@ class BlockLinks(ExactLinks):
     def on_subcarriers(self, values: Tensor) -> Tensor:
         return values.unsqueeze(1)
 
+    def block_means(self, values: Tensor) -> Tensor:
+        lengths = self.blocks.lengths(values).view(-1, *[1] * (values.ndim - 2))
+        return self.blocks.grouped(values, 1).sum(2) / lengths
+
+    def spread(self, settings: Tensor) -> Tensor:
+        return settings.unsqueeze(1) if settings.ndim == 2 else self.blocks.repeated(settings, 1)
+
+    def gains(self, links: Tensor) -> Tensor:
+        sums = abs2(self.blocks.split_links(links)).sum((3, 4, 5)).double()
+        return (sums / self.blocks.shares(sums)).movedim(-1, 1)
+
+    def mean_variances(self) -> Tensor | None:
+        if self.variances is None:
+            return None
+        variances = self.variances.mean(-1).movedim(3, 1)
+        return variances if variances.shape[1] == 1 else self.block_means(variances)
+
+    def for_fused_layers(self, links: Tensor) -> "BlockLinks":
+        return self._replace(unpacked_links=self.subcarrier_links(links))
+
+    def subcarrier_links(self, links: Tensor) -> Tensor:
+        """`H_s / sqrt(p_f)` `[B F, n, K, L, Nr, Nt]`, which acts on `Blocks.parts` as they are."""
+        if self.unpacked_links is not None:
+            return self.unpacked_links
+        scales = (self.blocks.subcarriers / self.blocks.shares(links)).sqrt()
+        scaled = self.blocks.split_links(links) * scales
+        return scaled.permute(0, 6, 4, 1, 2, 3, 5).contiguous().flatten(0, 1)
+
+    def subcarrier_variances(self) -> Tensor | None:
+        """`[B F, n, K, L, Nt or 1]`, scaled to go with `subcarrier_links`."""
+        if self.variances is None:
+            return None
+        blocks, variances = self.blocks, self.variances.movedim(3, 1)
+        variances = variances.expand(-1, blocks.subcarriers, -1, -1, -1)
+        shares = blocks.shares(variances).view(-1, 1, 1, 1, 1)
+        return (blocks.grouped(variances, 1) / shares).flatten(0, 1)
+
     def arrivals(self, links: Tensor, topology: Any, beamformers: Tensor) -> Tensor:
         blocks = self.blocks
         sent = topology.grouped(blocks.split(beamformers) * blocks.subcarriers**0.5, 2)
@@ -195,6 +262,16 @@ def link_model_for(variances: Tensor | None, blocks: Blocks | None) -> ExactLink
     if blocks is not None and blocks.subcarriers > 1:
         return BlockLinks(variances, blocks)
     return EXACT if variances is None else EstimatedLinks(variances)
+
+
+def by_link(variances: Tensor | None) -> Tensor | None:
+    """`[B, K, L]` for a fused layer, of a flat channel's, unless they differ by antenna."""
+    return None if variances is None or variances.shape[-1] > 1 else variances.flatten(2)
+
+
+def of_link_variances(variances: Tensor | None) -> ExactLinks:
+    """The link model that `by_link` has taken these from."""
+    return link_model_for(None if variances is None else variances[..., None, None], None)
 
 
 def _error_powers(variances: Tensor, topology: Topology, beamformers: Tensor) -> Tensor:

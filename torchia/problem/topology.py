@@ -19,6 +19,11 @@ def first(counts: Sequence[int], size: int, device: torch.device) -> Tensor:
     return torch.stack([places < count for count in counts])  # made on the device: no copy to it
 
 
+def as_numbers(counts: Sequence[int], like: Tensor) -> Tensor:
+    """`counts` as a tensor `[K]` of that dtype, made on that device."""
+    return first(counts, max(counts), like.device).sum(-1, dtype=like.dtype)
+
+
 def direct_mask(serving: Sequence[int], transmitters: int, device: torch.device) -> Tensor:
     """`[rx, tx]`: which links are the direct ones."""
     served_by = torch.tensor(list(serving), device=device)

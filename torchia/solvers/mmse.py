@@ -2,7 +2,7 @@
 
 import torch
 
-from torchia.layers.budgeted_transmitter import budgeted_beamformers
+from torchia.layers.budgeted_beamformers import budgeted_beamformers
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception, Transmission
 from torchia.solvers.fixed_streams import FixedStreamsSolver

@@ -139,7 +139,7 @@ class ReconfigurablePrecoder(IterativeSolver):
             layers: how many iterations.
             pretrained: load weights that ship with torchia, made for the default settings. `True`
                 or `"general"` are for all kinds of networks. `"rayleigh"` are for 3 users with
-                4x4 Rayleigh links.
+                4x4 Rayleigh links. `"over_the_air"` are five layers for `OverTheAirPrecoder`.
             design: `"general"` settings fade to neutral outside the range that training has seen,
                 and `"basic"` ones do not. By default that of the weights, or else `"basic"`.
             shared: use one set of parameters for all iterations.

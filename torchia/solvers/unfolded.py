@@ -13,7 +13,13 @@ from torch.nn.parameter import is_lazy
 
 from torchia.algorithms.base import Algorithm
 from torchia.engine.iterative import IterativeSolver
-from torchia.learning.designs import Redesignable, design_of, warning_of_lost_parameters
+from torchia.learning.designs import (
+    WITH_OFFSETS,
+    Redesignable,
+    design_of,
+    warning_of_lost_parameters,
+    with_offsets,
+)
 from torchia.learning.neighbourhood import Neighbourhood, neighbourhood_of, using_neighbourhood
 from torchia.problem.arguments import one_of, require_finite, true_or_false, whole_number
 from torchia.problem.budget_checks import overspending
@@ -25,7 +31,10 @@ from torchia.system.pytorch import AdaptsToWeights
 
 DEFAULT_WEIGHTS = "general"
 _WEIGHTS = Path(__file__).parents[1] / "weights"
-_NAMED_WEIGHTS = {"general": "general", "rayleigh": "basic"}  # and their designs
+NAMED_WEIGHTS = {  # of each solver, with their designs
+    "reconfigurable": {"general": "general", "rayleigh": "basic", "over_the_air": "basic"},
+    "wmmse": {"general": "general", "rayleigh": "basic", "robust": "robust"},
+}
 _MOST_LAYERS = 10_000  # building more would take minutes
 
 
@@ -82,6 +91,10 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
     def stays_in_span(self) -> bool:  # type: ignore[override]
         return all(getattr(stage, "stays_in_span", False) for stage in self.stages)
 
+    @property
+    def takes_link_models(self) -> bool:  # type: ignore[override]
+        return all(getattr(stage, "takes_link_models", False) for stage in self.stages)
+
     def describe(self, solver: str, options: dict[str, Any]) -> None:
         """Note that `unfolded(**options)` of the solver with that name made this network."""
         # NumPy scalars would keep a checkpoint from loading with `weights_only=True`.
@@ -90,32 +103,42 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
 
     def prepared(self, design: str | None, pretrained: bool | str) -> "UnfoldedPrecoder":
         """With what those arguments of `unfolded()` ask for."""
-        design = None if design is None else one_of("design", design, ("basic", "general"))
+        solver = self.recipe["solver"]
+        named = NAMED_WEIGHTS[solver]
+        design = None if design is None else one_of("design", design, sorted({*named.values()}))
         if not isinstance(pretrained, str):
             if not true_or_false("pretrained", pretrained):
                 return self._redesigned(design)
-            pretrained = "rayleigh" if design == "basic" else DEFAULT_WEIGHTS
-        own = _NAMED_WEIGHTS[one_of("pretrained", pretrained, list(_NAMED_WEIGHTS))]
-        # Algorithm 1's general design adds to its basic one, so training can go on from there.
-        extends = (self.recipe["solver"], design) == ("reconfigurable", "general")
+            if design in (None, "general") and "robust" in named:
+                weights = with_offsets(self._shipped(DEFAULT_WEIGHTS), self._shipped("robust"))
+                load_weights(self._redesigned(WITH_OFFSETS), weights, "pretrained=True")
+                return self
+            pretrained = next((name for name in named if named[name] == design), DEFAULT_WEIGHTS)
+        own = named[one_of("pretrained", pretrained, list(named))]
+        # These designs add to the one before, so training can go on from its weights.
+        extends = (solver, own, design) in (
+            ("reconfigurable", "basic", "general"),
+            ("wmmse", "general", "robust"),
+        )
         if design not in (None, own) and not extends:
             raise ValueError(f"pretrained={pretrained!r} needs design={own!r}, got {design!r}")
         return self._redesigned(own).load_pretrained(pretrained)._redesigned(design)
 
     def _differs_from(self, design: str | None) -> bool:
-        return "solver" in self.recipe and design not in (None, self.recipe.get("design", "basic"))
+        return "solver" in self.recipe and design not in (None, design_in_use(self))
 
     def _redesigned(self, design: str | None) -> "UnfoldedPrecoder":
-        if not self._differs_from(design):
+        if design is None or not self._differs_from(design):
             return self
         for module in list(self.modules()):
             if isinstance(module, Redesignable):
-                module.redesign(design == "general")
+                module.redesign(design)
         for stage in self.stages[1:]:
             if hasattr(stage, "survey"):  # only the first layer needs it
                 del stage.survey
         self.recipe = {name: x for name, x in self.recipe.items() if name != "design"}
-        self.recipe |= {"design": design} if design == "general" else {}
+        if design != "basic":
+            self.recipe["design"] = "general" if design == WITH_OFFSETS else design
         return self
 
     def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
@@ -174,16 +197,26 @@ class UnfoldedPrecoder(IterativeSolver, AdaptsToWeights):
             raise ValueError(
                 "weights ship only for a solver's unfolded(), not for a step of your own"
             )
-        file = f"{self.recipe['solver']}_{one_of('name', name, list(_NAMED_WEIGHTS))}.pt"
+        load_weights(self, self._shipped(name), f"pretrained={name!r}")
+        return self
+
+    def _shipped(self, name: str) -> dict[str, Tensor]:
+        solver = self.recipe["solver"]
+        file = f"{solver}_{one_of('name', name, list(NAMED_WEIGHTS[solver]))}.pt"
         stored = torch.load(_WEIGHTS / file, "cpu", weights_only=True)
         for key, value in stored["torchia"]["recipe"].items():
             if key != "design" and self.recipe[key] != value:
                 raise ValueError(f"pretrained needs {key}={value}, got {self.recipe[key]}")
-        load_weights(self, stored["state_dict"], f"pretrained={name!r}")
-        return self
+        return {key.removeprefix("precoder."): x for key, x in stored["state_dict"].items()}
 
     def extra_repr(self) -> str:
         return ", ".join(f"{name}={value!r}" for name, value in self.recipe.items())
+
+
+def design_in_use(network: UnfoldedPrecoder) -> str:
+    """That of its `recipe`, which does not tell of offsets."""
+    has_offsets = hasattr(getattr(network.stages[0], "messages", None), "deciding_offset")
+    return WITH_OFFSETS if has_offsets else network.recipe.get("design", "basic")
 
 
 def load_weights(network: nn.Module, weights: dict[str, Any], source: str) -> None:

@@ -22,8 +22,8 @@ from torchia.layers import (
     MSEWeights,
 )
 from torchia.layers.budgeted_transmitter import fused_update
-from torchia.layers.extrapolation import extrapolated
-from torchia.learning.designs import Redesignable
+from torchia.layers.extrapolation import extrapolated, extrapolated_by_block
+from torchia.learning.designs import Redesignable, RobustModule
 from torchia.learning.message_passing import Graph, MessagePassing, Survey
 from torchia.linalg import abs2
 from torchia.problem.arguments import is_validated
@@ -114,6 +114,7 @@ class WMMSEPrecoder(IterativeSolver):
             and (found := fused_update(problem, damping, reception, noise)) is not None
         ):
             return found
+        noise = None if noise is None else problem.link_model.spread(noise)
         receivers, mse_weights = self.receiver(reception, noise), self.weighting(reception, noise)
         if type(self.weighting) is not MSEWeights:
             _require_definite(mse_weights)
@@ -142,8 +143,14 @@ class WMMSEPrecoder(IterativeSolver):
         Each iteration learns the noise level to work at, a loading of the transmit filters, and how
         far to extrapolate. They start neutral, which is plain WMMSE. With `design="general"` they
         come from messages between neighbours, and so do a user's priority and power.
+        `design="robust"` also sees how large the errors are, and how much a block's links vary.
 
-        Args: as for `ReconfigurablePrecoder.unfolded`, with this solver's layers.
+        Args:
+            pretrained: `"general"` weights are trained on exact, flat channels, and `"robust"` ones
+                on estimates and blocks. `True` takes whichever of the two suits each call.
+                `"rayleigh"` are for 3 users with 4x4 Rayleigh links.
+            layers, design, shared, backend, streams: as for `ReconfigurablePrecoder.unfolded`.
+            receiver, weighting, transmitter: likewise, for this solver's layers.
         """
         given = {"receiver": receiver, "weighting": weighting, "transmitter": transmitter}
         replaced = {name: layer for name, layer in given.items() if layer is not None}
@@ -198,7 +205,14 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
         self.max_iterations, self.tolerance = 1, 0.0
         self._add(is_general=False)
 
-    def redesign(self, is_general: bool) -> None:
+    def redesign(self, design: str) -> None:
+        if (design != "basic") != hasattr(self, "messages"):
+            self._rebuild(is_general=design != "basic")
+        for part in self.modules():
+            if isinstance(part, RobustModule):
+                part.redesign(design)
+
+    def _rebuild(self, is_general: bool) -> None:
         before = {name: part for name, part in self.named_children() if name in _LEARNED}
         like = next(nn.ModuleDict(before).parameters())
         for name in _LEARNED.intersection(dir(self)):
@@ -227,7 +241,7 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        current = state.beamformers
+        current, model = state.beamformers, problem.link_model
         previous, earlier, *graph = state.memory or (current, current)
         if hasattr(self, "messages"):
             if not graph or any(name in _BASIC for name, _ in self.named_children()):
@@ -236,14 +250,21 @@ class LearnedWMMSE(WMMSEPrecoder, Redesignable):
                     f"none of {sorted(_BASIC)}; use design='basic' or pretrained='rayleigh'"
                 )
             chosen, graph = self.messages(problem, state, reception, Graph(*graph))
-            noise, damping, priority, boost, amounts = chosen
-            problem = problem._replace(weights=Graph(*graph).user_weights * priority)
+            noise, damping, priority, boost, amounts, error_scale = chosen
+            if error_scale is not None:
+                model = model.with_scaled_errors(error_scale)
+                priority = priority + 0 * error_scale  # DDP wants a gradient, also without errors
+            weights = Graph(*graph).user_weights * priority
+            problem = problem._replace(weights=weights, link_model=model)
         else:
             noise, damping = self.continuation(reception), self.loading(reception).reciprocal()
             learned = (self.extrapolation, self.relaxation, self.memory, self.sharpening)
             boost, amounts = None, torch.stack([module(reception) for module in learned], -1)
+            noise, damping, amounts = map(model.block_means, (noise, damping, amounts))
         plain = self.update(problem, reception, noise, (damping, current))
-        sent = extrapolated((plain, previous, current, earlier), amounts, boost, problem.topology)
+        step = (plain, previous, current, earlier), amounts, boost, problem.topology
+        blocks = model.blocks
+        sent = extrapolated(*step) if blocks is None else extrapolated_by_block(*step, blocks)
         return _within_budgets(problem, sent._replace(memory=(*sent.memory, *graph)))
 
 

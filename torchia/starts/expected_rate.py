@@ -38,7 +38,7 @@ def best_in_truth(problem: Problem, outcomes: Sequence[Outcome]) -> Outcome:
 
 def expected_sum_rates(problem: Problem, beamformers: Sequence[Tensor]) -> Tensor:
     """`[len(beamformers), B]`, from pairs of opposite Gaussian errors that all networks share."""
-    links, (variances, blocks) = problem.links, problem.link_model
+    links, (variances, blocks, _) = problem.links, problem.link_model
     assert variances is not None
     subcarriers, size = blocks or Blocks(1, 1)
     exists = first(problem.topology.rx_antennas, links.shape[-2] // size, links.device)

@@ -218,6 +218,11 @@ def plain_apply(function: Any) -> Callable[..., Any]:
     return cast(Any, super(torch.autograd.Function, function)).apply
 
 
+def standard_gamma(shapes: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Gamma variables of unit scale. `torch.distributions` takes no generator."""
+    return torch._standard_gamma(shapes, generator)
+
+
 def modules_of(module: nn.Module) -> list[nn.Module]:
     """It and all within it: much quicker than `modules()`, which builds their names."""
     modules, visited = [module], {module}

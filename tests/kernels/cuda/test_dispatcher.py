@@ -125,6 +125,12 @@ def test_fused_layers_give_what_torch_gives_in_both_precisions(name, loaded):
         found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))
         for ours, theirs in zip(found, expected, strict=True):
             assert_close(ours, theirs, tolerance * theirs.abs().max().item())
+    if name == "general_unfolded_wmmse":
+        call |= {"error_variance": 0.1, "subcarriers_per_block": 4}
+        H = H.cdouble().unflatten(0, (10, 7))
+        found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))
+        for ours, theirs in zip(found, expected, strict=True):
+            assert_close(ours, theirs, 1e-8 * theirs.abs().max().item())
     assert len(loaded) == len(operator_check._failures) > 5  # one of each serves both precisions
     for library in loaded:
         assert mock_driver.resources(library, "sm_80")["local"] <= 256

@@ -15,6 +15,7 @@ from support import (
     channels,
     layer_results,
     learned,
+    robust,
     seeded,
     use_cuda_launchers,
 )
@@ -101,6 +102,14 @@ def test_fused_layers_in_small_chunks_give_what_torch_gives(name, cuda_launcher,
     call = {"serving": [1, 0, 1], "weights": [1, 2, 3]} if network.takes_serving else {}
     H = channels(3, 3, 2, 2, serving=call.get("serving"))
     found, expected = (layer_results(network, b, H, 10.0, **call) for b in ("fused", "torch"))
+    for ours, theirs in zip(found, expected, strict=True):
+        assert_close(ours, theirs, 1e-8)
+
+
+@pytest.mark.parametrize(("size", "block"), [((2, 2), 2), ((1, 1), None)], ids=["blocks", "pairs"])
+def test_the_layers_for_errors_and_blocks_give_what_torch_gives(size, block):
+    H, call = channels((1, 3), 2, *size), {"error_variance": 0.1, "subcarriers_per_block": block}
+    found, expected = (layer_results(robust(1), b, H, 10.0, **call) for b in ("fused", "torch"))
     for ours, theirs in zip(found, expected, strict=True):
         assert_close(ours, theirs, 1e-8)
 

@@ -14,11 +14,12 @@ from torchia.channels.drop import Drop
 from torchia.channels.estimation import estimate_channels
 from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
+from torchia.experiments.estimation_error import with_estimation_error
 from torchia.experiments.seeds import keyed_rng
 from torchia.experiments.sweeps.config import Point, SweepConfig
 from torchia.experiments.sweeps.grid import FREQUENCY_SETTINGS, PILOT_SETTINGS, SWEEP_AXES
 from torchia.io.channels import ChannelFile
-from torchia.linalg import abs2, unit_columns
+from torchia.linalg import unit_columns
 from torchia.problem.joint import is_mask
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
@@ -27,7 +28,7 @@ from torchia.problem.serving import own_links, resolved, with_cross_links
 from torchia.problem.topology import first
 from torchia.system.memory import require_memory
 
-_CHANNELS, _ERRORS, _STARTS, _PILOTS = range(4)  # keys of independent random generators
+_CHANNELS, _ERRORS, _STARTS, _PILOTS, _SOUNDINGS = range(5)  # keys of independent random generators
 
 
 class Truth(NamedTuple):
@@ -117,20 +118,16 @@ class SweepChannels:
     ) -> tuple[Tensor, Tensor]:
         """The channels that a solver designs on, and the error variance `[B, rx, tx]`.
 
-        An `estimation_error` `e` gives `X = sqrt(1 - e) H + sqrt(e) N`, where `N` is Gaussian with
-        each link's mean power. A solver that is told gets the conditional mean, `sqrt(1 - e) X`.
+        With an `estimation_error`, only a solver that is told gets the conditional mean.
         """
         if self.config.has_pilots:
             return self._from_pilots(truth, point, rows)
         H, error = truth.network.channels, point["estimation_error"]
         if not error:
             return H, H.real.new_zeros(len(H), *H.shape[-4:-2])
-        exists = truth.network.antenna_mask()
-        power = abs2(H).sum((-2, -1), keepdim=True) / exists.sum((-2, -1), keepdim=True)
-        power = power.mean(1, keepdim=True) if truth.has_subcarriers else power
-        noise = self._gaussian(_ERRORS, rows, H.shape[1:]) * exists
-        X = (1 - error) ** 0.5 * H + (error * power).sqrt() * noise
-        return (1 - error) ** 0.5 * X if is_told else X, error * power.flatten(0, -5)[..., 0, 0]
+        noise = self._gaussian(_ERRORS, rows, H.shape[1:])
+        X, variance = with_estimation_error(truth.network, error, noise)
+        return (1 - error) ** 0.5 * X if is_told else X, variance
 
     def _from_pilots(self, truth: Truth, point: Point, rows: slice) -> tuple[Tensor, Tensor]:
         network, draws = truth.network, list[Any](truth.drops)
@@ -165,6 +162,10 @@ class SweepChannels:
             nt = exists.shape[-1]
         drawn = self._gaussian(_STARTS, rows, (network.users, nt, min(nr, nt)))
         return unit_columns(drawn * exists.unsqueeze(-1))
+
+    def soundings(self, rows: slice) -> torch.Generator:
+        """For the pilots and the noise of a solver over the air, on `rows` of one draw."""
+        return self._generators(_SOUNDINGS, rows)[0]
 
     def _gaussian(self, purpose: int, rows: slice, shape: tuple[int, ...]) -> Tensor:
         draws = [

@@ -17,16 +17,20 @@ from torchia.experiments.sweeps.grid import (
     with_snr_from_dbm,
 )
 from torchia.experiments.sweeps.style import STYLE_KEYS, Style
-from torchia.problem.arguments import non_negative, one_of, true_or_false, whole_number
+from torchia.problem.arguments import non_negative, one_of, real_number, true_or_false, whole_number
 from torchia.problem.serving import plain_serving
 
 _DRAW_SIZE = 128  # how many networks are drawn from one random generator
 _WIDEBAND_DRAW_SIZE = 16  # with subcarriers, which make each network far larger
-TOLD_KEYS = ("told_error", "told_blocks")  # of a solver's entry
-FIGURES = ("rate", "convergence", "regime_map", "time", "user_rates", "map")
+TOLD_KEYS = ("told_error", "told_blocks")
+ENTRY_KEYS = ("init", "over_the_air", *TOLD_KEYS)  # of a solver's entry, beside its options
+FIGURES = ("rate", "convergence", "net_rate", "regime_map", "time", "user_rates", "map")
 METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index")
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
-_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "figure", "metrics", "noise_dbm", "plot")
+OVER_ITERATIONS = ("convergence", "net_rate")  # the figures that need the history
+DRAWING_KEYS = ("figure", "metrics", "coherence_times", "symbols_per_number")
+_NO_EFFECT_ON_RESULTS = ("output", "chunk_size", "noise_dbm", "plot", *DRAWING_KEYS)
+_COHERENCE_TIMES = [x * 10.0**n for n in (2, 3, 4) for x in (1, 2, 5)] + [1e5]
 
 
 # One combination of the grid's values. A file has its own size and fading, which are `None`.
@@ -53,6 +57,8 @@ class SweepConfig:
     metrics: Sequence[str] = ("sum_rate",)
     noise_dbm: float | None = None  # if `grid.snr_db` was given as budgets in dBm
     plot: dict[str, Any] = dataclasses.field(default_factory=dict)  # a `Style`, as it was written
+    coherence_times: Sequence[float] = tuple(_COHERENCE_TIMES)  # in symbols, for the net rates
+    symbols_per_number: float = 0.5  # the airtime of feedback
 
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
@@ -88,7 +94,7 @@ class SweepConfig:
             weights=None if weights is None else non_negative("weights", weights).tolist(),
             init=one_of("init", config.init, ("svd", "random")),
             precision=one_of("precision", config.precision, ("complex64", "complex128")),
-            history=true_or_false("history", config.history) or figure == "convergence",
+            history=true_or_false("history", config.history) or figure in OVER_ITERATIONS,
             seed=whole_number("seed", config.seed, 0),
             figure=figure,
             chunk_size=whole_number("chunk_size", config.chunk_size, 1),
@@ -97,6 +103,8 @@ class SweepConfig:
             metrics=metrics,
             noise_dbm=config.noise_dbm,
             plot=_plot(config, list(solvers), metrics),
+            coherence_times=_coherence_times(config.coherence_times),
+            symbols_per_number=real_number("symbols_per_number", config.symbols_per_number, 0),
         )
 
     @property
@@ -136,6 +144,11 @@ class SweepConfig:
     @property
     def has_pilots(self) -> bool:
         return any(name in self.grid for name in PILOT_POWERS)
+
+    @property
+    def is_over_the_air(self) -> bool:
+        """Whether any solver's entry asks for that, or the figure does."""
+        return self.figure == "net_rate" or any(map(is_over_the_air, self.solvers.values()))
 
     @property
     def has_blocks(self) -> bool:
@@ -184,6 +197,15 @@ class SweepConfig:
         return [name for name in names if compared(self, name) != compared(other, name)]
 
 
+def is_over_the_air(entry: Mapping[str, Any]) -> bool:
+    return entry.get("over_the_air") not in (None, False)
+
+
+def _coherence_times(given: Any) -> list[float]:
+    times = given if isinstance(given, list | tuple) and given else [given]
+    return sorted({real_number("coherence_times", time, 1) for time in times})
+
+
 def checked_metrics(given: Any) -> list[str]:
     names = given if isinstance(given, list | tuple) and given else [given]
     return list(dict.fromkeys(one_of("metrics", name, METRICS) for name in names))
@@ -215,7 +237,7 @@ def _solvers(given: Any) -> dict[str, dict[str, Any]]:
         if not isinstance(entry, Mapping) or not ("solver" in entry or "checkpoint" in entry):
             raise ValueError(f"solvers.{label} must have 'solver' or 'checkpoint', got {entry!r}")
         if "solver" not in entry:
-            require_known(f"solvers.{label}.", entry, ["checkpoint", "init", *TOLD_KEYS])
+            require_known(f"solvers.{label}.", entry, ["checkpoint", *ENTRY_KEYS])
         one_of(f"solvers.{label}.init", entry.get("init", "svd"), ("svd", "random"))
         for key in TOLD_KEYS:
             true_or_false(f"solvers.{label}.{key}", entry.get(key, True))

@@ -12,9 +12,10 @@ from matplotlib.colors import Normalize
 from matplotlib.ticker import MaxNLocator
 
 from torchia.experiments.sweeps.channels import SweepChannels
-from torchia.experiments.sweeps.config import FIGURES, SweepConfig, checked_metrics
+from torchia.experiments.sweeps.config import FIGURES, OVER_ITERATIONS, SweepConfig, checked_metrics
 from torchia.experiments.sweeps.latex_table import write_latex
 from torchia.experiments.sweeps.layout import Grid, PanelFigure
+from torchia.experiments.sweeps.net_rates import net_rates
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.experiments.sweeps.style import Style
 from torchia.experiments.sweeps.tables import Row, cases, mean_histories, metric_rows
@@ -57,8 +58,8 @@ def plot(
     r"""Draw a finished run, and return the PNG's path. The PDF and `results.tex` are beside it.
 
     Args:
-        figure: `"rate"`, `"convergence"`, `"regime_map"`, `"time"`, `"user_rates"` or `"map"`; by
-            default the config's.
+        figure: `"rate"`, `"convergence"`, `"net_rate"`, `"regime_map"`, `"time"`, `"user_rates"` or
+            `"map"`; by default the config's.
         metrics: for `"rate"`, `"regime_map"` and `"time"`, any of `"sum_rate"`, `"worst_rate"`,
             `"fifth_percentile"` and `"jain_index"`, a panel each; by default the config's.
         title, xlabel, ylabel: text, with any maths between `\(` and `\)`. These and the following
@@ -69,14 +70,14 @@ def plot(
     """
     folder = RunFolder(run)
     kind = folder.config.figure if figure is None else one_of("figure", figure, FIGURES)
-    if kind == "convergence" and not folder.config.history:
-        raise ValueError(f"figure 'convergence' needs a run with history: true, which {run} is not")
+    if kind in OVER_ITERATIONS and not folder.config.history:
+        raise ValueError(f"figure {kind!r} needs a run with history: true, which {run} is not")
     if kind == "regime_map" and folder.config.model:
         raise ValueError(
             f"figure 'regime_map' needs the axes alpha and snr_db, which {run} has not"
         )
     shown = checked_metrics(folder.config.metrics if metrics is None else metrics)
-    if metrics is not None and kind in (*_USER_FIGURES, "convergence"):
+    if metrics is not None and kind in (*_USER_FIGURES, *OVER_ITERATIONS):
         raise ValueError(
             f"metrics must go with figure 'rate', 'regime_map' or 'time', got {kind!r}"
         )
@@ -88,7 +89,9 @@ def plot(
         if kind in _USER_FIGURES:
             _USER_FIGURES[kind](drawn, folder)
         elif kind == "convergence":
-            _convergence(drawn, mean_histories(folder), folder.config.axes)
+            _convergence(drawn, mean_histories(folder), folder.config)
+        elif kind == "net_rate":
+            _net_rate(drawn, net_rates(folder), folder.config.axes)
         else:
             _MEAN_FIGURES[kind](drawn, rows, folder.config.axes | {"metric": shown})
         drawn.finish()
@@ -144,14 +147,23 @@ def _rate(figure: PanelFigure, rows: list[Row], grid: Grid) -> None:
     _name_curves(figure, panel, "solver", grid["solver"])
 
 
-def _convergence(figure: PanelFigure, rows: list[Row], grid: Grid) -> None:
+def _convergence(figure: PanelFigure, rows: list[Row], config: SweepConfig) -> None:
+    grid, xlabel = config.axes, "Round" if config.is_over_the_air else "Iteration"
     metric = "objective" if "objective" in rows[0] else "sum_rate"
     rows = [row | {"metric": metric, "value": row["sum_rate"] or row[metric] or 0} for row in rows]
     by = _snr_axis(grid) if len(grid.get(_snr_axis(grid), ())) > 1 else "solver"
     for panel, own in figure.panels(rows, grid, [by]):
         _curves(panel, own, "iteration", by, grid[by], markevery=0.15)
-        panel.set(xlabel="Iteration", xscale="log")
+        panel.set(xlabel=xlabel, xscale="log")
     _name_curves(figure, panel, by, grid[by])
+
+
+def _net_rate(figure: PanelFigure, rows: list[Row], grid: Grid) -> None:
+    rows = [row | {"metric": "net_rate", "value": row["net_rate"]} for row in rows]
+    for panel, own in figure.panels(rows, grid, ["solver"]):
+        _curves(panel, own, "coherence_time", "solver", grid["solver"])
+        panel.set(xlabel="Coherence time (symbols)", xscale="log")
+    _name_curves(figure, panel, "solver", grid["solver"])
 
 
 def _snr_axis(grid: Grid) -> str:

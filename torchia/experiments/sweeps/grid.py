@@ -131,10 +131,15 @@ def _grid_value(name: str, value: Any) -> str | float:
         if not (isinstance(value, str) and re.fullmatch(r"[1-9]\d*(x[1-9]\d*){2}", value)):
             raise ValueError(f"grid.size must be users x Nr x Nt, such as 3x4x4, got {value!r}")
         return value
+    return checked_setting("grid.", name, value)
+
+
+def checked_setting(prefix: str, name: str, value: Any) -> float:
+    """One value of a numeric axis. Training has settings of the same names."""
     if name in _COUNTS:
-        return whole_number(f"grid.{name}", value, 1)
+        return whole_number(prefix + name, value, 1)
     lowest, highest = _RANGES.get(name, (0, math.inf))
-    number = real_number(f"grid.{name}", value, lowest)
+    number = real_number(prefix + name, value, lowest)
     if number > highest:
-        raise ValueError(f"grid.{name} must be at most {highest}, got {value!r}")
+        raise ValueError(f"{prefix}{name} must be at most {highest}, got {value!r}")
     return number

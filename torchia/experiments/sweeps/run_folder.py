@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.experiments.sweeps.config import TOLD_KEYS, SweepConfig
+from torchia.experiments.sweeps.config import DRAWING_KEYS, TOLD_KEYS, SweepConfig
 from torchia.io.channels import ChannelFile
 from torchia.io.configs import dump_yaml, read_config
 from torchia.io.drops import drop_numbers, is_within_a_drop
@@ -28,9 +28,14 @@ from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import atomic_write
 from torchia.version import __version__
 
-FORMAT_VERSION = 4  # adds pilots, subcarriers and `TOLD_KEYS`; a run without them is written as 3
+# Version 4 adds pilots, subcarriers and `TOLD_KEYS`, and 5 `over_the_air`. A run without them is
+# written as 3.
+FORMAT_VERSION = 5
 _MANIFEST = "run.yaml"
 PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds", "objective")
+OVERHEAD = ("opening_symbols", "symbols", "feedback")  # per channel too, for `Overhead`
+_OPTIONAL = ("objective", *OVERHEAD)
+_AIR_KEYS = ("coherence_times", "symbols_per_number")
 
 
 class Piece(NamedTuple):
@@ -55,7 +60,10 @@ class RunFolder:
             raise FileNotFoundError(f"{self.path} is not a run folder: it has no {_MANIFEST}")
         self.manifest = read_config(self.path / _MANIFEST)
         require_format_version(self.path, self.manifest.get("format_version"), FORMAT_VERSION)
-        config = SweepConfig.of(self.manifest["config"] | {"plot": self.manifest.get("plot")})
+        beside = {
+            name: self.manifest[name] for name in ("plot", *_AIR_KEYS) if name in self.manifest
+        }
+        config = SweepConfig.of(self.manifest["config"] | beside)
         self.config = dataclasses.replace(config, noise_dbm=self.manifest.get("noise_dbm"))
         self.count: int = self.manifest["count"]
         self.rescan()
@@ -65,12 +73,13 @@ class RunFolder:
         cls, path: Path, config: SweepConfig, count: int, device: str, source: ChannelFile | None
     ) -> "RunFolder":
         """Start a run at `path`, or resume the one there if its config and inputs are the same."""
-        stored = {name: x for name, x in vars(config).items() if name not in ("noise_dbm", "plot")}
+        left_out = ("noise_dbm", "plot", *_AIR_KEYS)
+        stored = {name: x for name, x in vars(config).items() if name not in left_out}
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
         is_told = any(key in entry for entry in config.solvers.values() for key in TOLD_KEYS)
         is_new = is_told or config.has_pilots or config.may_have_subcarriers
         manifest: dict[str, Any] = {
-            "format_version": FORMAT_VERSION if is_new else 3,
+            "format_version": 5 if config.is_over_the_air else 4 if is_new else 3,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
             "pretrained": DEFAULT_WEIGHTS,
@@ -79,6 +88,7 @@ class RunFolder:
             "batch_axes": None if source is None else source.batch_axes,
             "noise_dbm": config.noise_dbm,
             "plot": config.plot,  # not under `config`, where other releases refuse unknown keys
+            **{name: getattr(config, name) for name in _AIR_KEYS if config.is_over_the_air},
             "config": stored | {"output": None},
         }
         path.mkdir(parents=True, exist_ok=True)
@@ -102,9 +112,12 @@ class RunFolder:
         if then != now and run.missing(count):
             warnings.warn(f"{path} began with {then}, and goes on with {now}", stacklevel=2)
         drawing = {"figure": config.figure, "metrics": config.metrics}
-        if any(getattr(run.config, name) != getattr(config, name) for name in (*drawing, "plot")):
+        if any(
+            getattr(run.config, name) != getattr(config, name) for name in (*DRAWING_KEYS, "plot")
+        ):
             # Later calls of `plot` follow the latest config.
             updated = {"plot": config.plot, "config": run.manifest["config"] | drawing}
+            updated |= {name: getattr(config, name) for name in _AIR_KEYS}
             with atomic_write(path / _MANIFEST) as file:
                 file.write(dump_yaml(run.manifest | updated).encode())
             run = cls(path)
@@ -150,14 +163,14 @@ class RunFolder:
             np.savez(file, **{name: values.numpy() for name, values in results.items()})
 
     def read(self, point: int, solver: int, name: str) -> Iterator[np.ndarray]:
-        """Yield the result `name` piece by piece; nothing if the solver has no `objective`."""
+        """Yield the result `name` piece by piece; nothing if this solver has no such result."""
         covered = 0
         for piece in sorted(self._pieces[point, solver]):
             if piece.start <= covered < piece.stop:
                 path = self.path / "pieces" / piece.name
                 try:
                     with path.open("rb") as file, np.load(file) as stored:
-                        if name == "objective" and name not in stored:
+                        if name in _OPTIONAL and name not in stored:
                             return
                         values = stored[name][covered - piece.start :]
                 except (ValueError, EOFError, zipfile.BadZipFile) as error:
@@ -169,7 +182,7 @@ class RunFolder:
 
     def results(self, point: int, solver: int) -> dict[str, np.ndarray]:
         """The results that it has for every channel, each `[count, ...]`."""
-        found = {name: [*self.read(point, solver, name)] for name in PER_CHANNEL}
+        found = {name: [*self.read(point, solver, name)] for name in (*PER_CHANNEL, *OVERHEAD)}
         return {name: np.concatenate(parts) for name, parts in found.items() if parts}
 
 
@@ -190,7 +203,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
 
     Returns:
         `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`; and for a solver
-        with a fairness objective, that `objective` on the estimated channels.
+        with a fairness objective, that `objective` on the estimated channels. Over the air, also
+        the `symbols`, `opening_symbols` and `feedback` of an `Overhead`.
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid

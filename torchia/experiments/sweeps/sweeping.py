@@ -15,6 +15,7 @@ from torchia.experiments.launch import launched_fabric
 from torchia.experiments.sweeps import tables
 from torchia.experiments.sweeps.config import SweepConfig, overridden
 from torchia.experiments.sweeps.figures import plot
+from torchia.experiments.sweeps.net_rates import net_rates
 from torchia.experiments.sweeps.run_folder import Piece, RunFolder, shipped_weights
 from torchia.experiments.sweeps.worker import Worker
 from torchia.io.channels import ChannelFile
@@ -78,6 +79,8 @@ def sweep(
         tables.write_csv(run, "results.csv", rows)
         if checked.history:
             tables.write_csv(run, "history.csv", tables.mean_histories(run))
+        if checked.history and checked.is_over_the_air:
+            tables.write_csv(run, "net_rates.csv", net_rates(run))
         tables.write_tensorboard(run, rows)
         plot(output, checked.figure)
     fabric.barrier()

@@ -18,11 +18,15 @@ from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.system.atomic import atomic_write, naming
 
 Row = dict[str, Any]
+_OVERHEAD_COLUMNS = ("symbols", "feedback")
 
 
 def summarize(run: RunFolder) -> list[Row]:
     """One row per grid point and solver. Sums are exact, so `chunk_size` does not affect them."""
-    return [row | _means(run, point, solver) for row, point, solver in cases(run)]
+    rows = [row | _means(run, point, solver) for row, point, solver in cases(run)]
+    if not any("symbols" in row for row in rows):
+        return rows
+    return [row | {name: row.get(name) for name in _OVERHEAD_COLUMNS} for row in rows]
 
 
 def metric_rows(run: RunFolder, metrics: Sequence[str]) -> list[Row]:
@@ -51,17 +55,21 @@ def mean_histories(run: RunFolder) -> list[Row]:
     blanks = dict.fromkeys(["sum_rate", "objective"] if fair else [])
     rows = []
     for row, point, solver in cases(run):
-        total = np.zeros(1)
-        for part in run.read(point, solver, "history"):
-            sums = part.sum(0, dtype=np.float64)
-            length = max(len(total), len(sums))
-            total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
         name = "objective" if (point, solver) in fair else "sum_rate"
         rows += [
-            {**row, "iteration": i + 1, **blanks, name: value / run.count}
-            for i, value in enumerate(total.tolist())
+            {**row, "iteration": i + 1, **blanks, name: value}
+            for i, value in enumerate(mean_history(run, point, solver))
         ]
     return rows
+
+
+def mean_history(run: RunFolder, point: int, solver: int) -> list[float]:
+    total = np.zeros(1)
+    for part in run.read(point, solver, "history"):
+        sums = part.sum(0, dtype=np.float64)
+        length = max(len(total), len(sums))
+        total = np.add(*(np.pad(x, (0, length - len(x)), "edge") for x in (total, sums)))
+    return list((total / run.count).tolist())
 
 
 def cases(run: RunFolder) -> Iterator[tuple[Row, int, int]]:
@@ -92,6 +100,7 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
         "jain_index": mean(jain_index(rates)),
         "objective": mean(found["objective"]) if "objective" in found else None,
         "drops": drops,
+        **{name: mean(found[name]) for name in _OVERHEAD_COLUMNS if name in found},
     }
 
 

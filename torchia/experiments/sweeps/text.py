@@ -48,6 +48,7 @@ METRIC_LABELS = {
     "worst_rate": "Worst user's rate (bit/s/Hz)",
     "fifth_percentile": "5th percentile of rates (bit/s/Hz)",
     "jain_index": "Jain's index",
+    "net_rate": "Net sum rate (bit/s/Hz)",
     "objective": "Each solver's objective (bit/s/Hz)",
 }
 _SYMBOL = r"(?:\\\$|\$[^$]*\$|(?!\\\$)[^$\n])"  # a dollar sign, a formula or another character

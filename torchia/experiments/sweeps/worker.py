@@ -9,17 +9,25 @@ from torch import Tensor, nn
 from torchia import fusion
 from torchia.engine.call import Solver
 from torchia.experiments.sweeps.channels import SweepChannels, Truth
-from torchia.experiments.sweeps.config import TOLD_KEYS, Point, SweepConfig
+from torchia.experiments.sweeps.config import (
+    ENTRY_KEYS,
+    TOLD_KEYS,
+    Point,
+    SweepConfig,
+    is_over_the_air,
+)
 from torchia.experiments.sweeps.grid import PILOT_POWERS, PILOT_SETTINGS
-from torchia.experiments.sweeps.run_folder import Piece
+from torchia.experiments.sweeps.run_folder import OVERHEAD, Piece
 from torchia.io.checkpoints import load_solver
 from torchia.kernels import cache
 from torchia.metrics import user_rates
 from torchia.problem.blocks import Blocks
 from torchia.problem.outcome import joined_histories
 from torchia.problem.parsing import checked_network
+from torchia.solvers.over_the_air import OverTheAirPrecoder, default_options, over_the_air
 from torchia.solvers.own_module import OwnModule, as_solver, takes
 from torchia.solvers.registry import PRETRAINED, build
+from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 
 _MAX_ENTRIES = 2**27  # channel coefficients in memory at once, but at least one draw
 
@@ -87,7 +95,8 @@ class Worker:
         """How many channels the solver gets at once. A GPU kernel is compiled now or not at all."""
         truth, estimate, _, call = self._inputs(piece)
         is_fused, solver, draw = False, self.solvers[piece.solver], self.config.draw_size
-        inner = solver.module if isinstance(solver, OwnModule) else solver
+        if isinstance(inner := _unwrapped(solver), OverTheAirPrecoder):  # a draw has one generator
+            return draw
         if isinstance(inner, Solver):
             problem = {name: x for name, x in call.items() if name not in ("init", "weights")}
             count = len(self.points) * self.channels.count * len(estimate)
@@ -97,19 +106,23 @@ class Worker:
         return max(_MAX_ENTRIES // (draw * truth.network.channels.numel()), 1) * draw
 
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
-        options = {k: x for k, x in entry.items() if k not in ("solver", "init", *TOLD_KEYS)}
+        options = {k: x for k, x in entry.items() if k not in ("solver", *ENTRY_KEYS)}
         try:
             if path := options.pop("checkpoint", None):
                 solver = load_solver(path, entry.get("solver"), options)
             else:
+                if is_over_the_air(entry):
+                    options = default_options(entry["solver"], options)
                 wants_default = options.get("pretrained", True) is True and "design" not in options
-                if wants_default and entry["solver"] in list(PRETRAINED):
+                is_older = self.shipped != DEFAULT_WEIGHTS
+                if wants_default and is_older and entry["solver"] in list(PRETRAINED):
                     options["pretrained"] = self.shipped
                 solver = build(entry["solver"], **options)
+            if is_over_the_air(entry):
+                solver = over_the_air(solver, entry["over_the_air"], "over_the_air")
         except ValueError as error:
             raise ValueError(f"solvers.{label}: {error}") from error
-        inner = solver.module if isinstance(solver, OwnModule) else solver
-        if isinstance(inner, Solver):
+        if isinstance(inner := solver, Solver):
             inner.history = self.config.history
         solver = as_solver(inner).to(self.device).eval()
         if isinstance(solver, OwnModule):
@@ -170,7 +183,8 @@ class Worker:
     def _solve(self, piece: Piece) -> dict[str, Tensor]:
         truth, estimate, power, call = self._inputs(piece)
         solver, blocks = self.solvers[piece.solver], _blocks(truth, self.points[piece.point])
-        found, seconds = self._timed(solver, truth.network.as_given(estimate), power, **call)
+        H, rows = truth.network.as_given(estimate), slice(piece.start, piece.stop)
+        found, seconds = self._timed(solver, rows, H, power, **call)
         channels, beamformers = truth.network.channels.to(self.device), found.beamformers
         names = ["iterations", "converged", "objective"] + ["history"] * self.config.history
         reported = {name: x for name in names if (x := getattr(found, name)) is not None}
@@ -190,13 +204,20 @@ class Worker:
             "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
             **reported,
         }
+        if isinstance(inner := _unwrapped(solver), OverTheAirPrecoder):
+            overhead = inner.overhead(H, **call)
+            results |= {x: torch.full((len(sum_rate),), getattr(overhead, x)) for x in OVERHEAD}
         if self.config.history:
             results.setdefault("history", sum_rate[:, None])
         return {name: values.cpu() for name, values in results.items()}
 
-    def _timed(self, solver: nn.Module, *arguments: Any, **call: Any) -> tuple[Any, float]:
+    def _timed(
+        self, solver: nn.Module, rows: slice, *arguments: Any, **call: Any
+    ) -> tuple[Any, float]:
         """The solution and its time in seconds. A call that had to compile a kernel is repeated."""
         for _ in range(2):
+            if isinstance(_unwrapped(solver), OverTheAirPrecoder):
+                call["generator"] = self.channels.soundings(rows)
             began, misses = self._clock(), cache.misses
             with fusion.without_compiling():
                 found = solver(*arguments, **call)
@@ -208,6 +229,10 @@ class Worker:
         if self.device.type == "cuda":
             torch.cuda.synchronize(self.device)
         return time.perf_counter()
+
+
+def _unwrapped(solver: nn.Module) -> Any:
+    return solver.module if isinstance(solver, OwnModule) else solver
 
 
 def _blocks(truth: Truth, point: Point) -> Blocks | None:

@@ -11,11 +11,13 @@ from torch import Tensor
 from torchia.channels.drop import MAX_DB
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import keyed_rng
+from torchia.experiments.training.batch import Batch
+from torchia.experiments.training.knowledge import Knowledge
 from torchia.experiments.training.mixture import (
-    Batch,
     Family,
     checked_choices,
     checked_range,
+    require_blocks,
     sample_from,
 )
 from torchia.io.channels import ChannelFile
@@ -23,11 +25,12 @@ from torchia.io.drops import drop_numbers
 from torchia.io.variables import MAX_BYTES
 from torchia.problem.arguments import drawn_seed, real_number, true_or_false, whole_number
 from torchia.problem.link_budget import warn_of_absurd_snr
+from torchia.problem.network import Network
 from torchia.problem.parsing import without_clusters
-from torchia.problem.serving import plain_serving, resolved
+from torchia.problem.serving import own_links, plain_serving, resolved
 from torchia.system.memory import require_memory
 
-_TRAINING, _VALIDATION = range(2)  # keys of independent random generators
+_TRAINING, _VALIDATION, _ESTIMATES = range(3)  # keys of independent random generators
 
 
 class ChannelDataModule(LightningDataModule):
@@ -64,7 +67,22 @@ class ChannelDataModule(LightningDataModule):
         mixture: several such models by name, each `{model: ..., share: ..., **its arguments}`. A
             step takes one of them, and validation each.
         per_antenna: the budget is that of each antenna.
+        estimation_error: the precoder designs on estimates with this share of error, and is scored
+            on the true channels. This and the next five are as in a sweep's grid. Each may be a
+            list, as in `model_settings`, and a mixture's entry may have its own.
+        pilot_snr_db: estimate from pilots instead; with `noise_dbm`, it is their power in dBm.
+        pilot_power_dbm: the same for a `model` or `mixture`.
+        pilots: how many orthogonal pilots; by default one per user.
+        time_correlation: between the channels as they were sounded and as they are.
+        subcarriers_per_block: so many share their precoders. A file's `layout` must name `freq`.
+        subcarriers: how many a channel model draws.
+        subcarrier_spacing: theirs, in hertz; by default 30 kHz.
+        delay_spread: the model's, in seconds; by default 300 ns.
     """
+
+    knowledge = Knowledge("", {}, "pilot_snr_db")  # these three are for the oldest pickles
+    band: tuple[tuple[str, Any], ...] = ()
+    file_network: Network | None = None
 
     def __init__(
         self,
@@ -91,12 +109,37 @@ class ChannelDataModule(LightningDataModule):
         model_settings: dict[str, Any] | None = None,
         mixture: dict[str, Any] | None = None,
         per_antenna: bool = False,
+        estimation_error: float | list[float] | None = None,
+        pilot_snr_db: float | list[float] | None = None,
+        pilot_power_dbm: float | list[float] | None = None,
+        pilots: int | list[int] | None = None,
+        time_correlation: float | list[float] | None = None,
+        subcarriers_per_block: int | list[int] | None = None,
+        subcarriers: int | None = None,
+        subcarrier_spacing: float | None = None,
+        delay_spread: float | None = None,
     ) -> None:
         super().__init__()
         serving = plain_serving(serving)
         self.per_antenna = true_or_false("per_antenna", per_antenna)
         given = (users, rx_antennas, tx_antennas, alpha, kappa, serving, file, noise_dbm)
-        self.families = _families(model, model_settings or {}, mixture)
+        known = _given(
+            estimation_error=estimation_error,
+            pilot_snr_db=pilot_snr_db,
+            pilot_power_dbm=pilot_power_dbm,
+            pilots=pilots,
+            time_correlation=time_correlation,
+            subcarriers_per_block=subcarriers_per_block,
+        )
+        band = _given(
+            subcarriers=subcarriers,
+            subcarrier_spacing=subcarrier_spacing,
+            delay_spread=delay_spread,
+        )
+        if band and file is not None:
+            raise ValueError(f"{next(iter(band))} must be unset with a file, got {band}")
+        self.band = tuple(band.items())
+        self.families = _families(model, model_settings or {}, mixture, known | band)
         has_defaults = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
         if self.families and not (has_defaults and tuple(validation_snr_db) == (0, 10, 20, 30)):
             name, source = (f"model={model!r}", "model_settings") if model else ("mixture", "there")
@@ -104,6 +147,8 @@ class ChannelDataModule(LightningDataModule):
         self.sizes = (users, rx_antennas, tx_antennas)
         self.alpha, self.kappa = checked_choices("alpha", alpha), checked_choices("kappa", kappa)
         noise_dbm = real_number("noise_dbm", noise_dbm, -MAX_DB)
+        if not self.families:
+            self.knowledge = Knowledge("", known, "pilot_snr_db", noise_dbm)
         self.snr_db = [value - noise_dbm for value in checked_range("snr_db", snr_db)]
         self.validation_snr_db = [
             real_number("validation_snr_db", x, -MAX_DB) - noise_dbm for x in validation_snr_db
@@ -128,18 +173,23 @@ class ChannelDataModule(LightningDataModule):
         elif file is None:
             self.serving = _resolve_serving(serving, users, users)
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
-            self.held_out = self._draw(validation_size, keyed_rng(seed, _VALIDATION))
+            require_blocks("", subcarriers, self.knowledge)
+            self._hold_out(*self._draw(validation_size, keyed_rng(seed, _VALIDATION)))
         else:
             opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
+            if self.knowledge.has_blocks:
+                opened.keep_subcarriers_together("subcarriers_per_block")
             self.serving = _resolve_serving(serving, *opened.nodes)
             network = without_clusters(opened.read(slice(None)), self.serving)
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
                 raise ValueError(f"file must hold at least 2 networks, got {len(channels)}")
-            self.stored, self.held_out = _train_validation_split(
+            self.stored, held = _train_validation_split(
                 channels, opened.batch_axes, validation_size
             )
+            self.file_network = without_clusters(network.as_given(held), self.serving)
+            self._hold_out(self.file_network, None)
         require_memory(f"batch_size={batch_size}", batch_size * self.held_out[0].nbytes)
         origin = file or (model and f"{model} {model_settings or ''}") or mixture
         self.settings = {  # logged as hyperparameters
@@ -148,7 +198,15 @@ class ChannelDataModule(LightningDataModule):
             "snr_db": str(self.snr_db),
             "batch_size": self.batch_size,
             "seed": self.seed,
+            **{name: str(value) for name, value in (known | band).items()},
         }
+
+    def _hold_out(self, truth: Network, gains: Tensor | None) -> None:
+        """One batch per SNR, all with the same estimates."""
+        self.held_out, generator = truth.channels, keyed_rng(self.seed, _ESTIMATES)
+        batch = Batch(self.held_out, torch.zeros(len(self.held_out), device="cpu"), self.serving)
+        batch = self.knowledge.applied(batch, truth, generator, is_first=True, gains=gains)
+        self.validation = [batch._replace(snr_db=batch.snr_db + x) for x in self.validation_snr_db]
 
     def training_batch(self, step: int, index: int, rank: int) -> Batch:
         """Batch `index` of the epoch that began at that `step`."""
@@ -161,8 +219,9 @@ class ChannelDataModule(LightningDataModule):
         low, high = self.snr_db
         snr_db = low + (high - low) * torch.rand(self.batch_size, generator=generator, device="cpu")
         seed = drawn_seed(generator)
-        channels = self._draw(self.batch_size, generator)
-        return Batch(channels, snr_db, self.serving, seed, per_antenna=self.per_antenna)
+        truth, gains = self._draw(self.batch_size, generator)
+        batch = Batch(truth.channels, snr_db, self.serving, seed, per_antenna=self.per_antenna)
+        return self.knowledge.applied(batch, truth, generator, gains=gains)
 
     def train_dataloader(self) -> "_Epoch":
         def batches() -> Iterator[Batch]:
@@ -174,20 +233,21 @@ class ChannelDataModule(LightningDataModule):
 
     def val_dataloader(self) -> "_Epoch":
         """One batch per SNR or mixture entry. They are small, so every rank scores them all."""
-        count = len(self.held_out)
-        batches = self.validation or [
-            Batch(self.held_out, torch.full((count,), x, device="cpu"), self.serving)
-            for x in self.validation_snr_db
-        ]
-        batches = [batch._replace(per_antenna=self.per_antenna) for batch in batches]
+        if not self.validation:  # in the oldest pickles
+            self._hold_out(without_clusters(self.held_out, self.serving), None)
+        batches = [batch._replace(per_antenna=self.per_antenna) for batch in self.validation]
         return _Epoch(batches.__iter__, len(batches))
 
-    def _draw(self, count: int, generator: torch.Generator) -> Tensor:
+    def _draw(self, count: int, generator: torch.Generator) -> tuple[Network, Tensor | None]:
+        """True networks, and their links' mean gains where those are known."""
         if self.stored is not None:
-            return sample_from(self.stored, generator, count)
+            drawn, like = sample_from(self.stored, generator, count), self.file_network
+            return without_clusters(like.as_given(drawn) if like else drawn, self.serving), None
         alpha, kappa = (sample_from(x, generator, count, 1, 1) for x in (self.alpha, self.kappa))
-        H = ricean_channels(count, *self.sizes, alpha, kappa, generator, serving=self.serving)
-        return without_clusters(H, self.serving).channels
+        options = {"serving": self.serving, **dict(self.band)}
+        H = ricean_channels(count, *self.sizes, alpha, kappa, generator, **options)
+        truth = without_clusters(H, self.serving)
+        return truth, torch.where(own_links(self.serving, truth.channels), 1, alpha.square())
 
 
 class _Epoch:
@@ -231,20 +291,28 @@ def _resolve_serving(serving: Any, rx: int, tx: int) -> Any:
     return tuple(found) if isinstance(found, list) else found
 
 
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}
+
+
 def _families(
-    model: str | None, settings: dict[str, Any], mixture: dict[str, Any] | None
+    model: str | None,
+    settings: dict[str, Any],
+    mixture: dict[str, Any] | None,
+    defaults: dict[str, Any],
 ) -> dict[str | None, Family]:
     """The mixture's entries by name. A single `model` has the name `None`."""
     if model is None and settings:
         raise ValueError(f"model_settings must go with a model, got {settings} without one")
     if mixture is None:
-        entry = {**settings, "model": model}
+        entry = {**defaults, **settings, "model": model}
         return {} if model is None else {None: Family("model_settings", entry)}
     if model is not None:
         raise ValueError(f"mixture must be the only source of channels, got model={model!r} too")
     entries = mixture.items() if isinstance(mixture, dict) else ()
     found: dict[str | None, Family] = {
-        str(name): Family(f"mixture.{name}", x) for name, x in entries
+        str(name): Family(f"mixture.{name}", defaults | x if isinstance(x, dict) else x)
+        for name, x in entries
     }
     if not sum(family.share for family in found.values()):
         raise ValueError(f"mixture must name at least one model with a share, got {mixture!r}")

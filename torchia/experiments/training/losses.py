@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 from torch import Tensor
 
-from torchia.experiments.training.mixture import Batch
+from torchia.experiments.training.batch import Batch
 from torchia.linalg import abs2
 from torchia.problem.arguments import one_of
 from torchia.problem.normalized import weighted_sum
@@ -68,6 +68,7 @@ LOSSES: dict[str, Loss] = {
 def _direct_link_rates(batch: Batch) -> Tensor:
     """`log2(1 + P ||H_kk||_F^2)` `[B, K]`: a measure of each user's rate without interference."""
     gains = abs2(batch.channels).sum((-2, -1)) * own_links(batch.serving, batch.channels)
+    gains = gains if batch.subcarriers_per_block is None else gains.mean(1)
     return (gains.sum(-1) * batch.power).log1p() / math.log(2)
 
 

@@ -14,19 +14,17 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from torch import Tensor, nn
 
 from torchia.experiments.seeds import keyed_rng
+from torchia.experiments.training.batch import Batch
 from torchia.experiments.training.clipping import clipped_per_network
 from torchia.experiments.training.exploration import explored
 from torchia.experiments.training.losses import LOSSES, loss_of
-from torchia.experiments.training.mixture import Batch
-from torchia.io.checkpoints import checkpoint_header, recipe_of, require_replaced_layers
+from torchia.experiments.training.scoring import scored
+from torchia.io.checkpoints import checkpoint_header, network_of, recipe_of, require_replaced_layers
 from torchia.learning.message_passing import MessagePassing
 from torchia.learning.settings import Learned
 from torchia.learning.training_range import RangeTracker
-from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.problem.arguments import non_negative, real_number
-from torchia.problem.normalized import weighted_sum
-from torchia.solution import Solution
-from torchia.solvers.own_module import as_solver
+from torchia.solvers import over_the_air as air
 from torchia.solvers.registry import NAMES, build, unfolded
 from torchia.solvers.unfolded import UnfoldedPrecoder
 from torchia.system.pytorch import entry_point
@@ -45,6 +43,7 @@ class UnfoldingModule(LightningModule):
         learning_rate: Adam's peak rate; it warms up, and then falls to zero along a cosine.
         precoder: a module to train in place of the one described above. It is called as
             `precoder(H, power)` and returns a `Solution`, or beamformers within the budgets.
+            With estimates, `H` is those, and it gets their `error_variance` if it takes that.
         loss: "relative_sum_rate", which divides by the direct links' rates without interference;
             "sum_rate"; "log_sum_rate"; "max_min"; "proportional_fair"; or a function, or its import
             path, from the rates `[B, K]` to losses `[B]`.
@@ -55,6 +54,8 @@ class UnfoldingModule(LightningModule):
         clipped_share: for unfolded WMMSE with `design="general"`, the share of a batch whose
             gradients are scaled down to the largest norm among the rest. That steadies deep
             networks on varied channels, and costs rate on a narrow distribution.
+        over_the_air: train it as an `OverTheAirPrecoder` with these arguments, such as
+            `{pilots: 16}`. By default it has a round for each layer.
     """
 
     def __init__(
@@ -69,6 +70,7 @@ class UnfoldingModule(LightningModule):
         exact: str | nn.Module | None = None,
         weight_decay: float = 0.0,
         clipped_share: float = 0.25,
+        over_the_air: dict[str, Any] | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["precoder", "loss", "weights", "exact"], logger=False)
@@ -76,6 +78,13 @@ class UnfoldingModule(LightningModule):
             precoder = unfolded(solver, layers=layers, **options or {})
         if not isinstance(precoder, nn.Module):
             raise TypeError(f"precoder must be a torch.nn.Module instance, got {precoder!r}")
+        if over_the_air is not None:
+            rounds = (
+                {"rounds": precoder.max_iterations}
+                if isinstance(precoder, UnfoldedPrecoder)
+                else {}
+            )
+            precoder = air.over_the_air(precoder, rounds | over_the_air, "over_the_air")
         self.precoder = precoder
         self.arguments: dict[str, Any] = {}  # the precoder's constructor arguments, from `fit`
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
@@ -114,7 +123,7 @@ class UnfoldingModule(LightningModule):
         """Multiply the batch's user weights by this module's `weights`."""
         if self.weights is None:
             return batch
-        count, users = batch.channels.shape[:2]
+        count, users = len(batch.channels), batch.channels.shape[-4]
         if len(self.weights) != users:
             raise ValueError(f"weights must list one for each of {users} users, got {self.weights}")
         own = batch.snr_db.new_tensor(self.weights, dtype=torch.float64).expand(count, -1)
@@ -130,14 +139,16 @@ class UnfoldingModule(LightningModule):
 
     @entry_point
     def training_step(self, batch: Batch, index: int) -> Tensor:
-        def objective(channels: Tensor, snr_db: Tensor, weights: Tensor | None = None) -> Tensor:
-            networks = batch._replace(channels=channels, snr_db=snr_db, weights=weights)
-            solution, sum_rate = _solve(self.precoder, networks)
-            self.log("train/sum_rate", sum_rate.mean(), prog_bar=True)
-            return self.loss(solution.rates, networks)
+        def objective(*values: Any) -> Tensor:
+            networks = batch._replace(**dict(zip(by_network, values, strict=True)))
+            found = scored(self.precoder, networks)
+            for name, rates in found.sum_rates.items():
+                self.log(f"train/{name}", rates.mean(), prog_bar=name == "sum_rate")
+            return self.loss(found.rates, networks)
 
-        given = (batch.channels, batch.snr_db, self._weighted(batch).weights)
-        inputs = tuple(x for x in given if x is not None)
+        given = self._weighted(batch)._asdict()
+        by_network = [name for name, x in given.items() if name != "serving" and torch.is_tensor(x)]
+        inputs = tuple(given[name] for name in by_network)
         with (
             _recording_input_ranges(self.precoder),
             clipped_per_network(self.precoder, self.clipped_share),
@@ -152,15 +163,16 @@ class UnfoldingModule(LightningModule):
     def validation_step(self, batch: Batch, index: int) -> None:
         batch = self._weighted(batch)
         with self._learned_values() as learned:
-            solution, sum_rate = _solve(self.precoder, batch)
+            found = scored(self.precoder, batch)
         if index not in self._exact_scores:
-            self._exact_scores[index] = _scores(*_solve(self._exact().to(self.device), batch))
-        scores = _scores(solution, sum_rate) | {"streams": solution.streams}
+            self._exact_scores[index] = scored(self._exact().to(self.device), batch).measures()
+        solution = found.solution
+        scores = found.measures() | {"streams": solution.streams}
         scores |= {f"exact_{name}": x for name, x in self._exact_scores[index].items()}
         label = batch.name or f"{batch.snr_db[0].item():g}dB"
         logged = {f"val/{name}": values for name, values in scores.items()}
         logged |= {f"val_{name}/{label}": values for name, values in scores.items()}
-        logged["val/loss"] = self.loss(solution.rates, batch)
+        logged["val/loss"] = self.loss(found.rates, batch)
         layers = () if solution.history is None else solution.history.T
         logged |= {f"val_layer/{i + 1:02}": rates for i, rates in enumerate(layers)}
         logged |= {name: torch.stack(values) for name, values in learned.items()}
@@ -169,7 +181,7 @@ class UnfoldingModule(LightningModule):
 
     @property
     def _stages(self) -> list[nn.Module]:
-        precoder = self.precoder
+        precoder = network_of(self.precoder)
         return [*precoder.stages] if isinstance(precoder, UnfoldedPrecoder) else [precoder]
 
     @contextmanager
@@ -180,7 +192,8 @@ class UnfoldingModule(LightningModule):
         def record(name: str, layer: int, module: nn.Module, arguments: Any, output: Any) -> None:
             named = {name: output} if isinstance(module, Learned) else output[0]._asdict()
             for setting, values in named.items():
-                seen[f"learned_{setting}/{layer + 1:02}"].append(values.mean())
+                if values is not None:
+                    seen[f"learned_{setting}/{layer + 1:02}"].append(values.mean())
 
         with ExitStack() as hooks:
             for i, stage in enumerate(self._stages):
@@ -261,22 +274,6 @@ class UnfoldingModule(LightningModule):
                     f"{given!r}; to keep it, pass it again (--model.{name})",
                     stacklevel=2,
                 )
-
-
-def _solve(module: nn.Module, batch: Batch) -> tuple[Solution, Tensor]:
-    """The solution and its weighted sum rate, even from a solver that takes no user weights."""
-    solver = as_solver(module)
-    weights = batch.weights if solver.takes_serving else None
-    options = {"per_antenna": True} if batch.per_antenna else {}
-    solution = solver(
-        batch.channels, batch.power, serving=batch.serving, weights=weights, **options
-    )
-    return solution, weighted_sum(solution.rates, batch.weights)
-
-
-def _scores(solution: Solution, sum_rate: Tensor) -> dict[str, Tensor]:
-    measures = (worst_rate, fifth_percentile, jain_index)
-    return {"sum_rate": sum_rate, **{f.__name__: f(solution.rates) for f in measures}}
 
 
 @contextmanager

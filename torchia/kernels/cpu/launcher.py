@@ -69,7 +69,7 @@ def _job(
     channels, topology = problem.links, problem.topology
     batch, users, _, nr, nt = channels.shape
     links = np.ascontiguousarray(channels.numpy(force=True))
-    real, wideband, (variances, blocks) = links.real.dtype, _EXACT, problem.link_model
+    real, wideband, (variances, blocks, _) = links.real.dtype, _EXACT, problem.link_model
     if variances is not None:
         wideband = wideband._replace(variances=np.array(variances.numpy(force=True), order="C"))
     if blocks is not None:

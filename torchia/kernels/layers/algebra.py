@@ -74,6 +74,22 @@ def symmetrize(A: Array, scale: float) -> None:
 
 
 @kernel_function
+def mirror(A: Array) -> None:
+    """Complete a Hermitian matrix from its lower triangle."""
+    for i in range(A.shape[0]):
+        A[i, i] = A[i, i].real
+        for j in range(i):
+            A[j, i] = A[i, j].conjugate()
+
+
+@kernel_function
+def add_to_diagonal(A: Array, loading: Number) -> None:
+    """`A += loading I`, for a Hermitian `A`."""
+    for i in range(A.shape[0]):
+        A[i, i] = A[i, i].real + loading
+
+
+@kernel_function
 def real_inner(X: Array, Y: Array) -> Number:
     """`Re trace(X^H Y)`."""
     total = linalg.inner(X[0], Y[0]).real

@@ -28,6 +28,8 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         for k in range(users):
             if k != l:
                 y.interference_power[k] = fma(abs2(H[k, l]), work.sent[l], y.interference_power[k])
+        for k in range(users if call.has.variances else 0):
+            y.interference_power[k] = fma(x.variances[k, l], work.sent[l], y.interference_power[k])
     for k in range(0 if call.is_backward else users):
         y.interference[k, 0, 0] = y.interference_power[k]
         y.rates[k] = linalg.log2_1p(y.signal_power[k] / (1 + y.interference_power[k]))
@@ -50,6 +52,9 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         for l in range(users):
             if l != k:
                 work.d_sent[l] = fma(abs2(H[k, l]), d_interference, work.d_sent[l])
+        for l in range(users if call.has.variances else 0):
+            work.d_sent[l] = fma(x.variances[k, l], d_interference, work.d_sent[l])
+            dx.variances[k, l] = d_interference * work.sent[l]
         for l in range(users if call.needs.links else 0):
             d_H[k, l] = H[k, l] * (2 * d_interference * work.sent[l])
     for k in range(users):

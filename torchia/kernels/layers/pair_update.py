@@ -4,6 +4,8 @@ With user `k`'s signal `S_k`, its interference plus noise `q_k`, and the symbols
 
     c_k = w_k |S_k|^2 / (q_k (q_k + |S_k|^2)),   A_k = sum_{j != k} G_jk c_j + rho_k G_kk c_k
     T_k = w_k H_kk^* S_k / q_k - (1 - rho_k) G_kk c_k current_k,   W_k = T_k / max(A_k, |T_k|)
+
+With `variances` `e`, `A_k` grows by `sum_j e_jk c_j`.
 """
 
 from typing import NamedTuple
@@ -40,6 +42,8 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         for k in range(users):
             if k != j:
                 work.costs[k] = fma(abs2(H[j, k]), work.prices[j], work.costs[k])
+        for k in range(users if call.has.variances else 0):
+            work.costs[k] = fma(x.variances[j, k], work.prices[j], work.costs[k])
     for k in range(users):
         size = sqrt(abs2(work.targets[k]))
         divisor = where(size > work.costs[k], size, work.costs[k])
@@ -66,6 +70,9 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         for l in range(users):
             if l != k:
                 d_price = fma(abs2(H[k, l]), work.costs[l], d_price)
+        for l in range(users if call.has.variances else 0):
+            d_price = fma(x.variances[k, l], work.costs[l], d_price)
+            dx.variances[k, l] = price * work.costs[l]
         for l in range(users if call.needs.links else 0):
             d_H[k, l] = H[k, l] * (2 * price * work.costs[l])
         ratio, total = x.user_weights[k] / q, q + abs2(S)

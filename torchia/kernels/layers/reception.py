@@ -1,5 +1,7 @@
 """`Reception.on`: `S_k = H_kk W_k`, and `sum_{l != k} H_kl W_l W_l^H H_kl^H`, for `W = V P^1/2`.
 
+With `variances` `e`, the interference grows by `sum_l e_kl P_l I`, where `l` spends `P_l`.
+
 With `call.option` it is `Reception.of_reverse`: the links are `H_lk^H`, and each user's powers are
 scaled to add up to 1. The sending side has `n` antennas and the receiving side `m`.
 """
@@ -20,6 +22,7 @@ class Inputs(NamedTuple):
     links: Array = field(complex, "K L r t")
     vectors: Array = field(complex, "K n d")
     powers: Array = field(float, "K d", absent=1.0)
+    variances: Array = field(float, "K L")
 
 
 class Outputs(NamedTuple):
@@ -39,6 +42,7 @@ class Scratch(NamedTuple):
     interferers: Array = field(complex, "K m K*d")  # `H_kl W_l` likewise, with zeros for `l = k`
     d_arrivals: Array = field(complex, "m K*d")
     power_scales: Array = field(float, "K")
+    spent: Array = field(float, "L")  # `P`
     total: Array = field(complex, "m m")  # this and the rest are for `compute_rates`
     total_factors: Array = field(complex, "K m m")  # of `B` in `rates`
     impairment_factors: Array = field(complex, "K m m")  # of `Q`
@@ -49,7 +53,7 @@ class Scratch(NamedTuple):
 
 @kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
-    users, m, d = y.signal.shape
+    users, _, d = y.signal.shape
     for place in range(users):
         k, total = work.members[place], 0.0
         for j in range(d):
@@ -57,6 +61,9 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         work.power_scales[k] = where(total > 0, 1 / total, 1) if call.option else 1
         sent = columns(work.sent, place, place + 1, d)
         scale(sent, x.vectors[k], x.powers[k], work.power_scales[k])
+    for l in range(x.links.shape[1] if call.has.variances else 0):
+        start, stop = places_of(work.ends, l)
+        work.spent[l] = linalg.total_energy(columns(work.sent, start, stop, d))
     for place in range(users):
         k = work.members[place]
         arrivals, covariance = work.interferers[k], y.interference[k]
@@ -70,10 +77,12 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         linalg.assign(y.signal[k], 1.0, columns(arrivals, place, place + 1, d))
         linalg.clear(columns(arrivals, place, place + 1, d))
         algebra.gram(covariance, arrivals)
-        for i in range(m):
-            covariance[i, i] = covariance[i, i].real
-            for j in range(i):
-                covariance[j, i] = covariance[i, j].conjugate()
+        algebra.mirror(covariance)
+        if call.has.variances:
+            through_errors = 0.0
+            for l in range(x.links.shape[1]):
+                through_errors += x.variances[k, l] * work.spent[l]
+            algebra.add_to_diagonal(covariance, through_errors)
     compute_rates(y, work, call)
 
 
@@ -102,6 +111,10 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
                 add_product(d_sent, 1.0, adjoint(x.links[k, l]), d_arrival)
                 if call.needs.links:
                     product(dx.links[k, l], d_arrival, adjoint(sent))
+            if call.has.variances:
+                trace = linalg.trace(dy.interference[k])
+                linalg.add(d_sent, trace * x.variances[k, l], sent)
+                dx.variances[k, l] = 0.5 * trace * work.spent[l]
     for place in range(users):
         k = work.members[place]
         linalg.assign(dx.vectors[k], 1.0, columns(work.d_sent, place, place + 1, d))

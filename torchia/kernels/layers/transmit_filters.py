@@ -1,8 +1,9 @@
 """`BudgetedTransmitter`: `W_k = (A_k + mu I)^-1 T_k`, with one multiplier `mu` per transmitter.
 
-Let `l` be user `k`'s transmitter, `rho_k` its damping, and `w` and `M` the user and MSE weights:
+Let `l` be user `k`'s transmitter, `rho_k` its damping, `w` and `M` the user and MSE weights, and
+`e` the error variances:
 
-    N_k = w_k M_k,   Y_j = H_jl^H U_j N_j^1/2,   B = sum_j Y_j Y_j^H
+    N_k = w_k M_k,   Y_j = H_jl^H U_j N_j^1/2,   B = sum_j Y_j Y_j^H + e_jl |U_j N_j^1/2|^2 I
     A_k = B - (1 - rho_k) Y_k Y_k^H
     T_k = Y_k C_k,   C_k = N_k^H/2 - (1 - rho_k) Y_k^H current_k
 
@@ -19,10 +20,11 @@ from typing import Any
 from torchia.kernels.layers import algebra
 from torchia.kernels.layers.algebra import add_product, columns, places_of, product, real_inner
 from torchia.kernels.layers.fields import Call
+from torchia.kernels.layers.receive_filters import weighted_root, weighting_back
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint
 from torchia.kernels.simd.numbers import Array, Number, fma, kernel_function, sqrt, where
-from torchia.kernels.solvers.multiplier import first_order_margin, search_with
+from torchia.kernels.solvers.multiplier import first_order_margin, last_change, search_with
 from torchia.linalg.precision import ZERO_ENERGY
 
 _LEAST_PIVOT = 1e-16  # of `E`; it only keeps a damping of 0 from dividing by 0
@@ -46,7 +48,10 @@ def _set_up(x: Any, work: Any, call: Call, l: int) -> tuple[Number, Number]:
         product(
             columns(work.filtered, place, place + 1, d), adjoint(x.links[k, l]), work.filters[k]
         )
-    trace = linalg.total_energy(work.filtered)
+    loading = 0.0
+    for k in range(users if call.has.variances else 0):
+        loading += x.variances[k, l] * work.filter_energies[k]
+    trace = linalg.total_energy(work.filtered) + loading * work.covariance.shape[0]
     largest = size = guess = 0.0
     for place in range(start, stop):
         k, Y = work.members[place], columns(work.filtered, place, place + 1, d)
@@ -65,6 +70,8 @@ def _set_up(x: Any, work: Any, call: Call, l: int) -> tuple[Number, Number]:
             guess += (rho - 1) * linalg.total_energy(work.square) if call.has.damping else 0.0
             linalg.assign(Y, sqrt(rho), Y)
     algebra.gram(work.covariance, work.filtered)
+    if call.has.variances:
+        algebra.add_to_diagonal(work.covariance, loading)
     if stop - start == 1:
         largest = linalg.trace(work.covariance)
     if call.has.damping and not call.is_backward:
@@ -142,11 +149,9 @@ def transmit(x: Any, y: Any, work: Any, call: Call) -> None:
     """From `x.receivers`, and the Cholesky factors of `M` in `work.mse_factors`."""
     users, _, d = x.receivers.shape
     for k in range(users):
-        root, amplitude = work.roots[k], sqrt(x.user_weights[k])
-        for i in range(d):
-            for j in range(d):
-                root[i, j] = work.mse_factors[k, i, j] * amplitude if j <= i else 0.0
-        product(work.filters[k], x.receivers[k], root)
+        weighted_root(work.roots[k], work.mse_factors[k], x.user_weights[k])
+        product(work.filters[k], x.receivers[k], work.roots[k])
+        work.filter_energies[k] = linalg.total_energy(work.filters[k])
     for l in range(x.links.shape[1]):
         start, stop = places_of(work.ends, l)
         guess, lowest = _set_up(x, work, call, l)
@@ -155,10 +160,7 @@ def transmit(x: Any, y: Any, work: Any, call: Call) -> None:
         mu, _, power = _search((x, work, call, l), mu, lowest, margin)
         if call.is_backward:
             continue
-        # A last, linearised step on `W` leaves only the square of the power's error.
-        binds, slope = (mu > work.least[l]) | (power > 1), work.slopes[l]
-        change = where(binds & (slope > 0), 0.5 * (power - 1) / slope, 0)
-        change = where(mu + change < work.least[l], work.least[l] - mu, change)
+        change = last_change(mu, work.least[l], power, work.slopes[l])
         W, D = columns(work.solved, start, stop, d), columns(work.derivatives, start, stop, d)
         algebra.back_substitute(D, work.factors[l])
         linalg.add(W, -change, D)
@@ -239,13 +241,14 @@ def transmit_back(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> No
             add_product(work.propagated[k], 1.0, x.links[k, l], d_X)
             if call.needs.links:
                 product(dx.links[k, l], work.filters[k], adjoint(d_X))
+            if call.has.variances:
+                trace = linalg.trace(d_B)
+                linalg.add(work.propagated[k], trace * x.variances[k, l], x.receivers[k])
+                dx.variances[k, l] = 0.5 * trace * work.filter_energies[k]
     for k in range(users):
-        d_N, weight, total = dx.mse_weights[k], x.user_weights[k], work.propagated[k]
-        product(d_N, adjoint(x.receivers[k]), total)
-        linalg.add(d_N, 1.0, work.coefficients[k])
-        algebra.symmetrize(d_N, 0.25)
-        dx.user_weights[k] = where(weight > 0, real_inner(d_N, x.mse_weights[k]), 0)
-        linalg.assign(d_N, weight, d_N)
-        linalg.assign(total, weight, total)
+        U, M, d_V = x.receivers[k], x.mse_weights[k], work.propagated[k]
+        dx.user_weights[k] = weighting_back(
+            dx.mse_weights[k], d_V, work.coefficients[k], U, M, x.user_weights[k]
+        )
         if call.has.receivers:
-            product(dx.receivers[k], total, x.mse_weights[k])
+            product(dx.receivers[k], d_V, M)

@@ -1,17 +1,15 @@
-"""`WMMSEPrecoder.update`: receive filters `U`, MSE weights `M`, and then `transmit_filters`.
+"""`WMMSEPrecoder.update`: `receive_filters` and then `transmit_filters`, which have the symbols.
 
-With `Q = interference + noise I` and `V = Q^-1 S`, those are `M = I + S^H V` and `U = V M^-1`.
 `BudgetedTransmitter` alone gives `U` and `M`, and no `signal`.
 """
 
 from typing import NamedTuple
 
 from torchia.kernels.layers import algebra
-from torchia.kernels.layers.algebra import add_product, product
 from torchia.kernels.layers.fields import Call, field
+from torchia.kernels.layers.receive_filters import mse_weight, receive_back, receive_filter
 from torchia.kernels.layers.transmit_filters import transmit, transmit_back
 from torchia.kernels.simd import linalg
-from torchia.kernels.simd.arrays import adjoint
 from torchia.kernels.simd.numbers import Array, kernel_function
 
 
@@ -25,6 +23,7 @@ class Inputs(NamedTuple):
     signal: Array = field(complex, "K r d")
     interference: Array = field(complex, "K r r", is_definite=True)
     noise: Array = field(float, "K", absent=1.0)
+    variances: Array = field(float, "K L")
 
 
 class Outputs(NamedTuple):
@@ -33,8 +32,6 @@ class Outputs(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """From `roots` on, the symbols are those of `transmit_filters`."""
-
     members: Array = field(int, "K")
     ends: Array = field(int, "L")
     impairment_factors: Array = field(complex, "K r r")  # of `Q`
@@ -43,6 +40,7 @@ class Scratch(NamedTuple):
     flipped: Array = field(complex, "d r")  # `U^H`
     roots: Array = field(complex, "K d d")  # `N^1/2`
     filters: Array = field(complex, "K r d")  # `U N^1/2`
+    filter_energies: Array = field(float, "K")
     filtered: Array = field(complex, "t K*d")  # `Y` of one transmitter
     d_filtered: Array = field(complex, "t K*d")
     covariance: Array = field(complex, "t t")  # its `B`
@@ -68,15 +66,8 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
             algebra.cholesky(work.mse_factors[k], M, x.noise[k] * 0)
             continue
         algebra.cholesky(factor, x.interference[k], x.noise[k])
-        linalg.assign(V, 1.0, x.signal[k])
-        algebra.whiten(V, factor)
-        product(M, adjoint(V), V)
-        algebra.cholesky(work.mse_factors[k], M, x.noise[k] * 0 + 1)
-        for j in range(M.shape[0]):
-            M[j, j] = M[j, j].real + 1
-        algebra.back_substitute(V, factor)
-        algebra.solve(work.flipped, work.mse_factors[k], adjoint(V))
-        linalg.assign(x.receivers[k], 1.0, adjoint(work.flipped))
+        mse_weight(M, work.mse_factors[k], V, x.signal[k], factor)
+        receive_filter(x.receivers[k], V, work.mse_factors[k], work.flipped)
     transmit(x, y, work, call)
 
 
@@ -84,14 +75,7 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
     transmit_back(x, y, work, call, dx, dy)
     for k in range(x.links.shape[0] if call.has.signal else 0):
-        V, d_V, d_M, d_S = work.estimators[k], work.propagated[k], dx.mse_weights[k], dx.signal[k]
-        # `transmit_back` has left the gradient of `U` times `M^-1`, which is that of `V`.
-        add_product(d_M, -1.0, adjoint(x.receivers[k]), d_V)
-        algebra.symmetrize(d_M, 0.5)
-        algebra.solve(d_S, work.impairment_factors[k], d_V)
-        product(d_V, V, d_M)
-        linalg.add(d_S, 1.0, d_V)
-        product(dx.interference[k], d_S, adjoint(V))
-        algebra.symmetrize(dx.interference[k], -0.5)
-        linalg.add(d_S, 1.0, d_V)
-        dx.noise[k] = linalg.trace(dx.interference[k])
+        U, V, factor = x.receivers[k], work.estimators[k], work.impairment_factors[k]
+        d_Q = dx.interference[k]
+        receive_back(dx.signal[k], d_Q, work.propagated[k], dx.mse_weights[k], U, V, factor)
+        dx.noise[k] = linalg.trace(d_Q)

@@ -44,6 +44,14 @@ def search_with(solve: Callable[[Any, Number], tuple[Number, Number]]) -> Callab
 
 
 @kernel_function
+def last_change(mu: Number, least: Number, power: Number, slope: Number) -> Number:
+    """Of `mu`, for a last, linearised step on `W`. It leaves the square of the power's error."""
+    binds = (mu > least) | (power > 1)
+    change = where(binds & (slope > 0), 0.5 * (power - 1) / slope, 0)
+    return where(mu + change < least, least - mu, change)
+
+
+@kernel_function
 def following_trend(last_two: Array, least: Number) -> Number:
     """A first guess from the last two multipliers, newest first. The newest becomes the older."""
     last, trend = last_two[0], last_two[0] / last_two[1]

@@ -1,0 +1,1 @@
+"""Solvers as distributed protocols, whose nodes learn the channels from pilots alone."""
