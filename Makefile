@@ -54,6 +54,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/training.py
 	$(BIN)/python benchmarks/layer_sizes.py
 	$(BIN)/python benchmarks/implicit.py
+	$(BIN)/python benchmarks/over_the_air.py speed
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -40,6 +40,7 @@ nav:
       - budgets.md
       - real_channels.md
       - algorithm.md
+      - over_the_air.md
       - sweeps.md
       - unfolding.md
       - training.md
@@ -56,6 +57,7 @@ nav:
       - solver_results.md
       - paper_results.md
       - unfolding_results.md
+      - over_the_air_results.md
       - validation.md
       - accuracy.md
       - speed.md

@@ -1,7 +1,7 @@
 """Estimated channels and blocks of subcarriers, beside the plain WMMSE of `plain_wideband.py`.
 
-Arguments choose tables: "speed", "growth" with the subcarriers, "carrier" for 100 MHz, and "rates"
-on the true channels, whose last rows need Sionna.
+Arguments choose tables: "speed", "growth" with the subcarriers, "carrier" for 100 MHz, "layers"
+for the time of the unfolded WMMSE, and "rates" on the true channels, whose last rows need Sionna.
 """
 
 import importlib.util
@@ -102,27 +102,54 @@ def carrier() -> None:
         print(f"{name}: {time.perf_counter() - began:.1f} s, {rate:.1f} bit/s/Hz", flush=True)
 
 
-def urban_micro(batch: int, subcarriers: int):
-    """Sionna's UMi at 3.5 GHz: 3 sectors of 8 antennas with 3 users each, over the noise."""
+def layers() -> None:
+    """Ten layers beside their torch path and 100 plain iterations; and a step of training."""
+    print("| Network | Channels | Batch | ms | Torch path | Plain | Training, ms | Torch path |")
+    print("|---" * 8 + "|")
+    solvers = [
+        torchia.WMMSEPrecoder.unfolded(pretrained="robust", backend=backend)
+        for backend in ("fused", "torch")
+    ]
+
+    def row(name: str, channels, grouped, variance, **call) -> None:
+        calls = [partial(solver, channels, **call) for solver in solvers]
+        steps = [lambda run=run: run().sum_rate.sum().backward() for run in calls]
+        yardstick = partial(wideband.wmmse, grouped, ITERATIONS, variance)
+        runs = [*map(torch.no_grad(), calls), yardstick, *steps]
+        ours, slow, theirs, step, slow_step = best_times(dict(enumerate(runs)), 2).values()
+        solving = f"{ours * 1e3:.0f} | {slow / ours:.1f}x | {theirs / ours:.0f}x"
+        training = f"{step * 1e3:.0f} | {slow_step / step:.1f}x"
+        print(f"| {name} | {len(channels)} | {solving} | {training} |", flush=True)
+
+    for size, many, few in SIZES[:4]:
+        H, serving = network(many, *size)
+        (X, error), wide = estimate_of(H, serving), wideband.selective(H[:few], 96).contiguous()
+        told = {"serving": serving, "error_variance": error}
+        row(f"{name_of(*size)} | Estimated", X, X[:, None, None], error[:, None, None], **told)
+        told = {"serving": serving, "subcarriers_per_block": BLOCK}
+        row(f"{name_of(*size)} | Blocks", wide, wide.unflatten(1, (-1, BLOCK)), 0.0, **told)
+
+
+def urban(scenario: str, batch: int, subcarriers: int):
+    """Sionna's "UMi" or "UMa" at 3.5 GHz: 3 sectors of 8 antennas with 3 users each, over the noise."""
     from sionna.phy import config
     from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
-    from sionna.phy.channel.tr38901 import PanelArray, UMi
+    from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
     from sionna.sys import gen_hexgrid_topology
 
     config.seed, frequency = 0, 3.5e9
     user = PanelArray(1, 1, "dual", "VH", "omni", frequency)
     site = PanelArray(1, 4, "dual", "cross", "38.901", frequency)
-    model = UMi(frequency, "low", user, site, "downlink")
+    model = {"UMi": UMi, "UMa": UMa}[scenario](frequency, "low", user, site, "downlink")
     drawn = []
     for _ in range(batch):
-        model.set_topology(*gen_hexgrid_topology(1, 1, 3, "umi"))
+        model.set_topology(*gen_hexgrid_topology(1, 1, 3, scenario.lower()))
         paths = model(1, 1.0)
         h = cir_to_ofdm_channel(subcarrier_frequencies(subcarriers, 30e3), *paths)
         drawn.append(h[0, :9, :, :3, :, 0].permute(4, 0, 2, 1, 3))
     snr_db = 44 - (-174 + 73 + 7)  # 44 dBm over 20 MHz, and a noise figure of 7 dB
-    return torch.stack(drawn).to(torch.complex128) * 10 ** (snr_db / 20), [0] * 3 + [1] * 3 + [
-        2
-    ] * 3
+    serving = [k // 3 for k in range(9)]
+    return torch.stack(drawn).to(torch.complex128) * 10 ** (snr_db / 20), serving
 
 
 def compare(name: str, truth, seen, serving, error=None, block=None) -> None:
@@ -141,18 +168,23 @@ def compare(name: str, truth, seen, serving, error=None, block=None) -> None:
         score(torchia.SumRatePrecoder()(centres, serving=serving).beamformers),
         score(torchia.ZeroForcingPrecoder(regularized=True)(seen, **told).beamformers),
         score(wideband.wmmse(grouped(seen), ITERATIONS, 0.0 if error is None else grouped(error))),
-        score(torchia.SumRatePrecoder()(seen, **told).beamformers),
     ]
-    gains = (rates[-1] - rates[-2]) / rates[-2].mean()
-    means = " | ".join(f"{x.mean():.1f}" for x in rates)
-    error = gains.std() / len(gains) ** 0.5
-    print(f"| {name} | {means} | {gains.mean():+.1%} ± {error:.1%} |", flush=True)
+    cells = [f"{x.mean():.1f}" for x in rates]
+    for solver in (torchia.SumRatePrecoder(), torchia.WMMSEPrecoder.unfolded(pretrained=True)):
+        with torch.no_grad():
+            found = score(solver(seen, **told).beamformers)
+        gains = 100 * (found - rates[-1]) / rates[-1].mean()
+        cells += [
+            f"{found.mean():.1f}",
+            f"{gains.mean():+.1f} ± {gains.std() / len(gains) ** 0.5:.1f}",
+        ]
+    print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 
 def rates() -> None:
     print(
-        "| Channels | Not told | RZF | Plain WMMSE | `SumRatePrecoder` | Gain |\n"
-        + "|---" * 6
+        "| Channels | Not told | RZF | Plain | `SumRatePrecoder` | Gain | Ten layers | Gain |\n"
+        + "|---" * 8
         + "|"
     )
     sizes = [(3, 1, 4, 4), (7, 4, 1, 8), (3, 3, 2, 12)]
@@ -167,21 +199,16 @@ def rates() -> None:
             compare(
                 f"{name_of(*size)}, 96 of {total} subcarriers", wide, wide, serving, block=BLOCK
             )
-    if importlib.util.find_spec("sionna"):
-        H, serving = urban_micro(32, 96)
+    for scenario in ("UMi", "UMa") if importlib.util.find_spec("sionna") else ():
+        H, serving = urban(scenario, 32, 96)
         X, error = estimate_of(H, serving)
-        compare(
-            "UMi, estimated",
-            H[:, ::24].flatten(0, 1),
-            X[:, ::24].flatten(0, 1),
-            serving,
-            error[:, ::24].flatten(0, 1),
-        )
-        compare("UMi, 96 subcarriers", H, H, serving, block=BLOCK)
-        compare("UMi, both", H, X, serving, error, BLOCK)
+        truth, seen, variance = (x[:, ::24].flatten(0, 1) for x in (H, X, error))
+        compare(f"{scenario}, estimated", truth, seen, serving, variance)
+        compare(f"{scenario}, blocks", H, H, serving, block=BLOCK)
+        compare(f"{scenario}, estimated, blocks", H, X, serving, error, BLOCK)
 
 
-TABLES = {"speed": speed, "growth": growth, "carrier": carrier, "rates": rates}
+TABLES = {"speed": speed, "growth": growth, "carrier": carrier, "layers": layers, "rates": rates}
 
 if __name__ == "__main__":
     print(machine())
