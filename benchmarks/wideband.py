@@ -131,7 +131,7 @@ def layers() -> None:
 
 
 def urban(scenario: str, batch: int, subcarriers: int):
-    """Sionna's "UMi" or "UMa" at 3.5 GHz: 3 sectors of 8 antennas with 3 users each, over the noise."""
+    """Sionna's UMi or UMa at 3.5 GHz: 3 sectors of 8 antennas with 3 users each, over the noise."""
     from sionna.phy import config
     from sionna.phy.channel import cir_to_ofdm_channel, subcarrier_frequencies
     from sionna.phy.channel.tr38901 import PanelArray, UMa, UMi
@@ -183,7 +183,7 @@ def compare(name: str, truth, seen, serving, error=None, block=None) -> None:
 
 def rates() -> None:
     print(
-        "| Channels | Not told | RZF | Plain | `SumRatePrecoder` | Gain | Ten layers | Gain |\n"
+        "| Channels | Not told | RZF | Plain | Sum rate | Gain | Ten layers | Gain |\n"
         + "|---" * 8
         + "|"
     )
