@@ -1,6 +1,6 @@
 """`OverTheAirPrecoder`: its true rates beside the exact solvers', and its time.
 
-Arguments choose tables: "rates", "impairments", "learned" and "speed".
+Arguments choose tables: "rates", "impairments", "cells", "learned" and "speed".
 """
 
 import sys
@@ -67,6 +67,16 @@ def impairments() -> None:
         row(f"`{name}={value}`", *(mean_history(x, rayleigh(100.0))[-1] for x in solvers))
 
 
+def cells() -> None:
+    drop = torchia.cellular_channels(64, 3, 3, 2, 12, generator=seeded())
+    lengths = (18, 64, 256, 4096)
+    header("`reverse_power`", *(f"{x} pilots" for x in lengths), "Exact")
+    exact = mean_history(torchia.WMMSEPrecoder(ROUNDS, 0, history=True), drop)[-1]
+    for power in (1, 0.1, 0.01):
+        solvers = (OverTheAirPrecoder("wmmse", x, reverse_power=power) for x in lengths)
+        row(str(power), *(mean_history(x, drop)[-1] for x in solvers), exact)
+
+
 def learned() -> None:
     calls = {
         "3 users, 4x4, 10 dB": rayleigh(10.0),
@@ -97,7 +107,13 @@ def speed() -> None:
         row(name, *(f"{x:.2f}" for x in seconds.values()))
 
 
-TABLES = {"rates": rates, "impairments": impairments, "learned": learned, "speed": speed}
+TABLES = {
+    "rates": rates,
+    "impairments": impairments,
+    "cells": cells,
+    "learned": learned,
+    "speed": speed,
+}
 
 if __name__ == "__main__":
     print(machine())

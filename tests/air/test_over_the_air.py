@@ -47,6 +47,13 @@ def test_with_many_pilots_it_is_the_exact_solver(method, size, init):
     assert_close(found.history, expected.history, 5e-3)
 
 
+@pytest.mark.parametrize("method", ["algorithm_1", "max_sinr", "wmmse"])
+def test_a_pair_without_a_budget_stays_silent_in_both_directions(method):
+    H, power = channels(), [0, 30.0, 30.0]
+    found = over_the_air(method, MANY)(H, power, generator=seeded())
+    assert_close(found.history, METHODS[method]()(H, power).history, 5e-3)
+
+
 def test_wmmse_in_cells_with_path_loss_and_weights():
     drop = torchia.cellular_channels(6, 3, 2, 2, 6, generator=seeded(), dtype=torch.complex128)
     solver, call = METHODS["wmmse"](streams=[1, 2] * 3), {"weights": [1, 0, 2, 1, 3, 1], **drop}
@@ -163,7 +170,7 @@ def test_the_generator_decides_the_result_for_any_batch_shape():
 )
 def test_the_overhead_by_hand(method, soundings, feedback):
     solver, H = over_the_air(method, 10), channels(2, *UNEQUAL)
-    overhead = solver.overhead(H)
+    overhead = solver.overhead(H, 100.0)
     assert (overhead.symbols, overhead.feedback) == (10 + 40 * soundings, 4 * feedback)
     assert solver.overhead(H, init="random").after(1).symbols == 10 * soundings
     left = 1 - (overhead.symbols + overhead.feedback / 2) / 1000

@@ -49,7 +49,7 @@ def test_solve_prints_the_rate_the_overhead_and_the_net_rate(capsys):
     ("words", "message"),
     [
         ("--solver sum_rate", "global knowledge"),
-        ("--max-iterations 3", "use --rounds"),
+        ("--max-iterations 3", "set rounds"),
         ("--error-variance 0.1", "must be unset"),
         ("--pilots 2", "pilots must be at least"),
     ],
@@ -77,6 +77,24 @@ def test_a_sweep_s_net_rates_follow_from_its_history_however_it_is_split(monkeyp
 def test_a_sweep_names_a_wrong_setting():
     with pytest.raises(ValueError, match=r"solvers\.air: over_the_air must be true, or map"):
         sweep(CONFIG | {"solvers": {"air": AIR | {"over_the_air": {"pilot": 8}}}})
+
+
+@pytest.mark.parametrize(
+    "grid", [{"estimation_error": 0.1}, {"subcarriers": 4, "subcarriers_per_block": 2}], ids=str
+)
+def test_a_sweep_refuses_to_send_pilots_over_anything_but_the_true_channels(grid):
+    with pytest.raises(ValueError, match="must be unset over the air"):
+        sweep(CONFIG | {"grid": grid, "solvers": {"air": AIR | {"told_blocks": False}}})
+
+
+def test_a_checkpoint_runs_over_the_air_unless_told_otherwise(monkeypatch):
+    path, own = str(DATA / "checkpoint_v7.ckpt"), torchia.ReconfigurablePrecoder.unfolded(2)
+    loaded = torchia.load_precoder(path, into=own)
+    assert (loaded.solver, loaded.pilots, loaded.rounds) == (own, 12, 2)
+    monkeypatch.setattr(sweeps.sweeping, "plot", lambda *_: None)
+    solvers = {"air": {"checkpoint": path}, "exact": {"checkpoint": path, "over_the_air": False}}
+    run = sweep({"count": 2, "history": True, "coherence_times": 500, "solvers": solvers})
+    assert [bool(row["rounds"]) for row in rows(run / "net_rates.csv")] == [True, False]
 
 
 def test_the_stored_run_of_format_5_opens_whole_and_resumes_with_the_same_numbers():
@@ -107,6 +125,8 @@ def test_fit_trains_over_the_air_and_its_checkpoint_runs_there(tmp_path, capsys)
     assert main(["solve", "h.npy", "--snr-db", "20", "--checkpoint", path, "--rounds", "3"]) == 0
     assert "120 pilot symbols" in capsys.readouterr().out
     assert main([*words, "--trainer.max_epochs", "2", "--ckpt_path", path]) == 0
+    assert main(["fit", "--model.layers", "2", "--ckpt_path", path]) != 0
+    assert "the checkpoint has over_the_air=" in capsys.readouterr().err
 
 
 def test_the_stored_checkpoint_gives_its_stored_solution():

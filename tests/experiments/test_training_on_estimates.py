@@ -126,7 +126,7 @@ def test_the_bundled_config_is_valid():
         ({"estimation_error": 0.1, "pilot_snr_db": 0}, "must be 0 with a pilot power"),
         ({"pilots": 2}, "pilots must go with pilot_snr_db"),
         ({"pilot_power_dbm": 0}, "must be pilot_snr_db"),
-        ({"model": "iid", "pilot_snr_db": 0}, "must be model_settings.pilot_power_dbm"),
+        ({"model": "iid", "pilot_snr_db": 0}, "must be pilot_power_dbm"),
         ({"subcarriers": 4}, "must be given together"),
         (
             {"mixture": {"a": {"model": "iid", "subcarriers_per_block": 2}}},

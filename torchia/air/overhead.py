@@ -49,7 +49,7 @@ class Overhead:
 
     def after(self, rounds: int) -> "Overhead":
         """The cost of only so many rounds, which goes with `history[..., rounds - 1]`."""
-        return replace(self, rounds=whole_number("rounds", rounds, 0))
+        return replace(self, rounds=whole_number("rounds", rounds, 0, self.rounds))
 
     def airtime(self, symbols_per_number: float = 0.5) -> float:
         """`symbols + symbols_per_number * feedback`. By default a symbol carries two numbers."""

@@ -42,8 +42,8 @@ class Sounding(NamedTuple):
         random pilots. With the share `s = 1 - c / tau` that is left, the estimate is
         `R R^H - s noise I` or `R R^H / s - noise I`, with negative eigenvalues set to 0.
 
-        With random pilots and fewer spare symbols than antennas, some directions only seem free of
-        interference. If it `may_load`, the mean eigenvalue is then added to the diagonal.
+        With random pilots and no more spare symbols than antennas, some directions only seem free
+        of interference. If it `may_load`, the mean eigenvalue is then added to the diagonal.
         """
         signal, size = self.effective_channel(), self.samples.shape[-2]
         residual = self.samples - torch.einsum("bnmc,bnct->bnmt", signal, self.pilots)
@@ -59,6 +59,6 @@ class Sounding(NamedTuple):
         if self.is_orthogonal or not may_load:
             return Reception(signal, interference)
         antennas = as_numbers(self.antennas, levels).unsqueeze(-1)
-        loading = (spare < antennas) * levels.sum(-1, True) / antennas
+        loading = (spare <= antennas) * levels.sum(-1, True) / antennas
         exists = first(self.antennas, size, levels.device)
         return Reception(signal, interference + (loading * exists).diag_embed())

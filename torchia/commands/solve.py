@@ -127,7 +127,7 @@ def run(arguments: Namespace) -> None:
     default = default if air is None else "wmmse" if is_general else "reconfigurable"
     precoder = _precoder(arguments, default, air)
     solver = as_solver(precoder).to(device).eval()
-    if air is not None and has_link_model:
+    if isinstance(precoder, OverTheAirPrecoder) and has_link_model:
         raise ValueError(
             "over the air, nodes estimate flat channels themselves, so --error-variance and "
             "--subcarriers-per-block must be unset"
@@ -179,7 +179,7 @@ def run(arguments: Namespace) -> None:
     report = _report(fields | {"streams": streams})
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
     if isinstance(precoder, OverTheAirPrecoder):
-        overhead = precoder.overhead(H, arguments.init, **problem)
+        overhead = precoder.overhead(H, init=arguments.init, **problem)
         print(_overhead_report(overhead, fields["sum_rate"], arguments.coherence_time))
     if output:
         batched = {name: x.reshape((*file.batch_shape, *x.shape[1:])) for name, x in fields.items()}
@@ -232,13 +232,7 @@ def _air_settings(arguments: Namespace) -> dict[str, Any] | None:
     settings = {name: arguments[name] for name in SETTINGS if arguments[name] is not None}
     if (time := arguments.coherence_time) is not None:
         real_number("--coherence-time", time, 1)
-    if not (settings or arguments.over_the_air or time):
-        return None
-    for name in ("max_iterations", "tolerance"):
-        if (value := arguments[name]) is not None:
-            flag = name.replace("_", "-")
-            raise ValueError(f"--{flag} must be unset over the air, got {value}; use --rounds")
-    return settings
+    return settings if settings or arguments.over_the_air or time else None
 
 
 def _precoder(arguments: Namespace, default: str, air: dict[str, Any] | None) -> nn.Module:

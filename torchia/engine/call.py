@@ -232,8 +232,9 @@ class Solver(nn.Module):
         for name, value in channel.items():
             if value is not None and not self.takes_link_models:
                 raise ValueError(
-                    f"{type(self).__name__} is defined only for exact, flat channels; "
-                    f"WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take {name}="
+                    f"this {type(self).__name__} is defined only for exact, flat channels; "
+                    "WMMSEPrecoder and its unfolded(), SumRatePrecoder and the fair and linear "
+                    f"precoders take {name}="
                 )
         if network.link_model.blocks is not None and has_own_step(self):
             raise ValueError(

@@ -136,7 +136,7 @@ def _restore(checkpoint: dict[str, Any], path: str, into: nn.Module | None) -> n
     if settings := checkpoint["torchia"].get("over_the_air"):
         weights = {name.removeprefix("precoder.solver."): x for name, x in weights.items()}
     load_weights(network_of(precoder), weights, path)
-    if settings and into is None:
+    if settings and not isinstance(precoder, OverTheAirPrecoder):
         precoder = over_the_air(precoder, settings, f"over_the_air in {path}")
     return precoder.eval()
 

@@ -87,10 +87,9 @@ class OverTheAirPrecoder(Solver):
         super().__init__(whole_number("rounds", rounds, 1), 0, True, solver.backend, streams)
         self.solver = solver
         self.takes_serving, self.fills_budgets = solver.takes_serving, solver.fills_budgets
-        self.pilots = whole_number("pilots", pilots, 1, _MOST_PILOTS)
-        self.reverse_power = real_number("reverse_power", reverse_power, _LEAST_REVERSE_POWER)
-        self.reciprocity_error = _share("reciprocity_error", reciprocity_error)
-        self.time_correlation = _share("time_correlation", time_correlation)
+        self.pilots, self.reverse_power = pilots, reverse_power
+        self.reciprocity_error, self.time_correlation = reciprocity_error, time_correlation
+        self._checked_conditions()
 
     @property
     def rounds(self) -> int:
@@ -100,15 +99,28 @@ class OverTheAirPrecoder(Solver):
     def rounds(self, rounds: int) -> None:
         self.max_iterations = whole_number("rounds", rounds, 1)
 
-    @property
-    def _conditions(self) -> Conditions:
-        return Conditions(*(getattr(self, name) for name in Conditions._fields))
+    def _checked_conditions(self) -> Conditions:
+        """At each use, since the attributes may have been set anew."""
+        return Conditions(
+            whole_number("pilots", self.pilots, 1, _MOST_PILOTS),
+            real_number("reverse_power", self.reverse_power, _LEAST_REVERSE_POWER),
+            _share("reciprocity_error", self.reciprocity_error),
+            _share("time_correlation", self.time_correlation),
+        )
 
     @pytorch.entry_point
-    def overhead(self, H: ArrayLike, init: Init = "svd", **keywords: Any) -> Overhead:
+    def overhead(
+        self,
+        H: ArrayLike,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+        init: Init = "svd",
+        generator: torch.Generator | None = None,
+        **keywords: Any,
+    ) -> Overhead:
         """The pilot symbols and the feedback of a call with these arguments, for one network."""
-        given = {"power": 1.0, "noise": 1.0, **keywords, "generator": torch.Generator()}
-        network, start = self._checked(H, init=init, **given)
+        keywords.pop("progress", None)
+        network, start = self._checked(H, power, noise, init, torch.Generator(), **keywords)
         self.check(network, start)
         protocol = protocol_of(stage_of(self.solver, 0))
         users = (network.topology.rx_antennas, self._pilot_streams(network, start))
@@ -122,6 +134,7 @@ class OverTheAirPrecoder(Solver):
 
     def check(self, network: Network, start: Start | None) -> None:
         self.solver.check(network, start)
+        self._checked_conditions()
         if start is not None and start.revives:
             raise ValueError("revive must be unset over the air, since it takes the true channels")
         topology = network.topology.compact()
@@ -178,12 +191,17 @@ class OverTheAirPrecoder(Solver):
         generator: torch.Generator | None,
     ) -> Outcome:
         problem, history = network.normalized(rows), []
-        medium, weights = Medium(problem, self._conditions, self.rounds, generator), problem.weights
+        medium, weights = (
+            Medium(problem, self._checked_conditions(), self.rounds, generator),
+            problem.weights,
+        )
         if weights is not None:
             weights = weights / weights.amax(-1, keepdim=True).clamp_min(1)
         air = Soundings(medium.forward, medium.reverse, problem.topology, streams, weights)
         with trusted_layers(problem):
             state = opening(air, problem.links) if state is None else state
+            has_budget = network.take(network.power, rows).unsqueeze(-1) > 0
+            state = Transmission.of(state.precoders, state.powers * has_budget)
             for index in range(self.rounds):
                 stage = stage_of(self.solver, index)
                 state = protocol_of(stage).run_round(stage, air, state)
@@ -191,7 +209,6 @@ class OverTheAirPrecoder(Solver):
                 if self.history:
                     rates = Reception.on(problem._replace(links=medium.links), state).rates()
                     history.append(weighted_sum(rates, problem.weights))
-            has_budget = network.take(network.power, rows).unsqueeze(-1) > 0
             state = Transmission.of(state.precoders, state.powers * has_budget)
             reception = Reception.on(problem, state)
             results = (*state[:2], reception.mmse_filters(), reception.rates())
@@ -210,6 +227,8 @@ class OverTheAirPrecoder(Solver):
 
 def default_options(name: str, options: dict[str, Any]) -> dict[str, Any]:
     """The `options` of the solver of that `name`, with the weights that are meant over the air."""
+    for key in options.keys() & {"max_iterations", "tolerance"}:
+        raise ValueError(f"{key} must be unset over the air, got {options[key]}; set rounds")
     wants_default = name == "unfolded" and options.keys().isdisjoint(("pretrained", "design"))
     return _SHIPPED | options if wants_default else options
 
@@ -228,7 +247,7 @@ def over_the_air(solver: nn.Module, settings: Any, argument: str) -> OverTheAirP
 
 
 def settings_of(solver: OverTheAirPrecoder) -> dict[str, Any]:
-    return {name: getattr(solver, name) for name in SETTINGS}
+    return {"rounds": solver.rounds, **solver._checked_conditions()._asdict()}
 
 
 def _share(name: str, value: float) -> float:

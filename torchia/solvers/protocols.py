@@ -12,7 +12,7 @@ from torchia.signals import Transmission
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
 from torchia.solvers.unfolded import UnfoldedPrecoder
-from torchia.solvers.wmmse import WMMSEPrecoder
+from torchia.solvers.wmmse import LearnedWMMSE, WMMSEPrecoder
 from torchia.system.pytorch import is_hooked
 
 
@@ -52,9 +52,10 @@ def protocol_of(stage: Any) -> Protocol:
     if kind is ReconfigurablePrecoder:
         _require_stock(stage.reverse_link, ReverseLinkMMSE, "reverse_link")
         return _ALGORITHM_2 if getattr(stage.svd, "myopic", False) else _ALGORITHM_1
+    name = "an unfolded WMMSE" if isinstance(stage, LearnedWMMSE) else type(stage).__name__
     raise ValueError(
         "solver must be ReconfigurablePrecoder or its unfolded(), MaxSINRPrecoder or "
-        f"WMMSEPrecoder to run over the air, got {type(stage).__name__}, whose step takes global "
+        f"WMMSEPrecoder to run over the air, got {name}, whose step takes global "
         "knowledge of the channels"
     )
 

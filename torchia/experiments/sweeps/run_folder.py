@@ -88,7 +88,7 @@ class RunFolder:
             "batch_axes": None if source is None else source.batch_axes,
             "noise_dbm": config.noise_dbm,
             "plot": config.plot,  # not under `config`, where other releases refuse unknown keys
-            **{name: getattr(config, name) for name in _AIR_KEYS if config.is_over_the_air},
+            **{name: getattr(config, name) for name in _AIR_KEYS},
             "config": stored | {"output": None},
         }
         path.mkdir(parents=True, exist_ok=True)

@@ -79,7 +79,7 @@ def sweep(
         tables.write_csv(run, "results.csv", rows)
         if checked.history:
             tables.write_csv(run, "history.csv", tables.mean_histories(run))
-        if checked.history and checked.is_over_the_air:
+        if checked.history and "symbols" in rows[0]:
             tables.write_csv(run, "net_rates.csv", net_rates(run))
         tables.write_tensorboard(run, rows)
         plot(output, checked.figure)

@@ -120,6 +120,10 @@ class Worker:
                 solver = build(entry["solver"], **options)
             if is_over_the_air(entry):
                 solver = over_the_air(solver, entry["over_the_air"], "over_the_air")
+            elif isinstance(solver, OverTheAirPrecoder) and entry.get("over_the_air") is False:
+                solver = solver.solver
+            if isinstance(solver, OverTheAirPrecoder):
+                self._require_true_channels()
         except ValueError as error:
             raise ValueError(f"solvers.{label}: {error}") from error
         if isinstance(inner := solver, Solver):
@@ -134,6 +138,15 @@ class Worker:
                     f"got {type(inner).__name__}, which does not take it"
                 )
         return solver
+
+    def _require_true_channels(self) -> None:
+        grid = self.config.grid
+        for name in ("estimation_error", *PILOT_POWERS, "subcarriers_per_block"):
+            if name in grid and (name != "estimation_error" or any(grid[name])):
+                raise ValueError(
+                    f"grid.{name} must be unset over the air, where nodes estimate flat channels "
+                    f"themselves, got {grid[name]}"
+                )
 
     def solve(self, piece: Piece) -> dict[str, Tensor]:
         """The per-channel results, which on the CPU do not depend on the size of the piece."""

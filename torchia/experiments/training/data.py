@@ -11,6 +11,7 @@ from torch import Tensor
 from torchia.channels.drop import MAX_DB
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import keyed_rng
+from torchia.experiments.sweeps.grid import PILOT_SETTINGS
 from torchia.experiments.training.batch import Batch
 from torchia.experiments.training.knowledge import Knowledge
 from torchia.experiments.training.mixture import (
@@ -138,6 +139,8 @@ class ChannelDataModule(LightningDataModule):
         )
         if band and file is not None:
             raise ValueError(f"{next(iter(band))} must be unset with a file, got {band}")
+        if model or mixture:  # so that a message names the key as it was given
+            Knowledge("", {x: known[x] for x in known.keys() - PILOT_SETTINGS}, "pilot_power_dbm")
         self.band = tuple(band.items())
         self.families = _families(model, model_settings or {}, mixture, known | band)
         has_defaults = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)

@@ -70,7 +70,7 @@ class UnfoldingModule(LightningModule):
         exact: str | nn.Module | None = None,
         weight_decay: float = 0.0,
         clipped_share: float = 0.25,
-        over_the_air: dict[str, Any] | None = None,
+        over_the_air: dict[str, Any] | bool | None = None,
     ) -> None:
         super().__init__()
         self.save_hyperparameters(ignore=["precoder", "loss", "weights", "exact"], logger=False)
@@ -78,13 +78,8 @@ class UnfoldingModule(LightningModule):
             precoder = unfolded(solver, layers=layers, **options or {})
         if not isinstance(precoder, nn.Module):
             raise TypeError(f"precoder must be a torch.nn.Module instance, got {precoder!r}")
-        if over_the_air is not None:
-            rounds = (
-                {"rounds": precoder.max_iterations}
-                if isinstance(precoder, UnfoldedPrecoder)
-                else {}
-            )
-            precoder = air.over_the_air(precoder, rounds | over_the_air, "over_the_air")
+        if over_the_air not in (None, False):
+            precoder = _over_the_air(precoder, over_the_air)
         self.precoder = precoder
         self.arguments: dict[str, Any] = {}  # the precoder's constructor arguments, from `fit`
         self.learning_rate = real_number("learning_rate", learning_rate, 0)
@@ -259,6 +254,16 @@ class UnfoldingModule(LightningModule):
         names = {*(stored or ()), *self.recipe} - (set() if is_asked else {"design"})
         if not isinstance(stored, dict) or any(stored.get(x) != self.recipe.get(x) for x in names):
             raise ValueError(f"the checkpoint is of {stored}, but this run has {self.recipe}")
+        before = checkpoint["torchia"].get("over_the_air")
+        now = checkpoint_header(self.precoder, {}).get("over_the_air")
+        if (before is None) != (now is None):
+            raise ValueError(f"the checkpoint has over_the_air={before}, but this run has {now}")
+        if before != now:
+            warnings.warn(
+                f"the checkpoint was trained with over_the_air={before}, but this run goes on with "
+                f"{now}; to keep it, pass it again (--model.over_the_air)",
+                stacklevel=2,
+            )
         require_replaced_layers(checkpoint["torchia"], self.precoder, "the checkpoint")
         if (own := checkpoint["torchia"].get("own_loss")) and self.loss in LOSSES.values():
             warnings.warn(
@@ -274,6 +279,20 @@ class UnfoldingModule(LightningModule):
                     f"{given!r}; to keep it, pass it again (--model.{name})",
                     stacklevel=2,
                 )
+
+
+def _over_the_air(precoder: nn.Module, settings: Any) -> nn.Module:
+    """By default with a round for each layer."""
+    if not isinstance(precoder, UnfoldedPrecoder):
+        return air.over_the_air(precoder, settings, "over_the_air")
+    wrapped = air.OverTheAirPrecoder(precoder, rounds=precoder.max_iterations)
+    wrapped = air.over_the_air(wrapped, settings, "over_the_air")
+    if wrapped.rounds < len(precoder.stages):
+        raise ValueError(
+            f"over_the_air must have a round for each of {len(precoder.stages)} layers, "
+            f"got {wrapped.rounds}"
+        )
+    return wrapped
 
 
 @contextmanager

@@ -39,6 +39,11 @@ def scored(module: nn.Module, batch: Batch) -> Scored:
         options["error_variance"] = variance.unsqueeze(1) if seen.ndim == 6 else variance
         seen = batch.shrinkage * seen
     if isinstance(module, OverTheAirPrecoder):
+        if batch.estimates is not None:
+            raise ValueError(
+                "the data's estimation_error and pilot power must be unset with over_the_air, "
+                "where nodes estimate the channels themselves"
+            )
         options["generator"] = keyed_rng(batch.seed, _PILOT_NOISE)
     solution = solver(seen, batch.power, **network, **options)
     reported = weighted_sum(solution.rates, batch.weights)
