@@ -25,6 +25,7 @@ from torchia.linalg.precision import DYNAMIC_RANGE
 from torchia.problem.links import (
     EXACT,
     BlockLinks,
+    EstimatedLinks,
     ExactLinks,
     by_link,
     link_model_for,
@@ -190,9 +191,9 @@ class Reception:
                 received.features,
             )
 
-        variances = by_link(link_model.variances) if link_model.blocks is None else None
+        variances = by_link(link_model.variances) if type(link_model) is EstimatedLinks else None
         found, inputs = None, (links, vectors, powers, variances)
-        has_kernel = link_model.is_simplest or variances is not None
+        has_kernel = type(link_model) is ExactLinks or variances is not None
         if has_kernel and links.ndim > 3 and links.dtype == vectors.dtype:
             users, _, m, n = links.shape[-4:]
             m, n = (n, m) if is_reverse else (m, n)

@@ -163,7 +163,7 @@ def test_a_stored_checkpoint_gives_its_stored_solution(version):
         ("--trainer.precision 16-true", "precision must be 32-true or 64-true"),
         ("--model.layers 0", "layers must"),
         ("--model.solver magic", "'magic'"),
-        ('--data.model iid --data.model_settings {"subcarriers":3}', "subcarriers must be unset"),
+        ('--data.model iid --data.model_settings {"subcarriers":3}', "must be given together"),
         ("--data.snr_db [30,0]", "snr_db must"),
         (f"--ckpt_path {DATA / 'steps.npz'}", "not a checkpoint"),
         (f"--ckpt_path {DATA / 'checkpoint_v1.ckpt'} --model.layers 7", "this run has"),

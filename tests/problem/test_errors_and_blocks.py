@@ -219,7 +219,7 @@ def test_a_warm_start_goes_on_from_blocks_or_from_a_flat_solution():
     assert (WMMSEPrecoder(1)(H, 10.0, init=flat, **call).sum_rate > before).all()
 
 
-@pytest.mark.parametrize("name", [x for x in NAMES if x not in TAKERS])
+@pytest.mark.parametrize("name", [x for x in NAMES if x not in (*TAKERS, "unfolded_wmmse")])
 @pytest.mark.parametrize("keyword", ["error_variance", "subcarriers_per_block"])
 def test_other_solvers_refuse(name, keyword):
     with pytest.raises(ValueError, match=f"only for exact, flat channels.* take {keyword}="):

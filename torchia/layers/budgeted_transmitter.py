@@ -16,7 +16,7 @@ from torchia.layers.mmse_estimator import MMSEEstimator
 from torchia.layers.mse_weights import MSEWeights
 from torchia.linalg import loaded_factor, safe_sqrt
 from torchia.linalg.derivatives import Tensors
-from torchia.problem.links import BlockLinks, by_link, of_link_variances
+from torchia.problem.links import BlockLinks, EstimatedLinks, ExactLinks, by_link, of_link_variances
 from torchia.problem.normalized import Problem
 from torchia.signals import Reception
 from torchia.system.pytorch import entry_point
@@ -73,7 +73,8 @@ def fused_update(
 
     model = problem.link_model
     varies_by_antenna = model.variances is not None and model.variances.shape[-1] > 1
-    if not problem.budgets.is_per_transmitter or varies_by_antenna:
+    is_known = type(model) in (ExactLinks, EstimatedLinks, BlockLinks) and not varies_by_antenna
+    if not (is_known and problem.budgets.is_per_transmitter):
         return None
     if isinstance(model, BlockLinks):
         if damping is None or not isinstance(filters, Reception):
