@@ -26,3 +26,19 @@ def max_min_rate(H: np.ndarray, mask: np.ndarray, per_antenna: bool, gap: float 
             is_feasible = False
         low, high = (middle, high) if is_feasible else (low, middle)
     return low
+
+
+def min_power(H: np.ndarray, mask: np.ndarray, per_antenna: bool, rate: float) -> float:
+    """The least total power by one second-order cone program, or infinity if there is none."""
+    users, sites, _, nt = H.shape
+    W = cp.Variable((sites * nt, users), complex=True)
+    heard, size = H.reshape(users, -1) @ W, 1 if per_antenna else nt
+    rules = [cp.multiply(~mask.repeat(nt, 1).T, W) == 0] if not mask.all() else []
+    rules += [cp.norm(W[i : i + size], "fro") <= 1 for i in range(0, sites * nt, size)]
+    for k in range(users):
+        unwanted = cp.hstack([*(heard[k, j] for j in range(users) if j != k), 1])
+        rules.append(np.sqrt(2**rate - 1) * cp.norm(unwanted) <= cp.real(heard[k, k]))
+    try:
+        return cp.Problem(cp.Minimize(cp.norm(W, "fro")), rules).solve(cp.CLARABEL) ** 2
+    except cp.SolverError:  # which is how it ends on some infeasible networks
+        return np.inf

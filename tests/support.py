@@ -16,9 +16,9 @@ from torchia.solvers.registry import PRETRAINED, build
 
 DATA = Path(__file__).parent / "data"
 LEARNED = [*PRETRAINED, *(f"general_{name}" for name in PRETRAINED)]
-ONE_STEP = ("subspace_ia", "zero_forcing", "maximum_ratio")
+ONE_STEP = ("subspace_ia", "zero_forcing", "maximum_ratio", "fractional_power")
 FAIR = ("max_min", "proportional_fair")
-FIELDS = [x.name for x in dataclasses.fields(torchia.Solution) if x.name != "objective"]
+FIELDS = [x.name for x in dataclasses.fields(torchia.Solution) if x.default is not None]
 
 
 def quick_and_slow(quick, *slow):

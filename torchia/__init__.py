@@ -16,11 +16,15 @@ from torchia.metrics import interference_leakage, stream_sinr, sum_rate, user_ra
 from torchia.problem.arguments import skip_validation
 from torchia.problem.feasibility import alignment_feasibility
 from torchia.solution import Solution
+from torchia.solvers.capacity import sum_capacity
+from torchia.solvers.energy_efficiency import EnergyEfficiencyPrecoder
+from torchia.solvers.fractional_power import FractionalPowerPrecoder
 from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
 from torchia.solvers.max_min import MaxMinPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.maximum_ratio import MaximumRatioPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
+from torchia.solvers.min_power import MinPowerPrecoder
 from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.over_the_air import OverTheAirPrecoder
 from torchia.solvers.proportional_fair import ProportionalFairPrecoder
@@ -35,7 +39,9 @@ from torchia.version import __version__
 
 __all__ = [
     "Drop",
+    "EnergyEfficiencyPrecoder",
     "Estimate",
+    "FractionalPowerPrecoder",
     "GaussNewtonIAPrecoder",
     "IterativeSolver",
     "MMSEPrecoder",
@@ -43,6 +49,7 @@ __all__ = [
     "MaxSINRPrecoder",
     "MaximumRatioPrecoder",
     "MinLeakagePrecoder",
+    "MinPowerPrecoder",
     "OverTheAirPrecoder",
     "Overhead",
     "ProportionalFairPrecoder",
@@ -70,6 +77,7 @@ __all__ = [
     "save_solution",
     "skip_validation",
     "stream_sinr",
+    "sum_capacity",
     "sum_rate",
     "user_rates",
 ]

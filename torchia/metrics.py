@@ -22,11 +22,13 @@ from torchia.problem.blocks import Blocks
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.parsing import checked_network
+from torchia.problem.uplink import require_no_padding
 from torchia.signals import Reception
 from torchia.solution import Solution
 from torchia.system.memory import require_memory
 from torchia.system.pytorch import entry_point, needs_gradient, of_fixed_shape, seen
 
+RATE_ROUNDING = 1e-5  # the share by which a rate may fall short, and still meet its target
 _Measure = Callable[[Reception, Tensor | None], Tensor]
 
 
@@ -40,6 +42,7 @@ def user_rates(
     weights: ArrayLike | None = None,
     error_variance: ArrayLike | None = None,
     subcarriers_per_block: int | None = None,
+    uplink: bool = False,
 ) -> Tensor:
     """Each user's rate in bit/s/Hz, with interference treated as noise.
 
@@ -57,6 +60,7 @@ def user_rates(
         error_variance: as for a solver. `Q_k` then grows by `sum_l e_kl |W_l|^2 I`, over all `l`.
         subcarriers_per_block: as for a solver. `beamformers` are then `[*batch, blocks, K, Nt, d]`,
             and the rates are means over the subcarriers.
+        uplink: as for a solver: the users transmit, and `serving` names their receivers.
 
     Returns:
         `[*batch, K]`, in the higher precision of `H` and `beamformers`.
@@ -65,7 +69,9 @@ def user_rates(
         >>> user_rates(torch.ones(1, 1, 1, 1), torch.ones(1, 1, 1), noise=1 / 3)
         tensor([2.])
     """
-    network = _network(H, noise, serving, error_variance, subcarriers_per_block, weights)
+    network = _network(
+        H, noise, serving, error_variance, subcarriers_per_block, uplink, weights, may_reduce=True
+    )
     rates = rates_of(network, checked_filters("beamformers", beamformers, -1, network))
     return rates if network.weights is None else rates * network.weights.to(rates.dtype)
 
@@ -80,11 +86,13 @@ def sum_rate(
     weights: ArrayLike | None = None,
     error_variance: ArrayLike | None = None,
     subcarriers_per_block: int | None = None,
+    uplink: bool = False,
 ) -> Tensor:
     """The sum of `user_rates` over the users, `[*batch]`, in bit/s/Hz."""
     channel: Any = {
         "error_variance": error_variance,
         "subcarriers_per_block": subcarriers_per_block,
+        "uplink": uplink,
     }
     return user_rates(H, beamformers, noise, serving=serving, weights=weights, **channel).sum(-1)
 
@@ -99,6 +107,7 @@ def stream_sinr(
     serving: ArrayLike | None = None,
     error_variance: ArrayLike | None = None,
     subcarriers_per_block: int | None = None,
+    uplink: bool = False,
 ) -> Tensor:
     """Each stream's SINR `[*batch, K, d]` after a linear filter `u`; linear, and 0 if it is off.
 
@@ -107,7 +116,8 @@ def stream_sinr(
     that axis too.
 
     Args:
-        H, beamformers, noise, serving, error_variance, subcarriers_per_block: see `user_rates`.
+        H, beamformers, noise, serving, error_variance, subcarriers_per_block, uplink: see
+            `user_rates`.
         receivers: `[*batch, K, Nr, d]`; by default the MMSE filters, which maximise it.
     """
 
@@ -118,7 +128,7 @@ def stream_sinr(
         unwanted = (coupling * (1 - own)).sum(-1) + _passed(reception, filters)
         return (coupling * own).sum(-1) / (1 + unwanted)
 
-    network = _network(H, noise, serving, error_variance, subcarriers_per_block)
+    network = _network(H, noise, serving, error_variance, subcarriers_per_block, uplink)
     found = _score(network, beamformers, receivers, sinr)
     is_single_subcarrier = network.blocks is not None and network.link_model.blocks is None
     return found.unsqueeze(-3) if is_single_subcarrier else found
@@ -134,6 +144,7 @@ def interference_leakage(
     serving: ArrayLike | None = None,
     error_variance: ArrayLike | None = None,
     subcarriers_per_block: int | None = None,
+    uplink: bool = False,
 ) -> Tensor:
     """The interference power `[*batch, K]` in each user's receive subspace, over the noise.
 
@@ -141,11 +152,14 @@ def interference_leakage(
     With blocks it is the mean over the subcarriers.
 
     Args:
-        H, beamformers, noise, serving, error_variance, subcarriers_per_block: see `user_rates`.
+        H, beamformers, noise, serving, error_variance, subcarriers_per_block, uplink: see
+            `user_rates`.
         receivers: `[*batch, K, Nr, d]`, whose span is that subspace. By default it is the least
             interfered one with a dimension for each stream that the user receives.
     """
-    network = _network(H, noise, serving, error_variance, subcarriers_per_block)
+    network = _network(H, noise, serving, error_variance, subcarriers_per_block, uplink)
+    if receivers is None:
+        require_no_padding(network.uplink, "interference_leakage without receivers")
 
     def leakage(reception: Reception, filters: Tensor | None) -> Tensor:
         if filters is not None:
@@ -156,6 +170,17 @@ def interference_leakage(
 
     found = _score(network, beamformers, receivers, leakage)
     return found if network.link_model.blocks is None else found.mean(-2)
+
+
+def meets(rates: Tensor, min_rates: Tensor) -> Tensor:
+    """A mask `[...]` of the networks whose `rates` `[..., K]` all meet their `min_rates`."""
+    return (rates >= min_rates * (1 - RATE_ROUNDING)).all(-1)
+
+
+def energy_efficiency(
+    sum_rate: Tensor, total_power: Tensor, circuit_power: float, amplifier_efficiency: float
+) -> Tensor:
+    return sum_rate / (circuit_power + total_power / amplifier_efficiency)
 
 
 def worst_rate(rates: Tensor) -> Tensor:
@@ -184,12 +209,18 @@ def mmse_receivers(network: Network, sent: Tensor) -> Tensor:
 
 
 def _network(
-    H: ArrayLike, noise: ArrayLike, serving: Any, errors: Any, block_size: Any, weights: Any = None
+    H: ArrayLike,
+    noise: ArrayLike,
+    serving: Any,
+    errors: Any,
+    block_size: Any,
+    uplink: bool,
+    weights: Any = None,
+    may_reduce: bool = False,
 ) -> Network:
     """With unit budgets, since the beamformers carry the power."""
-    return checked_network(
-        H, 1.0, noise, serving, weights, error_variance=errors, subcarriers_per_block=block_size
-    )
+    kinds: Any = {"error_variance": errors, "subcarriers_per_block": block_size, "uplink": uplink}
+    return checked_network(H, 1.0, noise, serving, weights, may_reduce=may_reduce, **kinds)
 
 
 def _passed(reception: Reception, filters: Tensor) -> Tensor:
@@ -242,6 +273,9 @@ def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) ->
         raise TypeError(f"{name} must be an array, got a Solution; pass its .{name}")
     joint = network.joint if axis == -1 else None
     antennas = network.antennas if axis == -1 else network.link_shape[0]
+    uplink = network.uplink if axis == -2 else None
+    if uplink is not None and uplink.combiners is not None:
+        antennas = uplink.combiners.shape[-2]
     if isinstance(given, list | tuple) and all(hasattr(matrix, "shape") for matrix in given):
         counts = network.topology.tx_antennas if axis == -1 else network.topology.rx_antennas
         given = _padded(name, list(given), [antennas] * len(counts) if joint else counts, antennas)
@@ -252,6 +286,8 @@ def checked_filters(name: str, given: ArrayLike, axis: int, network: Network) ->
             f"n = {antennas} antennas, got {list(filters.shape)}"
         )
     require_finite(name, filters)
+    if uplink is not None and uplink.combiners is not None:
+        filters = uplink.from_antennas(filters)
     batch, blocks = network.batch_shape, network.blocks
     if blocks is None:
         axes = "[*batch, K, n, d]" + " (blocks need subcarriers_per_block)" * (len(batch) > 1)

@@ -26,7 +26,9 @@ class Solution:
         history: `[*batch, iterations]`, the sum rate after each iteration, or `None`. A channel
             that stopped before the others repeats its last value.
         objective: `[*batch]`, bit/s/Hz: what a fair solver maximises, which its `history` follows
-            too. Other solvers have `None`.
+            too. For `MinPowerPrecoder` it is the total power, and for `EnergyEfficiencyPrecoder`
+            the efficiency. Other solvers have `None`.
+        feasible: `[*batch]`, whether `rates` meet the call's `min_rates`; without those, `None`.
     """
 
     precoders: Tensor
@@ -40,6 +42,7 @@ class Solution:
     converged: Tensor
     history: Tensor | None
     objective: Tensor | None = None
+    feasible: Tensor | None = None
 
     def to(self, *arguments: Any, **keywords: Any) -> "Solution":
         """Like `Tensor.to`. A dtype sets only the precision, of real and complex fields."""
@@ -76,11 +79,15 @@ class Solution:
         text = f"batch={list(self.sum_rate.shape)}, users={self.rates.shape[-1]}"
         if self.sum_rate.numel() and not self.sum_rate.is_meta:
             value = self.objective
+            if value is not None and self.feasible is not None and self.feasible.any():
+                value = value[self.feasible]
             objective = "" if value is None else f", mean objective={value.mean().item():.4g}"
             text += (
                 f", mean sum_rate={self.sum_rate.mean().item():.4g}"
                 f"{objective}, converged={int(self.converged.sum())}/{self.converged.numel()}"
             )
+            if self.feasible is not None:
+                text += f", feasible={int(self.feasible.sum())}/{self.feasible.numel()}"
         return f"Solution({text})"
 
 

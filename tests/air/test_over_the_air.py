@@ -9,7 +9,7 @@ from support import assert_close, assert_same_solution, channels, learned, seede
 import torchia
 from torchia import OverTheAirPrecoder, ReconfigurablePrecoder, WMMSEPrecoder
 from torchia.air.medium import Conditions, Medium
-from torchia.air.rounds import Soundings
+from torchia.air.rounds import AirInterface
 from torchia.engine.start import svd_start
 from torchia.problem.parsing import checked_network
 from torchia.solvers.protocols import protocol_of, stage_of
@@ -111,7 +111,7 @@ def test_a_node_s_update_depends_only_on_its_own_and_its_receiver_s_samples(meth
         return sound
 
     streams, stage = (2, 2, 2), stage_of(over_the_air(method).solver, 0)
-    air = Soundings(
+    air = AirInterface(
         recorded(medium.forward), recorded(medium.reverse), problem.topology, streams, None
     )
     sent = protocol_of(stage).run_round(stage, air, svd_start(problem, streams)).beamformers
@@ -205,3 +205,10 @@ class OwnStep(ReconfigurablePrecoder):
 def test_what_cannot_run_over_the_air_is_refused(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+def test_it_caps_a_named_solvers_streams_and_refuses_other_gradients():
+    solver = torchia.OverTheAirPrecoder("reconfigurable", rounds=1, streams=1)
+    assert solver(channels(2), 100.0).streams.max() == 1
+    with pytest.raises(ValueError, match="no gradient or backward_steps"):
+        torchia.OverTheAirPrecoder(torchia.WMMSEPrecoder(gradient="implicit"))

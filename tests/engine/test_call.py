@@ -220,7 +220,7 @@ def test_the_public_names_exist():
 
 def test_an_uplink_is_told_how_to_state_it():
     H = channels(3, 4, 4, 1)[:, :1]
-    with pytest.raises(ValueError, match=r"For an uplink.*H\[\.\.\., \[0, 0, 0, 0\], :, :, :\]"):
+    with pytest.raises(ValueError, match="set uplink=True"):
         torchia.WMMSEPrecoder()(H)
     sinr = 2 ** torchia.ReconfigurablePrecoder()(H[..., [0, 0, 0, 0], :, :, :]).rates - 1
     columns = H[:, 0, :, :, 0].mT

@@ -51,7 +51,7 @@ def test_the_stored_sample_of_format_3_opens_whole_and_is_written_again(name, tm
 
 
 def test_other_files_are_not_taken_for_solutions(tmp_path):
-    np.savez(tmp_path / "new.npz", format_version=4)
+    np.savez(tmp_path / "new.npz", format_version=5)
     with pytest.raises(ValueError, match="upgrade torchia"):
         torchia.load_solution(tmp_path / "new.npz")
     with pytest.raises(ValueError, match="not a solution file"):

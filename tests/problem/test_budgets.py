@@ -22,6 +22,7 @@ CALLS = {
 }
 ABLE = [name for name, kind in SOLVERS.items() if kind.takes_budgets] + ["unfolded_wmmse"]
 SHORT = {"zero_forcing": {"regularized": True}, "maximum_ratio": {}, "unfolded_wmmse": {}}
+SHORT["fractional_power"] = {"compensation": 0}
 
 
 def short(name, **options):

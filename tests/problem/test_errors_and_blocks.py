@@ -12,7 +12,7 @@ import torchia
 from torchia import SumRatePrecoder, WMMSEPrecoder
 from torchia.solvers.registry import NAMES, build
 
-TAKERS = ["wmmse", "sum_rate", *FAIR, "zero_forcing", "maximum_ratio"]
+TAKERS = ["wmmse", "sum_rate", *FAIR, "zero_forcing", "maximum_ratio", "fractional_power"]
 SERVING, POWER, WEIGHTS = [2, 0, 2], [30.0, 1.0, 12.0], [1.0, 2.5, 0.5]
 MASK = torch.tensor([[1, 0, 1], [1, 0, 0], [0, 1, 1]]).bool()
 
@@ -291,5 +291,7 @@ def test_a_variance_that_fits_both_the_batch_and_the_subcarriers_gets_a_warning(
     H, errors = selective(4, 4), uniform(4, 3, 3)
     with pytest.warns(UserWarning, match="error_variance of shape .* also fits the subcarriers"):
         found = WMMSEPrecoder(1)(H, error_variance=errors, subcarriers_per_block=2)
-    spelled_out = WMMSEPrecoder(1)(H, error_variance=errors[:, None], subcarriers_per_block=2)
-    assert torch.equal(found.rates, spelled_out.rates)
+    as_antenna_budgets = WMMSEPrecoder(1)(
+        H, error_variance=errors[:, None], subcarriers_per_block=2
+    )
+    assert torch.equal(found.rates, as_antenna_budgets.rates)

@@ -1,6 +1,6 @@
 """One round of each protocol: soundings, and the nodes' updates between them.
 
-A round gets only the `Soundings` of the medium, never the channels. For the layers, each node is a
+A round gets only the medium's `AirInterface`, never the channels. For the layers, each node is a
 network of its own with one user, `[B, K, 1, ...]`, so that they cannot mix two nodes' knowledge.
 """
 
@@ -30,7 +30,7 @@ from torchia.signals import Reception, Transmission, scale_columns
 _RECEIVER, _REVERSE_LINK = MMSEReceiver(), ReverseLinkMMSE()
 
 
-class Soundings(NamedTuple):
+class AirInterface(NamedTuple):
     """A way to send pilots, and what all nodes are told beforehand.
 
     Attributes:
@@ -46,7 +46,7 @@ class Soundings(NamedTuple):
     weights: Tensor | None
 
 
-def opening(air: Soundings, like: Tensor) -> Transmission:
+def opening(air: AirInterface, like: Tensor) -> Transmission:
     """The SVD start, on the direct links as estimated from a pilot of each receive antenna.
 
     `like` is `[B, K, ...]`, in the channels' dtype.
@@ -60,14 +60,14 @@ def opening(air: Soundings, like: Tensor) -> Transmission:
     return start_on_modes(vectors * phase_fixes(vectors), gains, air.topology, air.streams)
 
 
-def max_sinr_round(solver: Any, air: Soundings, state: Transmission) -> Transmission:
+def max_sinr_round(solver: Any, air: AirInterface, state: Transmission) -> Transmission:
     """A forward and a reverse sounding, without feedback."""
     directions, _ = _directions(_RECEIVER, _REVERSE_LINK, air, state)
     return Transmission.at_equal_power(directions)
 
 
-def reconfigurable_round(solver: Any, air: Soundings, state: Transmission) -> Transmission:
-    """Those two, and a forward sounding of the directions `G` for Step II.
+def reconfigurable_round(solver: Any, air: AirInterface, state: Transmission) -> Transmission:
+    """Two soundings give the directions `G`. A third, forward along `G`, serves Step II.
 
     A receiver feeds back its estimate of `H_kk G_k`, and for Algorithm 1 `Q_k`. Those give both
     ends the same gains, so a receiver knows which streams are dropped.
@@ -85,7 +85,7 @@ def reconfigurable_round(solver: Any, air: Soundings, state: Transmission) -> Tr
     return Transmission.of(precoders, allocation.powers.squeeze(2), allocation.gates.squeeze(2))
 
 
-def wmmse_round(solver: Any, air: Soundings, state: Transmission) -> Transmission:
+def wmmse_round(solver: Any, air: AirInterface, state: Transmission) -> Transmission:
     """A forward sounding, and a reverse one along `U_k (w_k M_k)^1/2`, with `M_k` fed back.
 
     Those filters have at most the power `d`, so a division by the largest `d` keeps every budget.
@@ -111,7 +111,7 @@ def wmmse_round(solver: Any, air: Soundings, state: Transmission) -> Transmissio
 
 
 def _directions(
-    receiver: Any, reverse_link: ReverseLinkMMSE, air: Soundings, state: Transmission
+    receiver: Any, reverse_link: ReverseLinkMMSE, air: AirInterface, state: Transmission
 ) -> tuple[Tensor, Reception]:
     """Step I's `G` `[B, K, Nt, d]`, and what the receivers have measured on the way."""
     is_live = (state.gates > 0).unsqueeze(-2)

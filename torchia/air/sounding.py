@@ -40,7 +40,8 @@ class Sounding(NamedTuple):
 
         The fit takes `c` of the `tau` dimensions from the noise, and from interference that has
         random pilots. With the share `s = 1 - c / tau` that is left, the estimate is
-        `R R^H - s noise I` or `R R^H / s - noise I`, with negative eigenvalues set to 0.
+        `R R^H - s noise I` for orthogonal pilots, and `R R^H / s - noise I` for random ones.
+        Negative eigenvalues are set to 0.
 
         With random pilots and no more spare symbols than antennas, some directions only seem free
         of interference. If it `may_load`, the mean eigenvalue is then added to the diagonal.

@@ -40,7 +40,7 @@ def with_error_as_noise(problem: Problem, own_only: bool = False) -> Problem:
     if problem.budgets.is_per_transmitter:
         by_cell = variances[..., 0, 0]
     else:  # clusters that draw on one budget share it
-        budgets, is_used = problem.antenna_budgets, (problem.links != 0).any(-2).any(1)
+        budgets, is_used = problem.antenna_budgets.disjoint, (problem.links != 0).any(-2).any(1)
         antennas = (budgets.members * is_used.unsqueeze(-1)).sum((1, 2)).clamp_min(1)
         powers = budgets.of_antennas(1 / (budgets.parts * antennas)) * is_used
         by_cell = (variances[..., 0, :] * powers.unsqueeze(1)).sum(-1)
@@ -122,5 +122,5 @@ def _for_each_block(problem: Problem, blocks: Blocks, links: Tensor, model: Exac
         return values.repeat_interleave(blocks.number, 0)
 
     weights = None if problem.weights is None else repeated(problem.weights)
-    budgets = problem.budgets.selected(lambda owners: repeated(owners[..., :: blocks.number]))
+    budgets = problem.budgets.selected(lambda x: repeated(x[..., :: blocks.number]))
     return Problem(links, weights, problem.topology, budgets=budgets, link_model=model)

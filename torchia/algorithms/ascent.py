@@ -8,6 +8,7 @@ The surrogate here is that bound, with the curvature in a stream's own signal mu
 For a damping of 2 it still bounds the rate from below near the point where it is built.
 """
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -61,6 +62,7 @@ class Ascent(RampedAlgorithm):
     """
 
     needs_double = True
+    most_gain_with_momentum = math.inf
 
     def __init__(self, utility: Objective, ramp: int = 0, halved: bool = False) -> None:
         super().__init__(ramp, halved)
@@ -75,11 +77,13 @@ class Ascent(RampedAlgorithm):
             return super().objective(problem, rates)
         return self._log_utility(rates, served_weights(problem))
 
+    def user_weights(self, problem: Problem) -> Tensor:
+        """`[B, K]`; a user with 0 is left out."""
+        return served_weights(problem)
+
     def log_utility(self, problem: Problem, beamformers: Tensor, weights: Tensor) -> Tensor:
         """`[B, 1]`, of the rates in nats."""
-        sinr = separating_rotation(Reception.on(problem, beamformers))[1]
-        rates = problem.link_model.mean(sinr.log1p().sum(-1))
-        return self._log_utility(rates, weights).unsqueeze(-1)
+        return self._log_utility(rates_in_nats(problem, beamformers), weights).unsqueeze(-1)
 
     def _log_utility(self, rates: Tensor, weights: Tensor) -> Tensor:
         return (self.utility.score(rates, weights) + limits.TINY).log()
@@ -95,7 +99,7 @@ class Ascent(RampedAlgorithm):
 
     def begin(self, problem: Problem, state: Transmission) -> Transmission:
         # Users who are left out are silenced here, since no step may ever be taken.
-        is_counted = served_weights(problem) > 0
+        is_counted = self.user_weights(problem) > 0
         sent = problem.project(state.beamformers * is_counted[..., None, None])
         backoff, factor = (x.unsqueeze(-1) for x in self.backoff(problem))
         memory = _Memory(
@@ -114,7 +118,7 @@ class Ascent(RampedAlgorithm):
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:
-        memory, weights = _Memory(*state.memory), served_weights(problem)
+        memory, weights = _Memory(*state.memory), self.user_weights(problem)
         current = state.beamformers * memory.backoff[..., None, None]
         problem = problem.attenuated(memory.backoff)
         best, reached = current, self.log_utility(problem, current, weights)
@@ -123,6 +127,9 @@ class Ascent(RampedAlgorithm):
             found, sent = self._attempt(problem, current, weights, memory)
             gain = (self.log_utility(problem, sent, weights) - reached).nan_to_num(-1.0)
             is_taken, is_converged, adapted = _judged(gain, memory._replace(multipliers=found))
+            adapted = adapted._replace(
+                streak=adapted.streak * (gain < self.most_gain_with_momentum)
+            )
             best = sent.where((is_trying & is_taken)[..., None, None], best)
             changed = zip(adapted[1:], memory[1:], strict=True)
             memory = _Memory(memory.previous, *(new.where(is_trying, old) for new, old in changed))
@@ -141,15 +148,18 @@ class Ascent(RampedAlgorithm):
         model, goal, guess, rotation = self.surrogate(problem, ahead, weights, memory.damping)
         known = memory.multipliers
         found, sent = refined(model, goal, known.where(known > 0, guess), memory.accuracy)
-        sent = problem.project(sent @ rotation.mH)
+        return found, self.filled(problem, problem.project(sent @ rotation.mH))
+
+    def filled(self, problem: Problem, sent: Tensor) -> Tensor:
+        """Spend what only the barriers have left of the fullest budget."""
         fullest = problem.loads(sent).amax(-1)[:, None, None, None]
-        return found, sent * fullest.where(fullest > 1 - limits.BARRIER_SLACK, 1).rsqrt()
+        return sent * fullest.where(fullest > 1 - limits.BARRIER_SLACK, 1).rsqrt()
 
     def surrogate(
         self, problem: Problem, beamformers: Tensor, weights: Tensor, damping: Tensor
     ) -> Surrogate:
         """The one that has the rates and their gradients at these `beamformers`."""
-        reception, budgets = Reception.on(problem, beamformers), problem.antenna_budgets
+        reception = Reception.on(problem, beamformers)
         rotation, sinr = separating_rotation(reception)
         filters = reception.estimators() @ rotation * (1 + sinr).sqrt().unsqueeze(-2)
         link_model = problem.link_model
@@ -163,13 +173,24 @@ class Ascent(RampedAlgorithm):
             targets = targets @ rotation.mH
             rotation = torch.eye(sinr.shape[-1], dtype=targets.dtype, device=targets.device)
         model = rate_model_for(problem, filters, targets, scales, offsets)
+        return Surrogate(model, *self.goal(problem, beamformers, weights, rates, noise), rotation)
 
-        is_sum = self.utility.has_fixed_multipliers
+    def goal(
+        self, problem: Problem, beamformers: Tensor, weights: Tensor, rates: Tensor, noise: Tensor
+    ) -> tuple[Goal, Tensor]:
+        """With a guess of its multipliers, from the `rates` and the `noise` behind the filters."""
+        is_sum, budgets = self.utility.has_fixed_multipliers, problem.antenna_budgets
         a = weights if is_sum else weights / (rates + limits.TINY_RATE)
         mu = (a * noise).sum(-1, True) + ZERO_ENERGY  # the budgets' together, at a maximum
         scale = mu if is_sum else weights.sum(-1, True) + ZERO_ENERGY
         guess = torch.cat([a, (mu / budgets.number).expand(-1, budgets.number)], -1)
-        return Surrogate(model, Goal(self.utility, weights, scale), guess, rotation)
+        return Goal(self.utility, weights, scale), guess
+
+
+def rates_in_nats(problem: Problem, beamformers: Tensor) -> Tensor:
+    """`[B, K]`, from the streams' SINRs, which keeps the digits of tiny rates."""
+    sinr = separating_rotation(Reception.on(problem, beamformers))[1]
+    return problem.link_model.mean(sinr.log1p().sum(-1))
 
 
 def _judged(gain: Tensor, memory: _Memory) -> tuple[Tensor, Tensor, _Memory]:

@@ -27,6 +27,10 @@ class Algorithm:
         """What `history` records and the stopping test watches, `[B]`."""
         return weighted_sum(rates, problem.weights)
 
+    def score(self, problem: Problem, state: Transmission, rates: Tensor) -> Tensor:
+        """`objective`, for an algorithm that has to see the power too."""
+        return self.objective(problem, rates)
+
     def residual(self, state: Transmission) -> Tensor | None:
         """A second measure `[B]` that must be below the tolerance before a network stops."""
         return None

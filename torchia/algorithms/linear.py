@@ -134,7 +134,7 @@ class _CoServedUsers(NamedTuple):
         links, topology = problem.links, problem.topology
         if problem.budgets.is_per_transmitter:
             return cls(topology, None, torch.ones_like(links.real[:, 0, :, 0, 0]).double())
-        budgets, is_used = problem.antenna_budgets, (links != 0).any(-2).any(1)
+        budgets, is_used = problem.antenna_budgets.disjoint, (links != 0).any(-2).any(1)
         draws = (budgets.members * is_used.unsqueeze(-1)).amax(-2)
         marks = topology.per_user(draws @ draws.mT > 0, -1)
         return cls(topology, marks, draws.sum(-1) / budgets.parts)

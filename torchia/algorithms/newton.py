@@ -11,6 +11,10 @@ The last line says that the rates are those that the objective would choose at t
 `objectives.Conjugate` defines `g`. For the weighted sum rate, `a` stays at the weights instead. For
 max-min, it makes all `r_k / w_k` equal; a user who could have more at no cost would leave the
 beamformers undetermined.
+
+With `Demands`, `y` is the part of each multiplier above its floor, and the last line becomes
+
+    r_k = m_k, or else y_k = 0.
 """
 
 from typing import NamedTuple
@@ -20,11 +24,17 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchia.algorithms.ascent import Ascent
+from torchia.algorithms.constrained_ascent import (
+    ConstrainedAscent,
+    effective_min_rates,
+    lagrangian_ratio,
+    rate_weights,
+)
 from torchia.algorithms.rate_derivatives import RateDerivatives, by_transmitter, by_user
 from torchia.linalg import abs2
 from torchia.linalg.indefinite import lu_solve
 from torchia.problem.normalized import Problem
-from torchia.problem.objectives import Objective, served_weights
+from torchia.problem.objectives import Objective, RatePerPower, served_weights
 from torchia.problem.outcome import mapped
 from torchia.surrogate.limits import LEAST_DAMPING, TINY
 from torchia.surrogate.multipliers import exact
@@ -64,14 +74,20 @@ class Conditions:
         weights, rates = served_weights(problem), self.derivatives.rates
         self.a, self.mu, self.curvature = weights, y[:, users:], None
         excess = torch.zeros_like(rates)
-        if not objective.has_fixed_multipliers:
+        if (demands := problem.demands) is not None:
+            self.a, excess = (
+                rate_weights(problem) + y[:, :users],
+                rates - effective_min_rates(problem),
+            )
+            self.mu = self.mu + lagrangian_ratio(problem, W, rates, y) * demands.costs
+            self.curvature = y.new_zeros(len(y), users, users)
+        elif not objective.has_fixed_multipliers:
             self.a, is_counted = y[:, :users], weights > 0
             a = self.a.where(is_counted, 1)
             conjugate = objective.conjugate(a, weights.where(is_counted.any(-1, True), 1))
             excess = rates - conjugate.demands / a
             self.curvature = conjugate.curvature / a.unsqueeze(-1) / a.unsqueeze(-2)
-        budgets = problem.antenna_budgets
-        self.loading = budgets.parts * budgets.of_antennas(self.mu)
+        self.loading = problem.antenna_budgets.loading(self.mu)
         self.rate_gradients = self.derivatives.gradients()
         by_block = self.rate_gradients.unflatten(0, (len(W), -1))
         weighted = (by_block * self.a[:, None, :, None, None, None]).sum(2).flatten(0, 1)
@@ -139,38 +155,54 @@ def _probe(shape: torch.Size, like: Tensor) -> Tensor:
 
 def first_point(objective: Objective, problem: Problem, beamformers: Tensor) -> Point:
     """With the multipliers that fit these beamformers."""
-    a, budgets = served_weights(problem), problem.antenna_budgets
-    if not objective.has_fixed_multipliers:
-        damping = a.new_full((1,), LEAST_DAMPING)
-        surrogate = Ascent(objective).surrogate(problem, beamformers, a, damping)
-        a = exact(*surrogate[:3])[0][:, : a.shape[1]] * (a > 0)
+    ascent, budgets = ascent_for(objective), problem.antenna_budgets
+    a, users = ascent.user_weights(problem), beamformers.shape[1]
+    is_free = (a > 0) & (not objective.has_fixed_multipliers)
+    if not objective.has_fixed_multipliers or budgets.sites is not None:
+        surrogate = ascent.surrogate(problem, beamformers, a, a.new_full((1,), LEAST_DAMPING))
+        y = exact(*surrogate[:3])[0]
+        a = y[:, :users] * (a > 0)
+        if problem.demands is not None or budgets.sites is not None:  # `mu` has no simple fit
+            point = Point(beamformers, y, pad(is_free, (0, budgets.number), value=True))
+            conditions = Conditions(objective, problem, point)
+            return _with_binding(conditions, point, conditions.slacks)
     y = pad(a, (0, budgets.number))
     conditions = Conditions(objective, problem, Point(beamformers, y, y > 0))
     along = (beamformers.conj() * conditions.gradient).real.sum(-1)
     along = problem.topology.grouped(along, 1).sum(2)
     loads = 1 - conditions.slacks[:, a.shape[1] :]
     mu = torch.einsum("blt,bltg->bg", along, budgets.members) / (2 * loads).clamp_min(TINY)
-    is_free = (served_weights(problem) > 0) & (not objective.has_fixed_multipliers)
-    return _with_binding_budgets(beamformers, a, is_free, mu, 1 - loads)
+    point = Point(beamformers, torch.cat([a, mu], -1), pad(is_free, (0, budgets.number)))
+    return _with_binding(conditions, point, conditions.slacks)
 
 
-def _with_binding_budgets(
-    beamformers: Tensor, a: Tensor, is_free: Tensor, mu: Tensor, slacks: Tensor
-) -> Point:
-    """A budget binds where its share of the multipliers is larger than its slack."""
-    binds = mu > mu.abs().sum(-1, True) * slacks
+def ascent_for(objective: Objective) -> Ascent:
+    return ConstrainedAscent() if isinstance(objective, RatePerPower) else Ascent(objective)
+
+
+def _with_binding(conditions: Conditions, point: Point, slacks: Tensor) -> Point:
+    """An inequality binds where its share of the multipliers is larger than its relative slack."""
+    problem, sizes = conditions.problem, [point.beamformers.shape[1]]
+    (a, mu), (excess, unspent) = (x.tensor_split(sizes, -1) for x in (point.multipliers, slacks))
+    is_free, whole = point.is_active[:, : sizes[0]], mu.abs().sum(-1, True)
+    if problem.demands is not None:
+        min_rates, whole = effective_min_rates(problem), conditions.mu.abs().sum(-1, True)
+        costs = conditions.a * conditions.derivatives.rates
+        is_free = (a * min_rates.square() > costs.sum(-1, True) * excess) & (min_rates > 0)
+        a = a.clamp_min(0) * is_free
+    binds = mu > whole * unspent
     y = torch.cat([a, mu.clamp_min(0) * binds], -1)
-    return Point(beamformers, y, torch.cat([is_free, binds], -1))
+    return Point(point.beamformers, y, torch.cat([is_free, binds], -1))
 
 
 def stationary_point(
     objective: Objective, problem: Problem, beamformers: Tensor
 ) -> tuple[Point, Tensor]:
-    """The maximum near `beamformers`, and where `[B]` there is a locally unique one.
+    """The maximum near `beamformers`, and a mask `[B]` of where there is a locally unique one.
 
     Elsewhere the point has those beamformers, and the multipliers that fit them.
     """
-    ascent, weights = Ascent(objective), served_weights(problem)
+    ascent, weights = ascent_for(objective), served_weights(problem)
     point = first_point(objective, problem, beamformers)
     result = mapped(Tensor.clone, point)
     is_found = torch.zeros_like(weights[:, 0], dtype=torch.bool)
@@ -193,7 +225,7 @@ def stationary_point(
 
 
 def _step(ascent: Ascent, problem: Problem, point: Point) -> tuple[Point, Tensor, Tensor]:
-    """The next point, the step's length `[B]`, and where `[B]` it is the last one needed."""
+    """The next point, the step's length `[B]`, and a mask `[B]` of where no more are needed."""
     conditions, W = Conditions(ascent.utility, problem, point), point.beamformers
     gradients = torch.stack([conditions.gradient, _probe(W.shape[1:], W).expand_as(W)], 1)
     slacks = torch.stack([conditions.slacks, 0 * conditions.slacks], 1)
@@ -204,10 +236,10 @@ def _step(ascent: Ascent, problem: Problem, point: Point) -> tuple[Point, Tensor
     is_near = (length < _LONGEST_STEP)[:, None]
     moved = ascent.split(W + steps[:, 0].where(is_near[..., None, None], 0)).beamformers
     y = point.multipliers + changes[:, 0].where(is_near, 0)
-    (a, mu), (is_free, binds) = (x.tensor_split([W.shape[1]], -1) for x in (y, point.is_active))
-    slacks = conditions.slacks[:, W.shape[1] :] * ~binds
-    least = conditions.a / _MOST_SHRINKING
-    after = _with_binding_budgets(moved, a.maximum(least), is_free, mu, slacks)
+    a, mu = y.tensor_split([W.shape[1]], -1)
+    least = conditions.a / _MOST_SHRINKING if problem.demands is None else a
+    after = Point(moved, torch.cat([a.maximum(least), mu], -1), point.is_active)
+    after = _with_binding(conditions, after, conditions.slacks * ~point.is_active)
     is_short = lengths < _SETTLED * (abs2(W).sum((-2, -1)).sqrt() + _FAINT_USER)
     is_kept = (after.is_active == point.is_active).all(-1) & (a >= least).all(-1)
     return after, length, is_short.all(-1) & is_kept & is_regular

@@ -42,6 +42,7 @@ def cell_free_channels(
     generator: torch.Generator | None = None,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
+    uplink: bool = False,
 ) -> Drop:
     """Draw access points and users that are uniform in a square. `serving` is a mask.
 
@@ -56,7 +57,7 @@ def cell_free_channels(
         side: the square's side length, in metres.
         height: the access points' height above the users, in metres.
         wrap_around: repeat the square, so that it has no edge.
-        shadowing_db, fading, kappa, angular_spread: as for `cellular_channels`.
+        shadowing_db, fading, kappa, angular_spread, uplink: as for `cellular_channels`.
         generator, dtype, device: as for `ricean_channels`.
         subcarriers, subcarrier_spacing, delay_spread, delay_profile: as for `ricean_channels`.
 
@@ -96,8 +97,10 @@ def cell_free_channels(
     drop = make_drop(
         unit_fading, gains_db, positions, mask, power_dbm, noise_dbm, device, angles, angular_spread
     )
-    if not true_or_false("pooled", pooled):
-        return drop
-    return dataclasses.replace(
-        drop, channels=pool(drop.channels), serving=(0,) * users, power=sites * drop.power
-    )
+    uplink = true_or_false("uplink", uplink)
+    if true_or_false("pooled", pooled):
+        power = drop.power if uplink else sites * drop.power
+        drop = dataclasses.replace(
+            drop, channels=pool(drop.channels), serving=(0,) * users, power=power
+        )
+    return drop.reversed() if uplink else drop

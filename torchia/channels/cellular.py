@@ -50,6 +50,7 @@ def cellular_channels(
     generator: torch.Generator | None = None,
     dtype: torch.dtype = torch.complex64,
     device: torch.device | str | None = None,
+    uplink: bool = False,
 ) -> Drop:
     """Draw downlink cells on a hexagonal grid, each with users that are uniform in its hexagon.
 
@@ -70,6 +71,8 @@ def cellular_channels(
             sight then leaves in that direction.
         generator, dtype, device: as for `ricean_channels`.
         subcarriers, subcarrier_spacing, delay_spread, delay_profile: as for `ricean_channels`.
+        uplink: reverse the links, so that the users transmit, each with `power_dbm`. They still
+            have `rx_antennas`, and the sites `tx_antennas`.
 
     Example:
         >>> cellular_channels(10, cells=3, users_per_cell=2)
@@ -107,7 +110,7 @@ def cellular_channels(
     serving = tuple(k // per_cell for k in range(cells * per_cell)) if per_cell > 1 else None
     positions = (users, sites.expand(*users.shape[:-1], -1))
     angles = None if angular_spread is None else directions(users, sites, shifts)
-    return make_drop(
+    drop = make_drop(
         unit_fading,
         gains_db,
         positions,
@@ -118,6 +121,7 @@ def cellular_channels(
         angles,
         angular_spread,
     )
+    return drop.reversed() if true_or_false("uplink", uplink) else drop
 
 
 def _sites(count: int) -> list[complex]:

@@ -2,14 +2,15 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchia.channels.fading import Fading, Statistics
-from torchia.problem.arguments import one_of, real_number
+from torchia.problem.arguments import as_tensor, one_of, real_number
+from torchia.problem.joint import is_mask
 
 MAX_DB = 300  # the limit of a level in dB or dBm: 1e30 and 1e-30 still fit single precision
 _MAX_REDRAWS = 10_000
@@ -42,7 +43,10 @@ class Drop(SolverArguments):
         gains: `[*batch, rx, sites]`, linear: the mean `|h|^2` after path loss and shadowing.
         rx_positions, tx_positions: `[*batch, rx, 2]` and `[*batch, sites, 2]`, in metres.
         subcarriers: the length of the frequency axis, or `None` if there is none.
-        statistics: the fading's mean and covariance, for `estimate_channels`.
+        statistics: the fading's mean and covariance, for `estimate_channels`. They are
+            those of the downlink in any case.
+        uplink: whether the users transmit. Then `serving` names their receivers, and `rx` and
+            `sites` have changed places in all shapes above.
 
     Models without a geometry have `None` for the gains and the positions.
     """
@@ -56,11 +60,40 @@ class Drop(SolverArguments):
     tx_positions: Tensor | None = None
     subcarriers: int | None = None
     statistics: Statistics | None = None
+    uplink: bool = False
+
+    def keys(self) -> tuple[str, ...]:
+        return *super().keys(), *["uplink"] * self.uplink
+
+    def reversed(self) -> "Drop":
+        """The same network in the other direction, with transposed links and the same `power`."""
+        return replace(
+            self,
+            channels=reversed_links(self.channels),
+            serving=reversed_serving(self.serving),
+            gains=None if self.gains is None else self.gains.mT,
+            rx_positions=self.tx_positions,
+            tx_positions=self.rx_positions,
+            uplink=not self.uplink,
+        )
 
     def __repr__(self) -> str:
         *batch, rx, tx, nr, nt = self.channels.shape
         axes = f"{batch[:-1]}, subcarriers={self.subcarriers}" if self.subcarriers else f"{batch}"
-        return f"Drop(batch={axes}, users={rx}, transmitters={tx}, links={nr}x{nt})"
+        nodes = f"users={tx}, receivers={rx}" if self.uplink else f"users={rx}, transmitters={tx}"
+        return f"Drop(batch={axes}, {nodes}, links={nr}x{nt})"
+
+
+def reversed_links(channels: Any) -> Any:
+    """`H_lk^T` for each `H_kl`, of a tensor or a nested list."""
+    if isinstance(channels, Tensor):
+        return channels.transpose(-4, -3).mT
+    return [[link.mT for link in column] for column in zip(*channels, strict=True)]
+
+
+def reversed_serving(serving: Any) -> Any:
+    """A list names each user's site in both directions, but a mask is transposed."""
+    return as_tensor("serving", serving).mT if is_mask(serving) else serving
 
 
 def pool(channels: Tensor) -> Tensor:

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchia.channels.drop import Drop, SolverArguments, pool
+from torchia.channels.drop import Drop, SolverArguments, pool, reversed_links, reversed_serving
 from torchia.channels.fading import Statistics
 from torchia.channels.mmse import sound_and_estimate
 from torchia.channels.pilots import assign_pilots, checked_pilot_power
@@ -40,6 +40,7 @@ class Estimate(SolverArguments):
             `[*batch, rx, tx]`, or `[*batch, subcarriers, rx, tx]`.
         power, noise, serving: those of the true network.
         assignment: `[*batch, rx]`, each user's pilot.
+        uplink: as for a `Drop`.
     """
 
     channels: Tensor | list[list[Tensor]]
@@ -48,13 +49,15 @@ class Estimate(SolverArguments):
     noise: float
     serving: ArrayLike | None
     assignment: Tensor
+    uplink: bool = False
 
     def keys(self) -> tuple[str, ...]:
-        return "H", "error_variance", "power", "noise", "serving"
+        return "H", "error_variance", "power", "noise", "serving", *["uplink"] * self.uplink
 
     def __repr__(self) -> str:
         *batch, rx, tx = self.error_variance.shape
-        return f"Estimate(batch={batch}, users={rx}, transmitters={tx})"
+        nodes = f"users={tx}, receivers={rx}" if self.uplink else f"users={rx}, transmitters={tx}"
+        return f"Estimate(batch={batch}, {nodes})"
 
 
 @entry_point
@@ -109,8 +112,9 @@ def estimate_channels(
         >>> estimate_channels(drop, pilot_power_dbm=20.0, pilots=2)
         Estimate(batch=[10], users=6, transmitters=3)
     """
-    statistics = None
+    statistics, is_uplink = None, isinstance(H, Drop) and H.uplink
     if isinstance(H, Drop):
+        H = H.reversed() if is_uplink else H
         _require_none(
             power=power, noise=noise, serving=serving, gains=gains, frequency_axis=frequency_axis
         )
@@ -156,7 +160,10 @@ def estimate_channels(
         found, errors = pool(found), errors.mean(-1, keepdim=True)
     found = found.movedim(0, -5) if has_frequency else found[0]
     errors = errors.unsqueeze(-3).expand(found.shape[:-2]) if has_frequency else errors
-    return Estimate(_shaped_like(given, found), errors, power, noise, serving, assignment)
+    channels = _shaped_like(given, found)
+    if is_uplink:
+        channels, errors, serving = reversed_links(channels), errors.mT, reversed_serving(serving)
+    return Estimate(channels, errors, power, noise, serving, assignment, is_uplink)
 
 
 def _require_none(**arguments: Any) -> None:

@@ -74,6 +74,6 @@ def serving_of(arguments: Namespace, file: ChannelFile) -> Any:
     if text is not None and (text == EVERYONE or text.count("[") > 1):
         return resolved(plain_serving(parse_yaml(text, "--serving")), rx, tx)
     given = parse_numbers("--serving", text, int)
-    if given is None:
+    if given is None and not arguments.get("uplink"):
         return [0] * rx if tx == 1 < rx else None
-    return given if isinstance(given, list) else [given]
+    return given if isinstance(given, list | None) else [given]

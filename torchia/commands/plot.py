@@ -20,7 +20,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--metrics",
-        help="any of sum_rate,worst_rate,fifth_percentile,jain_index; else the config's",
+        help="any of sum_rate,worst_rate,fifth_percentile,jain_index,total_power,efficiency,"
+        "feasible; else the config's",
     )
     for name, meaning in _STYLE_FLAGS.items():
         parser.add_argument(f"--{name}", help=meaning)

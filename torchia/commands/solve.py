@@ -12,6 +12,12 @@ from tqdm import tqdm
 
 from torchia.air.overhead import Overhead
 from torchia.channels.drop import MAX_DB
+from torchia.commands.demands import (
+    add_demand_options,
+    consumption_of,
+    demand_keywords,
+    power_report,
+)
 from torchia.commands.options import (
     add_file_options,
     add_option,
@@ -29,6 +35,7 @@ from torchia.problem.blocks import Blocks
 from torchia.problem.link_budget import decibels, warn_of_absurd_snr
 from torchia.problem.parsing import without_clusters
 from torchia.solution import Solution
+from torchia.solvers.constrained import ConstrainedSolver
 from torchia.solvers.over_the_air import (
     SETTINGS,
     OverTheAirPrecoder,
@@ -36,7 +43,7 @@ from torchia.solvers.over_the_air import (
     over_the_air,
 )
 from torchia.solvers.own_module import OwnModule, as_solver
-from torchia.solvers.registry import NAMES, SOLVERS, build
+from torchia.solvers.registry import ALL_NAMES, SOLVERS, build
 from torchia.system.devices import choose_device
 
 _SOLVER_OPTIONS = (
@@ -49,7 +56,16 @@ _SOLVER_OPTIONS = (
     "regularized",
     "waterfilling",
 )
-_REPORTED = ("sum_rate", "rates", "streams", "iterations", "converged", "objective")
+_REPORTED = (
+    "sum_rate",
+    "rates",
+    "streams",
+    "iterations",
+    "converged",
+    "objective",
+    "feasible",
+    "powers",
+)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -59,6 +75,8 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(parser, "noise-dbm", type=float, help="the noise that goes with --power-dbm")
     add_option(parser, "per-antenna", action="store_true", help="each antenna has that budget")
     add_option(parser, "weights", help="the weights of the users' rates, such as 1,2,1")
+    add_option(parser, "uplink", action="store_true", help="users transmit; --serving receives")
+    add_demand_options(parser)
     add_option(
         parser,
         "error-variance",
@@ -76,7 +94,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add_option(
         parser,
         "solver",
-        help=f"one of {', '.join(NAMES)}, or the import path of your own class; by default "
+        help=f"one of {', '.join(ALL_NAMES)}, or the import path of your own class; by default "
         "reconfigurable, or sum_rate if that cannot take the other options",
     )
     add_option(
@@ -116,17 +134,24 @@ def run(arguments: Namespace) -> None:
         "weights": parse_numbers("--weights", arguments.weights, float),
     }
     problem |= {"per_antenna": True} if arguments.per_antenna else {}
-    is_general = any(value is not None for value in problem.values())
+    problem |= demand_keywords(arguments, power)
+    # On an uplink, `serving` asks nothing of a solver.
+    asked = {name: x for name, x in problem.items() if not (name == "serving" and arguments.uplink)}
+    is_general = any(value is not None for value in asked.values())
+    problem |= {"uplink": True} if arguments.uplink else {}
     if (block_size := arguments.subcarriers_per_block) is not None:
         problem["subcarriers_per_block"] = whole_number("--subcarriers-per-block", block_size, 1)
         file.keep_subcarriers_together("--subcarriers-per-block")
     errors = _error_variances(arguments, file)
     has_link_model = bool(errors or block_size)
-    default = "sum_rate" if is_general or has_link_model else "reconfigurable"
+    default = "sum_rate" if is_general or has_link_model or arguments.uplink else "reconfigurable"
+    default = "energy_efficiency" if consumption_of(arguments) else default
     air = _air_settings(arguments)
     default = default if air is None else "wmmse" if is_general else "reconfigurable"
     precoder = _precoder(arguments, default, air)
-    solver = as_solver(precoder).to(device).eval()
+    # Its circuit power and its objective are in the caller's units, which `as_solver` would change.
+    keeps_units = isinstance(precoder, ConstrainedSolver)
+    solver: Any = (precoder if keeps_units else as_solver(precoder)).to(device).eval()
     if isinstance(precoder, OverTheAirPrecoder) and has_link_model:
         raise ValueError(
             "over the air, nodes estimate flat channels themselves, so --error-variance and "
@@ -138,7 +163,7 @@ def run(arguments: Namespace) -> None:
             f"{'--error-variance' if errors else '--subcarriers-per-block'} needs --solver "
             f"{capable}, got {arguments.solver or arguments.checkpoint}"
         )
-    if is_general and not solver.takes_serving:
+    if is_general and "min_rates" not in problem and not solver.takes_serving:
         capable = ", ".join(name for name, kind in SOLVERS.items() if kind.takes_serving)
         raise ValueError(
             f"shared transmitters, --weights and --per-antenna need --solver {capable}"
@@ -147,9 +172,11 @@ def run(arguments: Namespace) -> None:
     kept: dict[str, list[Tensor]] = defaultdict(list)
     with torch.no_grad(), tqdm(total=len(file), unit=" channels", delay=0.5, leave=False) as bar:
         for rows in file.chunks():
-            network = without_clusters(file.read(rows), problem["serving"])
-            if rows.start == 0:
-                warn_of_absurd_snr(network, problem["serving"], *[decibels(power / noise)] * 2)
+            # An uplink's receivers are no users, so any `serving` will do to hold its channels.
+            serving = [0] * file.nodes[0] if arguments.uplink else problem["serving"]
+            network = without_clusters(file.read(rows), serving)
+            if rows.start == 0 and not arguments.uplink:
+                warn_of_absurd_snr(network, serving, *[decibels(power / noise)] * 2)
             H = network.as_given(network.channels.to(device))
             problem |= {"error_variance": errors(rows)} if errors else {}
             found = solver(
@@ -159,25 +186,35 @@ def run(arguments: Namespace) -> None:
                 if values is not None and (output or name in _REPORTED):
                     kept[name].append(values.cpu())
     fields: dict[str, Any] = {name: torch.cat(kept.pop(name)) for name in list(kept)}
-    nr, nt = network.channels.shape[-2:]
-    print(
-        f"channels    {len(file)} with {network.users} users and {nr}x{nt} links, {network.dtype}"
-    )
+    (nr, nt), users = network.channels.shape[-2:], fields["rates"].shape[-1]
+    print(f"channels    {len(file)} with {users} users and {nr}x{nt} links, {network.dtype}")
     if default == "sum_rate" and not (arguments.solver or arguments.checkpoint):
-        reason = "shared transmitters and weights" if is_general else "estimates and blocks"
+        reasons = {
+            "least rates": "min_rates" in problem,
+            "an uplink": arguments.uplink,
+            "budgets per antenna": arguments.antenna_shares,
+            "shared transmitters and weights": is_general,
+        }
+        reason = next(filter(reasons.get, reasons), "estimates and blocks")
         print(f"solver      {default}, the default for {reason}")
-    streams = fields["streams"]
+    streams, total_power = fields["streams"], fields["powers"].double().sum((-2, -1))
     if file.subcarriers:
         blocks = Blocks.of(block_size, network.channels)
         streams = blocks.repeated(streams, 1).double().mean(1)
+        total_power = blocks.repeated(total_power, 1).mean(1)
         print(
             f"blocks      {blocks.number} of up to {blocks.size} subcarriers; rates and streams "
             f"are means over all {blocks.subcarriers}"
         )
     if errors:
         print("estimates   rates are lower bounds, with the error counted as noise")
-    report = _report(fields | {"streams": streams})
+    shown = fields | {"streams": streams}
+    if keeps_units:  # its objective is no rate, and follows below
+        del shown["objective"]
+    report = _report(shown)
     print(report if arguments.weights is None else report.replace("sum rate    ", "weighted sum "))
+    if "min_rates" in problem or consumption_of(arguments):
+        print(power_report(fields, total_power, arguments))
     if isinstance(precoder, OverTheAirPrecoder):
         overhead = precoder.overhead(H, init=arguments.init, **problem)
         print(_overhead_report(overhead, fields["sum_rate"], arguments.coherence_time))
@@ -244,6 +281,13 @@ def _precoder(arguments: Namespace, default: str, air: dict[str, Any] | None) ->
         precoder = load_solver(arguments.checkpoint, arguments.solver, options)
     else:
         name = arguments.solver or default
+        if name == "energy_efficiency":
+            if not (consumption := consumption_of(arguments)) or options.keys() & consumption:
+                raise ValueError(
+                    "energy_efficiency needs --circuit-power, and takes that and "
+                    f"--amplifier-efficiency from no other option, got {options}"
+                )
+            options |= consumption
         precoder = build(name, **options if air is None else default_options(name, options))
     return precoder if air is None else over_the_air(precoder, air, "--over-the-air")
 

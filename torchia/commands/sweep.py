@@ -9,6 +9,15 @@ from torchia.problem.arguments import whole_number
 
 _OWN_OPTIONS = ("--device", "--devices", "--help")
 # Never parsed as YAML, so that 007 stays a name and a title may hold a colon.
+_LIST_KEYS = (
+    "grid.",
+    "serving",
+    "weights",
+    "metrics",
+    "min_rates",
+    "antenna_shares",
+    "coherence_times",
+)
 _TEXT_KEYS = ("output", "channels.file", "plot.title", "plot.xlabel", "plot.ylabel")
 
 
@@ -48,7 +57,7 @@ def _split_overrides(argv: list[str]) -> tuple[list[str], dict[str, Any]]:
             raise ValueError(f"{option} must be followed by a value, got none")
         has_label = option.startswith(("--solvers.", "--plot.labels."))
         key = option[2:] if has_label else option[2:].replace("-", "_")
-        takes_list = key.startswith(("grid.", "serving", "weights", "metrics"))
+        takes_list = key.startswith(_LIST_KEYS)
         if takes_list and "," in value and "[" not in value:
             value = f"[{value}]"
         is_text = key in _TEXT_KEYS or key.startswith("plot.labels.")

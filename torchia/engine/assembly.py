@@ -52,6 +52,11 @@ def assemble(network: Network, outcomes: Iterable[tuple[slice, Outcome]]) -> Sol
 
 def in_callers_layout(solution: Solution, network: Network) -> Solution:
     """From the rows that a solver works with to the caller's antennas and blocks."""
+    if network.uplink is not None and network.uplink.combiners is not None:
+        filters = vars(solution)["receivers"]
+        is_lone = network.blocks is not None and network.link_model.blocks is None  # one subcarrier
+        filters = network.uplink.to_antennas(filters.unsqueeze(-4) if is_lone else filters)
+        solution = with_fields(solution, {"receivers": filters.squeeze(-4) if is_lone else filters})
     if network.link_model.blocks is not None:
         return _by_block(solution, network.link_model.blocks, network.joint)
     solution = solution if network.joint is None else _spread(solution, network.joint)

@@ -4,15 +4,22 @@ import contextlib
 from typing import Any, NamedTuple
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchia import fusion
 from torchia.algorithms.base import Algorithm
+from torchia.algorithms.shared_receivers import (
+    FilteredReception,
+    behind_filters,
+    pays,
+    without_copies,
+)
 from torchia.engine import device_check, span, user_code
 from torchia.engine.gradients.guard import SAFE_ITERATIONS, guarded_run
 from torchia.engine.loop import Step, iterate
 from torchia.engine.start import svd_start
 from torchia.kernels import dispatch, support
+from torchia.problem.links import ExactLinks
 from torchia.problem.normalized import Problem
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Reception, Transmission
@@ -74,6 +81,17 @@ def solve(run: Run) -> Outcome:
         return run_on_torch(run)
 
 
+def shares_receivers(
+    algorithm: Algorithm, receivers: tuple[int, ...], link_model: ExactLinks, links: Tensor
+) -> bool:
+    """Whether the torch path factors each receiver of an uplink once, which is quicker there."""
+    if link_model.blocks is not None or not pays(receivers, *links.shape[-2:]):
+        return False
+    step = user_code.fused_step_of(algorithm)
+    is_wmmse = step is not None and step.name in ("wmmse", "momentum")
+    return is_wmmse and not user_code.is_watched(algorithm)
+
+
 def trusted_layers(problem: Problem) -> contextlib.AbstractContextManager[None]:
     """Keep layers from running fused on a GPU where a kernel has failed."""
     has_failed = device_check.has_failed(problem.links.device)
@@ -107,7 +125,14 @@ def run_on_torch(run: Run, completed: int = 0) -> Outcome:
             )
         with watching(problem):
             state = state if completed else algorithm.begin(problem, state)
-        return iterate(step, algorithm.objective, problem, state, stopping, progress, residual)
+        if not shares_receivers(algorithm, problem.receiver_of, problem.link_model, problem.links):
+            return iterate(step, algorithm.score, problem, state, stopping, progress, residual)
+
+        def filtered_step(problem: Problem, state: Any, reception: Any, iteration: int) -> Any:
+            return step(behind_filters(problem, reception.links), state, reception, iteration)
+
+        arguments = without_copies(problem), state, stopping, progress, residual
+        return iterate(filtered_step, algorithm.score, *arguments, FilteredReception.on_uplink)
 
     is_long = not isinstance(stopping.limits, int) or stopping.limits > SAFE_ITERATIONS
     parameters = algorithm.parameters() if isinstance(algorithm, nn.Module) else ()

@@ -31,7 +31,8 @@ from torchia.problem.arguments import (
 from torchia.problem.joint import MaskGroup, is_mask
 from torchia.problem.network import Network
 from torchia.problem.outcome import Progress, no_progress
-from torchia.problem.parsing import checked_network
+from torchia.problem.parsing import checked_network, has_antenna_budgets
+from torchia.problem.uplink import require_no_padding
 from torchia.solution import Solution
 from torchia.system import pytorch
 
@@ -44,6 +45,8 @@ class Solver(nn.Module):
     takes_serving = False  # whether it handles shared transmitters and weights
     takes_budgets = False  # whether it handles a serving mask and `per_antenna`
     takes_link_models = False  # whether it handles `error_variance` and `subcarriers_per_block`
+    takes_min_rates = False
+    aligns_interference = False
     fills_budgets = True  # whether every transmitter always spends its whole budget
     adds_streams = False  # whether it may end with streams that `init` does not have
     depends_on_clusters = True  # whether it matters which users of a mask share a `Clusters` entry
@@ -104,11 +107,13 @@ class Solver(nn.Module):
         *,
         serving: ArrayLike | None = None,
         weights: ArrayLike | None = None,
-        per_antenna: bool = False,
+        per_antenna: bool | ArrayLike = False,
         progress: Progress | None = None,
         revive: bool | None = None,
         error_variance: ArrayLike | None = None,
         subcarriers_per_block: int | None = None,
+        min_rates: ArrayLike | None = None,
+        uplink: bool = False,
     ) -> Solution:
         """Design precoders for a batch of networks.
 
@@ -123,7 +128,8 @@ class Solver(nn.Module):
                 Or a boolean mask `[*batch, rx, tx]`, whose rows broadcast: marked transmitters all
                 carry that user's streams, and precoders are `[*batch, K, tx * Nt, d]`.
             weights: of the rates in the sum; broadcasts to `[*batch, rx]`.
-            per_antenna: `power` limits each of a transmitter's antennas instead.
+            per_antenna: `power` limits each of a transmitter's antennas instead. Or the
+                antennas' own limits, which broadcast to `[*batch, tx, Nt]` and hold beside `power`.
             progress: called now and then with how many more channels have finished.
             revive: switch the streams that `init` has dropped back on, at a low power. By default
                 they stay off, with a warning if that leaves a user without any.
@@ -133,11 +139,18 @@ class Solver(nn.Module):
             subcarriers_per_block: the last batch axis of `H` is frequency, and each run of so many
                 subcarriers shares beamformers `[*batch, blocks, K, Nt, d]`. `power` limits the mean
                 over the subcarriers, and `rates` are means over them.
+            min_rates: each user's least rate in bit/s/Hz; broadcasts to `[*batch, K]`. The
+                solution's `feasible` says where they are met.
+            uplink: the users are the transmitters, each with its own `power` and `weights`.
+                `serving` lists each one's receiver. Or it is a mask `[*batch, rx, tx]` whose marked
+                receivers combine their samples, and receive filters are `[*batch, K, rx * Nr, d]`.
         """
         generator = self._generator(generator)
         channel: Any = {
             "error_variance": error_variance,
             "subcarriers_per_block": subcarriers_per_block,
+            "min_rates": min_rates,
+            "uplink": uplink,
         }
         network, start = self._checked(
             H, power, noise, init, generator, serving, weights, per_antenna, revive, **channel
@@ -210,25 +223,35 @@ class Solver(nn.Module):
         generator: torch.Generator | None,
         serving: ArrayLike | None = None,
         weights: ArrayLike | None = None,
-        per_antenna: bool = False,
+        per_antenna: bool | ArrayLike = False,
         revive: bool | None = None,
+        min_rates: ArrayLike | None = None,
+        uplink: bool = False,
         **channel: Any,
     ) -> tuple[Network, Start | None]:
-        if not self.takes_budgets and (
-            true_or_false("per_antenna", per_antenna) or is_mask(serving)
-        ):
+        # On an uplink every user has its own transmitter, whoever receives it.
+        shared = None if true_or_false("uplink", uplink) else serving
+        if not self.takes_budgets and (has_antenna_budgets(per_antenna) or is_mask(shared)):
             raise ValueError(
                 f"{type(self).__name__} needs one transmitter per user and one budget per "
-                f"transmitter, got {'per_antenna=True' if per_antenna else 'a serving mask'}; "
+                f"transmitter, got {'a serving mask' if is_mask(shared) else 'per_antenna'}; "
                 "WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take that"
             )
-        for name, value in (("serving", serving), ("weights", weights)):
+        for name, value in (("serving", shared), ("weights", weights)):
             if value is not None and not self.takes_serving:
                 raise ValueError(
                     f"{type(self).__name__} is defined only for the plain sum rate of "
                     f"transmitter-receiver pairs; WMMSEPrecoder and SumRatePrecoder take {name}="
                 )
-        network = checked_network(H, power, noise, serving, weights, per_antenna, **channel)
+        if min_rates is not None and not self.takes_min_rates:
+            raise ValueError(
+                f"{type(self).__name__} cannot keep least rates; MinPowerPrecoder, SumRatePrecoder "
+                "and EnergyEfficiencyPrecoder take min_rates="
+            )
+        options: Any = {**channel, "min_rates": min_rates, "uplink": uplink}
+        network = checked_network(H, power, noise, serving, weights, per_antenna, **options)
+        if self.aligns_interference:
+            require_no_padding(network.uplink, type(self).__name__)
         for name, value in channel.items():
             if value is not None and not self.takes_link_models:
                 raise ValueError(

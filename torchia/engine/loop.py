@@ -12,7 +12,8 @@ from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Reception, Transmission
 
 Step = Callable[[Problem, Transmission, Reception, int], Transmission]
-Objective = Callable[[Problem, Tensor], Tensor]
+Receive = Callable[[Problem, Transmission], Reception]
+Score = Callable[[Problem, Transmission, Tensor], Tensor]  # of the rates
 Residual = Callable[[Transmission], Tensor | None]
 
 # Iterations between looks at which channels are finished. On a GPU, each look waits for it.
@@ -21,12 +22,13 @@ CHECK_PERIODS, _GPU_CHECK_PERIOD = {"cpu": 1}, 8
 
 def iterate(
     step: Step,
-    score: Objective,
+    score: Score,
     problem: Problem,
     state: Transmission,
     stopping: Stopping,
     progress: Progress,
     residual: Residual | None = None,
+    receive: Receive = Reception.on,
 ) -> Outcome:
     """Apply `step` until each channel of `problem` is finished.
 
@@ -34,20 +36,20 @@ def iterate(
     """
     channels = problem.links
     if not stopping.tolerance and isinstance(stopping.limits, int) and len(channels):
-        outcome = _repeat(step, score, problem, state, stopping.limits, stopping.history)
+        outcome = _repeat(step, score, receive, problem, state, stopping.limits, stopping.history)
         progress(len(channels))
         return outcome
     period = CHECK_PERIODS.get(channels.device.type, _GPU_CHECK_PERIOD)
     active = torch.arange(len(channels), device=channels.device)
     limits, counts = stopping.limit_of_each(channels), torch.zeros_like(active)
     converged = torch.zeros_like(active, dtype=torch.bool)
-    latest = channels.real.new_full((len(channels),), torch.inf)  # every channel's sum rate
+    latest = state.powers.new_full((len(channels),), torch.inf)  # every channel's sum rate
     finished: list[tuple[Tensor, ...]] = []
     history: list[Tensor] = []
     for iteration in itertools.count():
-        reception = Reception.on(problem, state)
+        reception = receive(problem, state)
         rates = reception.rates()
-        objective = score(problem, rates)
+        objective = score(problem, state, rates)
         settled = (objective - latest[active]).abs() < stopping.tolerance
         if residual and (remaining := residual(state)) is not None:
             settled = settled & (remaining < stopping.tolerance)
@@ -83,16 +85,22 @@ def iterate(
 
 
 def _repeat(
-    step: Step, score: Objective, problem: Problem, state: Transmission, count: int, record: bool
+    step: Step,
+    score: Score,
+    receive: Receive,
+    problem: Problem,
+    state: Transmission,
+    count: int,
+    record: bool,
 ) -> Outcome:
     """The loop without a stopping test, which never has to look at a value."""
-    reception = Reception.on(problem, state)
+    reception = receive(problem, state)
     history = []
     for iteration in range(count):
         state = step(problem, state, reception, iteration)
-        reception = Reception.on(problem, state)
+        reception = receive(problem, state)
         if record:
-            history.append(score(problem, reception.rates()))
+            history.append(score(problem, state, reception.rates()))
     iterations = torch.full((len(state.powers),), count, device=state.powers.device)
     return Outcome(
         state.precoders,

@@ -90,6 +90,10 @@ def make_plan(
         nt = enough
     why_double = "this algorithm needs it" if algorithm.needs_double else None
     kernel, reason = None, _obstacle(algorithm, step, wanted, gradient, inputs)
+    uplink = network.shared_receivers, network.link_model, network.channels
+    may_share = reason is None and wanted == "auto" and network.budgets.is_per_transmitter
+    if may_share and backend.shares_receivers(algorithm, *uplink):
+        reason = "it factors each receiver's covariance once for all of its users"
 
     def solve(*arguments: Any) -> Outcome:
         return backend.solve(backend.Run(algorithm, *arguments))

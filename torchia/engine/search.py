@@ -83,10 +83,10 @@ class MultiStartSolver(Solver):
         vars(solver).pop("gradient", None)
         solver.backend = "torch" if self.backend == "torch" else "auto"
         found = solver.solve(network, None, torch.Generator().manual_seed(seed), no_progress)
-        state = self.with_seeds(network, Transmission.of(found.precoders, found.powers))
+        state = self.with_all_streams_on(network, Transmission.of(found.precoders, found.powers))
         return span.lifted(problem, restored(problem, state))
 
-    def with_seeds(self, network: Network, state: Transmission) -> Transmission:
+    def with_all_streams_on(self, network: Network, state: Transmission) -> Transmission:
         """Give a start's dropped streams a little power, if they are to have a way back."""
         return state
 

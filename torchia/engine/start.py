@@ -40,12 +40,14 @@ class Start(NamedTuple):
 
     The powers are scaled until every budget is full, or without `fills_budgets` until one is. With
     `revives`, streams that are off or faint begin again as in the SVD start, at a low power.
+    Without `fills_budgets` and `scales_up`, powers within the budgets stay as they are.
     """
 
     precoders: Tensor
     powers: Tensor
     fills_budgets: bool = True
     revives: bool = False
+    scales_up: bool = True
 
     def transmission(self, network: Network, rows: slice, streams: Sequence[int]) -> Transmission:
         """The start of some rows of the batch, with at most so many `streams` per user."""
@@ -75,13 +77,22 @@ class Start(NamedTuple):
                 sent = precoders * safe_sqrt(powers).unsqueeze(-2)
                 loads = network.budgets_of(rows).loads(sent, network.topology.compact())
             fullest = loads.amax(-1)[:, None, None]
-            powers = powers / torch.where(fullest > 0, fullest, 1)
+            powers = powers / torch.where(fullest > (0 if self.scales_up else 1), fullest, 1)
         return Transmission.of(precoders, powers.to(network.dtype.to_real()))
 
     def of_group(self, whole: Network, group: MaskGroup, nt: int) -> "Start":
         """For one of `whole.groups`, whose clusters have `nt` antennas."""
         precoders, powers = (whole.rows_of(x, group) for x in (self.precoders, self.powers))
         return self._replace(precoders=precoders[..., :nt, :], powers=powers)
+
+
+def normalized_state(network: Network, solution: Solution, rows: slice) -> Transmission:
+    """Those rows of the solution for unit budgets, as constants in double precision."""
+    precoders, powers, budgets = (
+        network.take(x.detach(), rows)
+        for x in (solution.precoders, solution.powers, network.power.unsqueeze(-1))
+    )
+    return Transmission.of(precoders.to(torch.complex128), powers / budgets.where(budgets > 0, 1))
 
 
 def revived(state: Transmission, full: Transmission, share: float) -> Transmission:

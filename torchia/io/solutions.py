@@ -12,8 +12,9 @@ from torchia.io.variables import MAX_BYTES, Variable, require_format_version, re
 from torchia.solution import Solution
 from torchia.system.atomic import atomic_write
 
-# Version 2 adds `objective`, and 3 blocks. A solution is written in the oldest that can hold it.
-FORMAT_VERSION = 3
+# Version 2 adds `objective`, 3 blocks, and 4 `feasible`. A solution is written in the oldest that
+# can hold it.
+FORMAT_VERSION = 4
 _NDIMS = {  # each field's number of axes after the batch axes
     "precoders": 3,
     "powers": 2,
@@ -26,6 +27,7 @@ _NDIMS = {  # each field's number of axes after the batch axes
     "converged": 0,
     "history": 1,
     "objective": 0,
+    "feasible": 0,
 }
 _OVER_FREQUENCY = ("precoders", "powers", "beamformers", "receivers", "streams")  # with blocks
 
@@ -47,7 +49,10 @@ def save_solution(solution: Solution, path: str | os.PathLike[str]) -> None:
     path, solution = checked_destination(path), solution.detach()
     arrays = {name: x.numpy(force=True) for name, x in vars(solution).items() if x is not None}
     has_blocks = solution.streams.ndim > solution.rates.ndim
-    arrays["format_version"] = np.array(3 if has_blocks else 1 if solution.objective is None else 2)
+    version = 3 if has_blocks else 1 if solution.objective is None else 2
+    if solution.feasible is not None:
+        version, arrays["has_blocks"] = 4, np.array(has_blocks)
+    arrays["format_version"] = np.array(version)
     with atomic_write(path) as file:
         if path.suffix.lower() == ".npz":
             np.savez(file, **arrays)
@@ -67,21 +72,28 @@ def load_solution(path: str | os.PathLike[str], max_bytes: int = MAX_BYTES) -> S
     entries = open_variables(path, max_bytes)
     found = {name: x for name, x in entries.items() if isinstance(x, Variable)}
     for name in entries.keys() - found.keys():
-        if name in (*_NDIMS, "format_version", "batch_axes"):
+        if name in (*_NDIMS, "format_version", "batch_axes", "has_blocks"):
             raise ValueError(f"{path} is not a whole solution file: it has {name} {entries[name]}")
     require_max_bytes(str(path), sum(x.complex_bytes for x in found.values()), max_bytes)
     version = found["format_version"].read().item() if "format_version" in found else 1
     require_format_version(path, version, FORMAT_VERSION)
-    optional = ("history",) if version == 2 else ("history", "objective")
-    missing = [name for name in ("format_version", *_NDIMS) if name not in {*found, *optional}]
+    optional = ["history"] if version == 2 else ["history", "objective"]
+    optional += [] if version == 4 else ["feasible", "has_blocks"]
+    missing = [
+        name
+        for name in ("format_version", *_NDIMS, "has_blocks")
+        if name not in {*found, *optional}
+    ]
     if missing:
         raise ValueError(f"{path} is not a solution file: it lacks {', '.join(missing)}")
+
+    has_blocks = bool(found["has_blocks"].read().item()) if version == 4 else version == 3
 
     def field(name: str) -> torch.Tensor:
         values = found[name].read()
         if "batch_axes" in found:
             ndim = int(found["batch_axes"].read().item()) + _NDIMS[name]
-            ndim += version == 3 and name in _OVER_FREQUENCY
+            ndim += has_blocks and name in _OVER_FREQUENCY
             values = values.reshape((*values.shape, *[1] * ndim)[:ndim])
         return torch.from_numpy(values)
 

@@ -14,7 +14,12 @@ import torch
 from torchia.kernels.step import FusedStep, operations
 from torchia.problem.budgets import AntennaBudgets, TransmitterBudgets
 from torchia.problem.links import BlockLinks, EstimatedLinks, ExactLinks
-from torchia.problem.objectives import MaxMinFairness, ProportionalFairness, WeightedSumRate
+from torchia.problem.objectives import (
+    MaxMinFairness,
+    ProportionalFairness,
+    RatePerPower,
+    WeightedSumRate,
+)
 
 LAUNCHERS = {"cpu": "torchia.kernels.cpu.launcher", "cuda": "torchia.kernels.cuda.launcher"}
 
@@ -152,7 +157,7 @@ ASCENT = Kernel(
     has_svd_start=False,
     budgets=(TransmitterBudgets, AntennaBudgets),
     link_models=(ExactLinks, EstimatedLinks),
-    objectives=(WeightedSumRate, ProportionalFairness, MaxMinFairness),
+    objectives=(WeightedSumRate, ProportionalFairness, MaxMinFairness, RatePerPower),
 )
 BLOCKS = Kernel(
     "blocks",

@@ -31,7 +31,7 @@ def gmres(
         tolerance: for the residual's norm, relative to that of `right`.
 
     Returns:
-        `x`, and where `[B]` it met the tolerance within so many `steps`.
+        `x`, and a mask `[B]` of where it met the tolerance within so many `steps`.
     """
     lengths = right.norm(dim=-1, keepdim=True)
     solution, is_solved = torch.zeros_like(right), (lengths == 0).squeeze(-1)

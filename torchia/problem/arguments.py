@@ -113,7 +113,9 @@ def broadcast(name: str, values: Tensor, shape: Sequence[int], axes: str) -> Ten
         ) from None
 
 
-def non_negative(name: str, value: ArrayLike, allow_zero: bool = True) -> Tensor:
+def non_negative(
+    name: str, value: ArrayLike, allow_zero: bool = True, unit: str = "linear, not dB"
+) -> Tensor:
     """A real, finite quantity on a linear scale, as float64."""
     if type(value) is float and 0 < value < math.inf:  # spares a brief call a dozen operations
         return torch.tensor(value, dtype=torch.float64, device="cpu")
@@ -122,7 +124,7 @@ def non_negative(name: str, value: ArrayLike, allow_zero: bool = True) -> Tensor
         raise ValueError(f"{name} must be real, got {values.dtype}")
     values = values.double()
     signed_right = values >= 0 if allow_zero else values > 0
-    expected = f"finite and {'non-negative' if allow_zero else 'positive'} (linear, not dB)"
+    expected = f"finite and {'non-negative' if allow_zero else 'positive'} ({unit})"
     require_entries(name, values, values.isfinite() & signed_right, expected)
     return values
 
@@ -146,10 +148,12 @@ def per_node(name: str, counts: Any, nodes: int | None) -> tuple[int, ...]:
     return tuple(whole_number(name, count, 1) for count in listed)
 
 
-def real_number(name: str, value: Any, minimum: float) -> float:
+def real_number(name: str, value: Any, minimum: float, maximum: float = math.inf) -> float:
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and minimum <= value < math.inf):
         raise ValueError(f"{name} must be a finite number of at least {minimum:g}, got {value!r}")
+    if value > maximum:
+        raise ValueError(f"{name} must be at most {maximum:g}, got {value!r}")
     return float(value)
 
 

@@ -1,4 +1,4 @@
-"""The power constraints of a normalised network, in two kinds with the same methods.
+"""The power constraints of a normalised network, in three kinds with the same methods.
 
 A budget's load is the share of it that is spent. Throughout, `beamformers` are `[B, K, Nt, d]`.
 """
@@ -13,21 +13,28 @@ from torchia.linalg import abs2
 from torchia.problem.topology import Topology
 
 
-class AntennaBudgets(NamedTuple):
+class _Fields(NamedTuple):
+    owners: Tensor
+    number: int
+    parts: int
+    sites: Tensor | None = None
+    site_shares: Tensor | None = None
+
+
+class AntennaBudgets(_Fields):
     """Any grouping of the antennas into budgets: one each, or one per member of a cluster.
 
-    Transmitters that send jointly count as one here, so two of those may share a budget. Power 1
-    is what the largest of them has in all.
+    A cluster of transmitters that send jointly is one of the `L` transmitters here. Clusters can
+    overlap, and then draw on the same budget. Unequal budgets are scaled into the links.
 
     Attributes:
         owners: `[B, L, Nt]`, the budget that each antenna draws on, from 0 to below `number`.
         number: how many budgets there are, `G`.
-        parts: every budget is `1 / parts`.
+        parts: how many budgets the largest cluster draws on. Each is `1 / parts`, so that they add
+            up to 1 there.
     """
 
-    owners: Tensor
-    number: int
-    parts: int
+    __slots__ = ()
 
     @property
     def is_per_transmitter(self) -> bool:
@@ -39,12 +46,24 @@ class AntennaBudgets(NamedTuple):
         numbers = torch.arange(self.number, device=self.owners.device)
         return (self.owners.unsqueeze(-1) == numbers).double()
 
-    def spelled_out(self, links: Tensor) -> "AntennaBudgets":
+    def as_antenna_budgets(self, links: Tensor) -> "AntennaBudgets":
         return self
 
     def selected(self, select: Callable[[Tensor], Tensor]) -> "AntennaBudgets":
         """For the networks that `select` takes of a batch."""
         return self._replace(owners=select(self.owners))
+
+    def with_parts(self, parts: int) -> "AntennaBudgets":
+        return self._replace(parts=parts)
+
+    @property
+    def disjoint(self) -> "AntennaBudgets":
+        """Only the budgets of the `owners`."""
+        return self
+
+    def loading(self, multipliers: Tensor) -> Tensor:
+        """`[B, L, Nt]`: the price of each antenna's power, for the budgets' `[B, G]`."""
+        return self.parts * self.of_antennas(multipliers)
 
     def loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
         """`[B, G]`."""
@@ -68,6 +87,48 @@ class AntennaBudgets(NamedTuple):
         return _scaled_down(beamformers, self.largest_loads(beamformers, topology))
 
 
+class NestedBudgets(AntennaBudgets):
+    """A budget for each antenna, and one for each transmitter's antennas together.
+
+    Attributes:
+        sites: `[B, L, Nt]`, the index of the total budget of each antenna's transmitter.
+        site_shares: `[B, L, Nt]`, the antenna's own limit divided by that total budget.
+    """
+
+    __slots__ = ()
+    sites: Tensor
+    site_shares: Tensor
+
+    @property
+    def members(self) -> Tensor:
+        """`[B, L, Nt, G]`: `parts` times an entry is the load that an antenna's power causes."""
+        numbers = torch.arange(self.number, device=self.owners.device)
+        is_site = self.sites.unsqueeze(-1) == numbers
+        return super().members + is_site * self.site_shares.unsqueeze(-1)
+
+    def selected(self, select: Callable[[Tensor], Tensor]) -> "NestedBudgets":
+        return self._replace(
+            owners=select(self.owners),
+            sites=select(self.sites),
+            site_shares=select(self.site_shares),
+        )
+
+    @property
+    def disjoint(self) -> AntennaBudgets:
+        return AntennaBudgets(self.owners, self.number, self.parts)
+
+    def _of_sites(self, values: Tensor) -> Tensor:
+        return values.gather(1, self.sites.flatten(1)).view_as(self.sites)
+
+    def loading(self, multipliers: Tensor) -> Tensor:
+        by_site = self.parts * self.site_shares * self._of_sites(multipliers)
+        return super().loading(multipliers) + by_site
+
+    def antenna_loads(self, beamformers: Tensor, topology: Topology) -> Tensor:
+        loads = self.loads(beamformers, topology)
+        return topology.per_user(self.of_antennas(loads).maximum(self._of_sites(loads)), 1)
+
+
 class TransmitterBudgets(NamedTuple):
     """The usual constraint: each transmitter has power 1 for all of its users together."""
 
@@ -75,7 +136,7 @@ class TransmitterBudgets(NamedTuple):
     def is_per_transmitter(self) -> bool:
         return True
 
-    def spelled_out(self, links: Tensor) -> AntennaBudgets:
+    def as_antenna_budgets(self, links: Tensor) -> AntennaBudgets:
         """The same budgets antenna by antenna, for `links` `[B, K, L, Nr, Nt]`."""
         batch, _, cells, _, nt = links.shape
         index = torch.arange(cells, device=links.device).unsqueeze(-1)

@@ -142,6 +142,7 @@ class Joint(NamedTuple):
         marked: `[*batch, K, total]`, the antennas that may carry its streams.
         present: `[total]`, which antennas are no padding.
         is_scaled: whether any of the `scales` may be other than 0 or 1.
+        has_mask: false if it only holds the `scales` of each user's own transmitter.
     """
 
     antennas: Tensor
@@ -149,6 +150,7 @@ class Joint(NamedTuple):
     marked: Tensor
     present: Tensor
     is_scaled: bool = True
+    has_mask: bool = True
 
     @classmethod
     def of_list(cls, serving: list[int], present: Tensor, batch: Sequence[int]) -> "Joint":
@@ -182,13 +184,13 @@ def cluster_links(
 
     Args:
         channels: `[*batch, K, tx, Nr, Nt]`.
-        shares: `[*batch, tx]`, each budget over the largest.
+        shares: `[*batch, tx, Nt or 1]`, each antenna's budget over the largest.
         present: `[tx, Nt]`, which antennas are no padding.
     """
     *batch, users, _, _, nt = channels.shape
     sites, serving = clusters.sites, list(clusters.serving)
     antennas = (nt * sites.unsqueeze(-1) + torch.arange(nt, device=sites.device)).flatten(-2)
-    scales = (safe_sqrt(shares).unsqueeze(-1) * present).flatten(-2).unsqueeze(-2)
+    scales = (safe_sqrt(shares) * present).flatten(-2).unsqueeze(-2)
     scales = scales.take_along_dim(antennas, -1) * clusters.exists.repeat_interleave(nt, -1)
     joined = channels.transpose(-3, -2).flatten(-2).unsqueeze(-3)
     links = joined.take_along_dim(antennas[..., None, :, None, :], -1)

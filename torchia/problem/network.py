@@ -15,6 +15,7 @@ from torchia.problem.arguments import (
 )
 from torchia.problem.blocks import Blocks
 from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
+from torchia.problem.demands import Demands
 from torchia.problem.joint import (
     Joint,
     MaskGroup,
@@ -23,6 +24,7 @@ from torchia.problem.joint import (
 from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.normalized import Problem, weight_scale
 from torchia.problem.topology import Topology, first
+from torchia.problem.uplink import Uplink
 from torchia.system.memory import require_memory
 from torchia.system.pytorch import detached, is_recording, seen
 
@@ -48,6 +50,9 @@ class Network:
         link_model: what the `channels` mean. Its variances are `[*batch, rx, tx, S, Nt]`.
         blocks: if the caller's `H` has subcarriers. `channels`, `tx_antennas`, `budgets` and
             `joint` are then for the stacked beamformers, as `Blocks` describes.
+        min_rates: `[*batch, K]` in bit/s/Hz, float64, if the caller gave any.
+        demands: those as a solver states them, with its cost of power, each `[*batch, ...]`.
+        uplink: if the users are the caller's transmitters. They are pairs here.
     """
 
     channels: Tensor
@@ -61,6 +66,9 @@ class Network:
     groups: tuple[MaskGroup, ...] = ()
     link_model: ExactLinks = EXACT
     blocks: Blocks | None = None
+    min_rates: Tensor | None = None
+    demands: Demands | None = None
+    uplink: Uplink | None = None
 
     @classmethod
     def of_problem(cls, problem: Problem) -> "Network":
@@ -69,7 +77,8 @@ class Network:
         ones = torch.ones(links.shape[:2], dtype=torch.float64, device=links.device)
         counts = (int(links.shape[-1]),) * links.shape[2]
         fields = (links, ones, ones, problem.weights, topology, counts, problem.budgets)
-        return cls(*fields, link_model=model, blocks=model.blocks)
+        uplink = Uplink(problem.receiver_of) if problem.receiver_of else None
+        return cls(*fields, link_model=model, blocks=model.blocks, uplink=uplink)
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -110,10 +119,11 @@ class Network:
 
     @property
     def tensors(self) -> tuple[Tensor | None, ...]:
-        return self.channels, self.power, self.noise, self.weights, self.link_model.variances
+        variances = self.link_model.variances
+        return self.channels, self.power, self.noise, self.weights, variances, self.min_rates
 
     def detached(self) -> "Network":
-        names = ("channels", "power", "noise", "weights", "link_model")
+        names = ("channels", "power", "noise", "weights", "link_model", "min_rates", "demands")
         return replace(self, **{name: detached(getattr(self, name)) for name in names})
 
     def rows_of(self, values: Tensor, group: MaskGroup) -> Tensor:
@@ -131,10 +141,11 @@ class Network:
         def own(values: Tensor) -> Tensor:
             return self.rows_of(values, group)
 
-        antennas, scales, marked, present, _ = self.joint
-        owners = own(self.budgets.owners)[:, clusters, :nt]
+        antennas, scales, marked, present, *_ = self.joint
+        budgets = self.budgets.selected(lambda x: own(x)[:, clusters, :nt]).with_parts(parts)
+        is_plain = parts == 1 and type(budgets) is AntennaBudgets
         antenna_count = nt // self.block_count
-        columns = antenna_count if parts > 1 else 1  # one transmitter's errors are all alike
+        columns = 1 if is_plain else antenna_count  # one transmitter's errors are all alike
         return Network(
             own(self.channels)[:, :, clusters, :, :nt],
             own(self.power) / self.budgets.parts * parts,
@@ -144,11 +155,29 @@ class Network:
                 serving=group.serving, tx_antennas=(antenna_count,) * self.users
             ),
             (nt,) * len(clusters),
-            AntennaBudgets(owners, self.budgets.number, parts) if parts > 1 else PER_TRANSMITTER,
+            PER_TRANSMITTER if is_plain else budgets,
             Joint(own(antennas)[..., :nt], own(scales)[..., :nt], own(marked), present),
             link_model=self.link_model.selected(lambda x: own(x)[:, :, clusters, :, :columns]),
             blocks=self.blocks,
+            min_rates=None if self.min_rates is None else own(self.min_rates),
         )
+
+    @property
+    def shared_receivers(self) -> tuple[int, ...]:
+        """As `Problem.receiver_of`."""
+        return () if self.uplink is None else self.uplink.receiver_of
+
+    def budget_sizes(self) -> Tensor:
+        """`[*batch, G]`: the power that each budget stands for, in the caller's unit."""
+        topology, rows = self.topology.compact(), self.channels.shape[-1]
+        sizes = self.power.unsqueeze(-1).expand(*self.power.shape, rows)
+        sizes = sizes if self.joint is None else sizes * self.joint.scales.square()
+        sizes = topology.grouped(sizes, -2)[..., 0, :]
+        if not isinstance(self.budgets, AntennaBudgets):
+            return sizes.amax(-1)
+        zeros = sizes.new_zeros(*self.batch_shape, self.budgets.number)
+        owners, sizes = self.budgets.owners.flatten(-2), sizes.flatten(-2) / self.budgets.parts
+        return zeros.scatter_reduce(-1, owners, sizes, "amax", include_self=False)
 
     def budgets_of(self, rows: slice) -> Budgets:
         return self.budgets.selected(lambda x: self.take(x, rows))
@@ -266,9 +295,9 @@ class Network:
         if self.weights is not None:  # their scale must not move the stopping test
             weights = self.take(self.weights, rows)
             weights = weights / weight_scale(weights)
-        return Problem(
-            normalized, weights, topology, None, gain_range, self.budgets_of(rows), link_model
-        )
+        demands = self.demands and self.demands.selected(lambda x: self.take(x, rows))
+        kinds = self.budgets_of(rows), link_model, demands, self.shared_receivers
+        return Problem(normalized, weights, topology, None, gain_range, *kinds)
 
 
 def _within_range(links: Tensor) -> Tensor:

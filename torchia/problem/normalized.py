@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
+from torchia.problem.demands import Demands
 from torchia.problem.links import EXACT, ExactLinks
 from torchia.problem.topology import Topology
 
@@ -19,6 +20,8 @@ class _Fields(NamedTuple):
     gain_range: tuple[float, float]
     budgets: Budgets
     link_model: ExactLinks
+    demands: Demands | None
+    receiver_of: tuple[int, ...]
 
 
 class Problem(_Fields):
@@ -31,6 +34,8 @@ class Problem(_Fields):
         gain_range: no direct link's gain is below the first, and no link's above the second.
         budgets: by default one per transmitter.
         link_model: what the `links` mean; by default the exact channel.
+        demands: least rates and the cost of power, for the solvers that have them.
+        receiver_of: on an uplink, the index of each user's receiver. Its users' `links` are copies.
     """
 
     __slots__ = ()
@@ -44,10 +49,21 @@ class Problem(_Fields):
         gain_range: tuple[float, float] = (0.0, math.inf),
         budgets: Budgets | None = None,
         link_model: ExactLinks = EXACT,
+        demands: Demands | None = None,
+        receiver_of: tuple[int, ...] = (),
     ) -> "Problem":
         budgets = PER_TRANSMITTER if budgets is None else budgets
         return super().__new__(
-            cls, links, weights, topology, basis, gain_range, budgets, link_model
+            cls,
+            links,
+            weights,
+            topology,
+            basis,
+            gain_range,
+            budgets,
+            link_model,
+            demands,
+            receiver_of,
         )
 
     @property
@@ -75,7 +91,7 @@ class Problem(_Fields):
     @property
     def antenna_budgets(self) -> AntennaBudgets:
         """The budgets antenna by antenna, for methods that keep a multiplier for each."""
-        return self.budgets.spelled_out(self.links)
+        return self.budgets.as_antenna_budgets(self.links)
 
     def loads(self, beamformers: Tensor) -> Tensor:
         """The share `[B, G]` of each budget that beamformers `[B, K, Nt, d]` spend."""
@@ -100,6 +116,7 @@ class Problem(_Fields):
             basis=basis,
             budgets=self.budgets.selected(lambda x: x[rows]),
             link_model=self.link_model.selected(lambda x: x[rows]),
+            demands=self.demands and self.demands.selected(lambda x: x[rows]),
         )
 
 

@@ -129,6 +129,12 @@ class MaxMinFairness(Objective):
         return (multipliers * rates).sum(-1) / cost.where(cost > 0, 1)
 
 
+class RatePerPower(Objective):
+    """That of the problem's `Demands`. It depends on the power too, so it has no `value`."""
+
+    has_rate_constraints = True
+
+
 def require_consistent(objective: Objective) -> None:
     """Refuse a smooth objective whose conjugate is not that of its value, by a trial at one point.
 

@@ -1,13 +1,14 @@
 """Check the arguments of a call, and make a `Network` of them."""
 
-from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchia.problem.arguments import (
     ArrayLike,
+    as_tensor,
     broadcast,
     complex_dtype,
     is_validated,
@@ -17,26 +18,19 @@ from torchia.problem.arguments import (
     true_or_false,
 )
 from torchia.problem.blocks import Blocks, without_frequency
-from torchia.problem.budgets import PER_TRANSMITTER, AntennaBudgets, Budgets
-from torchia.problem.channel_array import checked_channels
+from torchia.problem.channel_array import Channels, checked_channels
 from torchia.problem.joint import (
-    Clusters,
-    Joint,
     checked_mask,
-    cluster_links,
     is_mask,
-    single_transmitters,
 )
 from torchia.problem.links import link_model_for
 from torchia.problem.network import Network
-from torchia.problem.topology import Topology, checked_serving, first
-from torchia.system.memory import require_memory
+from torchia.problem.topology import Topology
+from torchia.problem.transmitters import served
+from torchia.problem.uplink import Pairs, as_pairs
 from torchia.system.pytorch import is_differentiated, is_mapped, seen
 
-_UPLINK_ADVICE = (
-    ". For an uplink, give no serving, and repeat each receiver once for each of its users, as in "
-    "H[..., [0, 0, 0, 0], :, :, :] for four users of one receiver"
-)
+_UPLINK_ADVICE = ". If the transmitters are the users, set uplink=True (--uplink)"
 
 
 def checked_network(
@@ -45,12 +39,21 @@ def checked_network(
     noise: ArrayLike = 1.0,
     serving: ArrayLike | None = None,
     weights: ArrayLike | None = None,
-    per_antenna: bool = False,
+    per_antenna: bool | ArrayLike = False,
     error_variance: ArrayLike | None = None,
     subcarriers_per_block: int | None = None,
+    min_rates: ArrayLike | None = None,
+    uplink: bool = False,
+    may_reduce: bool = True,
 ) -> Network:
-    """The arguments are those of `Solver.forward`."""
-    channels, rx_antennas, tx_antennas = checked_channels(H)
+    """The arguments are those of `Solver.forward`, and the last is that of `as_pairs`."""
+    given, pairs = checked_channels(H), None
+    if true_or_false("uplink", uplink):
+        pairs = _uplink_pairs(
+            given, noise, error_variance, serving, subcarriers_per_block, may_reduce
+        )
+        given, noise, error_variance, serving = pairs.channels, pairs.noise, pairs.errors, None
+    channels, rx_antennas, tx_antennas = given
     batch, (rx, tx), device = channels.shape[:-4], channels.shape[-4:-2], channels.device
     if device.type == "mps":
         raise ValueError("H must be on the CPU or on CUDA, got mps, which has no float64")
@@ -65,18 +68,25 @@ def checked_network(
     power = _checked_power(power, channels)
     noise = on_device(non_negative("noise", noise, allow_zero=False), device)
     weights = None if weights is None else on_device(non_negative("weights", weights), device)
+    if min_rates is not None:
+        min_rates = on_device(non_negative("min_rates", min_rates, unit="in bit/s/Hz"), device)
     errors = None if error_variance is None else non_negative("error_variance", error_variance)
     variances, blocks = None if errors is None else on_device(errors, device), None
     if subcarriers_per_block is not None:
         blocks, batch = Blocks.of(subcarriers_per_block, channels), batch[:-1]
         channels, noise, variances = _in_blocks(blocks, channels, noise, variances)
-        power, weights = (without_frequency(x, 1, batch) for x in (power, weights))
+        power, weights, min_rates = (
+            without_frequency(x, 1, batch) for x in (power, weights, min_rates)
+        )
         serving = without_frequency(serving, 2, batch)
     elif variances is not None:
         variances = broadcast("error_variance", variances, (*batch, rx, tx), "[*batch, rx, tx]")
         variances = variances[..., None, None]
+    by_user = "[*batch, tx]" if uplink else "[*batch, rx]"
     if weights is not None:
-        weights = broadcast("weights", weights, (*batch, rx), "[*batch, rx]")
+        weights = broadcast("weights", weights, (*batch, rx), by_user)
+    if min_rates is not None:
+        min_rates = broadcast("min_rates", as_tensor("min_rates", min_rates), (*batch, rx), by_user)
     unserved = Network(
         channels,
         broadcast("power", power, (*batch, tx), "[*batch, tx]"),
@@ -86,8 +96,52 @@ def checked_network(
         tx_antennas if blocks is None else tuple(n * blocks.number for n in tx_antennas),
         link_model=link_model_for(None if _is_surely_zero(errors) else variances, blocks),
         blocks=blocks,
+        min_rates=min_rates,
+        uplink=None if pairs is None else pairs.uplink,
     )
-    return _served(unserved, serving, true_or_false("per_antenna", per_antenna))
+    return served(unserved, serving, _checked_limits(per_antenna, unserved))
+
+
+def has_antenna_budgets(per_antenna: Any) -> bool:
+    return per_antenna is not False and per_antenna is not np.False_
+
+
+def _checked_limits(per_antenna: Any, network: Network) -> bool | Tensor:
+    """`per_antenna` as a flag, or as each antenna's limit `[*batch, tx, Nt]`."""
+    if isinstance(per_antenna, bool | np.bool_):
+        return bool(per_antenna)
+    # A whole number is more likely meant as a flag.
+    is_flag = isinstance(per_antenna, int | str | None) or is_mask(per_antenna)
+    if is_flag:
+        raise ValueError(
+            "per_antenna must be True or False, or the antennas' limits as floats, "
+            f"got {per_antenna!r:.80}"
+        )
+    limits = on_device(non_negative("per_antenna", per_antenna), network.device)
+    shape = (*network.power.shape, network.link_shape[1])
+    return broadcast("per_antenna", limits, shape, "[*batch, tx, Nt]")
+
+
+def _uplink_pairs(
+    given: Channels, noise: Any, errors: Any, serving: Any, block_size: Any, may_reduce: bool
+) -> Pairs:
+    H = given.matrices
+    batch, (rx, tx) = H.shape[:-4], H.shape[-4:-2]
+    noise = on_device(non_negative("noise", noise, allow_zero=False), H.device)
+    errors = None if errors is None else non_negative("error_variance", errors)
+    errors = None if errors is None or _is_surely_zero(errors) else on_device(errors, H.device)
+    if block_size is None:
+        noise = broadcast("noise", noise, (*batch, rx), "[*batch, rx]")
+        if errors is not None:
+            errors = broadcast("error_variance", errors, (*batch, rx, tx), "[*batch, rx, tx]")
+        return as_pairs(given, noise, errors, serving, may_reduce)
+    blocks, batch = Blocks.of(block_size, H), batch[:-1]
+    noise = blocks.with_frequency("noise", noise, batch, rx=rx)
+    if errors is not None:
+        errors = blocks.with_frequency("error_variance", errors, batch, rx=rx, tx=tx)
+    if is_mask(serving):
+        serving = checked_mask(without_frequency(serving, 2, batch), batch, rx, tx).unsqueeze(-3)
+    return as_pairs(given, noise, errors, serving, may_reduce)
 
 
 def without_clusters(H: ArrayLike, serving: ArrayLike | None) -> Network:
@@ -130,69 +184,3 @@ def _in_blocks(
         variances = None if variances is None else variances * gains
     variances = None if variances is None else variances.movedim(-3, -1).unsqueeze(-1)
     return blocks.stacked_links(channels), noise.mean(-2), variances
-
-
-def _served(network: Network, serving: ArrayLike | None, per_antenna: bool) -> Network:
-    """Fill in who serves whom, and the budgets. Until now `power` is by transmitter."""
-    batch, device, blocks = network.batch_shape, network.device, network.block_count
-    (rx, tx, _, rows), nt = network.channels.shape[-4:], network.link_shape[1]
-    budgets, joint = network.budgets, None
-    if is_mask(serving):
-        mask = checked_mask(serving, batch, rx, tx)
-        if listed := single_transmitters(mask):  # only the layout of the results differs
-            present = first(network.tx_antennas, rows, device)
-            serving, joint = listed, Joint.of_list(listed, present, batch)
-    if is_mask(serving):
-        network, served_by = _jointly(network, mask, per_antenna and nt > 1)
-        budgets, joint = network.budgets, network.joint
-    else:
-        served_by = tuple(range(rx)) if serving is None else checked_serving(serving, rx, tx)
-        if per_antenna and nt > 1:
-            cells = len(set(served_by))
-            owners = torch.arange(cells * rows, device=device).view(cells, -1) // blocks
-            budgets = AntennaBudgets(owners.expand(*batch, -1, -1), cells * nt, nt)
-    tx_antennas = tuple(network.tx_antennas[l] // blocks for l in served_by)
-    topology = Topology(served_by, network.topology.rx_antennas, tx_antennas)
-    power = network.power * budgets.parts if isinstance(budgets, AntennaBudgets) else network.power
-    power = topology.per_user(power, -1)
-    served: Any = {"power": power, "topology": topology, "budgets": budgets, "joint": joint}
-    return Network(**vars(network) | served)  # sooner than by `replace`
-
-
-def _jointly(network: Network, mask: Tensor, per_antenna: bool) -> tuple[Network, tuple[int, ...]]:
-    """Turn each cluster of a serving mask into one transmitter. Also return each user's cluster."""
-    batch, device, nt = network.batch_shape, network.device, network.link_shape[1]
-    rx, tx, nr, rows = map(int, network.channels.shape[-4:])
-    clusters = Clusters.of(mask, batch, device)
-    cells, width = clusters.sites.shape[-2:]
-    size = 2 * network.dtype.itemsize * batch.numel() * rx * cells * nr * width * rows
-    what = f"serving, with {cells} set(s) of up to {width} transmitters,"
-    require_memory(what, size, device, "solve fewer networks at a time")
-    largest = network.power.detach().amax(-1, True)
-    largest = largest.where(largest > 0, 1)
-    shares, present = network.power / largest, first(network.tx_antennas, rows, device)
-    links, antennas, joint = cluster_links(
-        network.channels.to(network.dtype), shares, present, clusters, mask
-    )
-    budgets: Budgets = AntennaBudgets(antennas // rows, tx, width)
-    if per_antenna:
-        budgets = AntennaBudgets(antennas // network.block_count, tx * nt, width * nt)
-    elif width == 1 and not clusters.groups:  # no joint transmission at all
-        budgets = PER_TRANSMITTER
-
-    def by_antenna(variances: Tensor) -> Tensor:
-        by_site = (variances * shares[..., None, :, None, None]).transpose(-3, -1)
-        chosen = by_site.take_along_dim(clusters.sites[..., None, :, None, :], -1)
-        return chosen.repeat_interleave(nt, -1) if width > 1 else chosen
-
-    clustered = replace(
-        network,
-        channels=links,
-        power=largest.expand(*batch, cells),
-        tx_antennas=(width * rows,) * cells,
-        budgets=budgets,
-        joint=joint,
-        groups=clusters.groups,
-        link_model=network.link_model.selected(by_antenna),
-    )
-    return clustered, clusters.serving

@@ -36,6 +36,14 @@ def resolved(serving: Any, rx: int, tx: int) -> Any:
     return as_tensor("serving", serving) if is_mask(serving) else serving
 
 
+def downlink_serving(serving: Any, rx: int, tx: int, uplink: bool) -> Any:
+    """`resolved`; for an uplink of `rx` receivers and `tx` users, that of its reversed links."""
+    found = resolved(serving, rx, tx)
+    if not uplink:
+        return found
+    return found.mT if is_mask(found) else [0] * tx if found is None and rx == 1 else found
+
+
 def own_links(serving: Any, channels: Tensor) -> Tensor:
     """Which links carry their receiver's streams; it broadcasts to `[*batch, rx, tx]`."""
     rx, tx = channels.shape[-4:-2]

@@ -42,6 +42,8 @@ def checked_serving(serving: ArrayLike, rx: int, tx: int | None = None) -> tuple
         raise ValueError(
             f"serving must give each of {rx} receivers a transmitter from 0 to {tx - 1}, "
             f"or be a boolean mask [rx, tx], got {reprlib.repr(found)}"
+            + "; if the transmitters are the users, set uplink=True"
+            * (isinstance(found, list | tuple) and len(found) == tx != rx)
         )
     return tuple(found)
 

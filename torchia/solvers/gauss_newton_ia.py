@@ -21,6 +21,8 @@ class GaussNewtonIAPrecoder(GaussNewtonAlignment, FixedStreamsSolver):
     Args: see `FixedStreamsSolver`.
     """
 
+    aligns_interference = True
+
     def __init__(
         self,
         streams: int | Sequence[int] | None = None,

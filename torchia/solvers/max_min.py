@@ -31,8 +31,8 @@ class MaxMinPrecoder(UtilityMaximizer):
         max_iterations, backend, streams: see `IterativeSolver`.
         tolerance: a channel stops once an iteration raises its objective by less than this share.
         history: record the objective after each iteration.
-        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
-            result. docs/derivatives.md has the cost and the limits.
+        gradient: `"implicit"` converges fully, and gives all but `history` the exact derivative of
+            that result. docs/derivatives.md has the cost and the limits.
 
     Example:
         >>> H = torch.tensor([1.0, 3.0]).view(2, 1, 1, 1) * torch.eye(2).view(2, 1, 1, 2)
@@ -65,7 +65,7 @@ class MaxMinPrecoder(UtilityMaximizer):
                 )
 
     def _balanced(self, problem: Problem, state: Transmission) -> tuple[Tensor, Transmission]:
-        """Where `[B]` power control gains more than the tolerance, and the state after it."""
+        """A mask `[B]` of where power control gains over the tolerance, and the new state."""
         wide = problem._replace(links=problem.links.to(torch.complex128))
         sent = span.within(problem, state.beamformers).to(torch.complex128)
         tolerance = max(self.tolerance, 8 * torch.finfo(problem.links.dtype).eps)
@@ -76,7 +76,7 @@ class MaxMinPrecoder(UtilityMaximizer):
 
 
 def _may_stop_short(problem: Problem, outcome: Outcome) -> Tensor:
-    """Where `[B]` interference may cost a user most of its SNR, or a SINR is near the limit."""
+    """A mask `[B]`: interference may cost a user most of its SNR, or a SINR is near the limit."""
     if not problem.link_model.is_simplest:  # errors and blocks allow no deep nulls
         return torch.ones_like(outcome.converged)
     signals = problem.direct_links @ span.within(problem, outcome.precoders)

@@ -26,6 +26,8 @@ class MinLeakagePrecoder(FixedStreamsSolver):
     Args: see `FixedStreamsSolver`.
     """
 
+    aligns_interference = True
+
     def step(
         self, problem: Problem, state: Transmission, reception: Reception, iteration: int
     ) -> Transmission:

@@ -1,6 +1,6 @@
 """A solver run by nodes that know only the pilots that they receive."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -9,11 +9,12 @@ from torch import nn
 from torchia.air.medium import Conditions, Medium
 from torchia.air.overhead import Overhead
 from torchia.air.pilots import PilotBook
-from torchia.air.rounds import Soundings, opening
+from torchia.air.rounds import AirInterface, opening
 from torchia.algorithms.base import with_fixed_phases
 from torchia.engine.assembly import assemble
 from torchia.engine.backend import trusted_layers
 from torchia.engine.call import Solver, inputs_of
+from torchia.engine.gradients.implicit import is_implicit
 from torchia.engine.gradients.modes import NO_GRADIENT, Unrolled
 from torchia.engine.plan import Plan
 from torchia.engine.start import Init, Start
@@ -56,6 +57,7 @@ class OverTheAirPrecoder(Solver):
         reciprocity_error: the variance of each antenna's reverse gain over its forward gain.
         time_correlation: between the channels of two rounds in a row. They drift towards `H`, which
             is the channel after the last round.
+        streams: for a `solver` that is given by name.
 
     Example:
         >>> from torchia import ricean_channels
@@ -76,13 +78,22 @@ class OverTheAirPrecoder(Solver):
         reverse_power: float = 1.0,
         reciprocity_error: float = 0.0,
         time_correlation: float = 1.0,
+        streams: int | Sequence[int] | None = None,
     ) -> None:
         if isinstance(solver, str):
-            solver = build(solver, **default_options(solver, {}))
+            options = {} if streams is None else {"streams": streams}
+            solver = build(solver, **default_options(solver, options))
+        elif streams is not None:
+            raise ValueError(f"streams must go to the solver that is given, got {streams!r} here")
         if not isinstance(solver, nn.Module):
             raise TypeError(f"solver must be a solver or its name, got {solver!r}")
         protocol_of(stage_of(solver, 0))
         assert isinstance(solver, Solver)
+        if is_implicit(solver) or getattr(solver, "backward_steps", None) is not None:
+            raise ValueError(
+                "solver must have no gradient or backward_steps over the air, where noisy rounds "
+                f"never converge and are always unrolled, got {solver!r:.80}"
+            )
         streams = solver.streams if solver._caps_streams else None
         super().__init__(whole_number("rounds", rounds, 1), 0, True, solver.backend, streams)
         self.solver = solver
@@ -104,8 +115,8 @@ class OverTheAirPrecoder(Solver):
         return Conditions(
             whole_number("pilots", self.pilots, 1, _MOST_PILOTS),
             real_number("reverse_power", self.reverse_power, _LEAST_REVERSE_POWER),
-            _share("reciprocity_error", self.reciprocity_error),
-            _share("time_correlation", self.time_correlation),
+            real_number("reciprocity_error", self.reciprocity_error, 0, 1),
+            real_number("time_correlation", self.time_correlation, 0, 1),
         )
 
     @pytorch.entry_point
@@ -134,6 +145,8 @@ class OverTheAirPrecoder(Solver):
 
     def check(self, network: Network, start: Start | None) -> None:
         self.solver.check(network, start)
+        if network.uplink is not None:
+            raise ValueError("uplink must be False over the air, where each user has a receiver")
         self._checked_conditions()
         if start is not None and start.revives:
             raise ValueError("revive must be unset over the air, since it takes the true channels")
@@ -197,7 +210,7 @@ class OverTheAirPrecoder(Solver):
         )
         if weights is not None:
             weights = weights / weights.amax(-1, keepdim=True).clamp_min(1)
-        air = Soundings(medium.forward, medium.reverse, problem.topology, streams, weights)
+        air = AirInterface(medium.forward, medium.reverse, problem.topology, streams, weights)
         with trusted_layers(problem):
             state = opening(air, problem.links) if state is None else state
             has_budget = network.take(network.power, rows).unsqueeze(-1) > 0
@@ -248,9 +261,3 @@ def over_the_air(solver: nn.Module, settings: Any, argument: str) -> OverTheAirP
 
 def settings_of(solver: OverTheAirPrecoder) -> dict[str, Any]:
     return {"rounds": solver.rounds, **solver._checked_conditions()._asdict()}
-
-
-def _share(name: str, value: float) -> float:
-    if (number := real_number(name, value, 0)) > 1:
-        raise ValueError(f"{name} must be at most 1, got {value!r}")
-    return number

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -12,17 +13,27 @@ from torchia.engine.assembly import in_callers_layout
 from torchia.engine.call import Solver
 from torchia.engine.user_code import has_user_code
 from torchia.linalg import abs2, phase_fixes, unit_columns
-from torchia.metrics import checked_filters, mmse_receivers, rates_of
+from torchia.metrics import checked_filters, meets, mmse_receivers, rates_of
 from torchia.problem.arguments import ArrayLike, as_tensor, complex_dtype
 from torchia.problem.blocks import without_frequency
 from torchia.problem.budget_checks import require_within_budgets
+from torchia.problem.channel_array import checked_channels
 from torchia.problem.network import Network
 from torchia.problem.normalized import weighted_sum
 from torchia.problem.outcome import Progress
-from torchia.problem.parsing import checked_network, without_clusters
+from torchia.problem.parsing import checked_network, has_antenna_budgets, without_clusters
 from torchia.solution import Solution, with_fields
 
-_KEYWORDS = ("serving", "weights", "per_antenna", "init", "error_variance", "subcarriers_per_block")
+_KEYWORDS = (
+    "serving",
+    "weights",
+    "per_antenna",
+    "init",
+    "error_variance",
+    "subcarriers_per_block",
+    "min_rates",
+    "uplink",
+)
 
 
 class OwnModule(nn.Module):
@@ -64,25 +75,34 @@ class OwnModule(nn.Module):
         *,
         serving: ArrayLike | None = None,
         weights: ArrayLike | None = None,
-        per_antenna: bool = False,
+        per_antenna: bool | ArrayLike = False,
         progress: Progress | None = None,
         error_variance: ArrayLike | None = None,
         subcarriers_per_block: int | None = None,
+        min_rates: ArrayLike | None = None,
+        uplink: bool = False,
     ) -> Solution:
         channel: Any = {
             "error_variance": error_variance,
             "subcarriers_per_block": subcarriers_per_block,
+            "min_rates": min_rates,
+            "uplink": uplink,
         }
+        if not isinstance(per_antenna, bool | np.bool_):
+            per_antenna = as_tensor("per_antenna", per_antenna) / noise
         network = checked_network(H, power / noise, 1.0, serving, weights, per_antenna, **channel)
         given = {
             "serving": serving,
             "weights": weights,
-            "per_antenna": per_antenna or None,
+            "per_antenna": per_antenna if has_antenna_budgets(per_antenna) else None,
             "init": None if isinstance(init, str) and init == "svd" else init,
             "generator": generator,
             "progress": progress,
             **channel,
+            "uplink": uplink or None,
         }
+        if uplink and "uplink" not in self.keywords:
+            raise ValueError("uplink must be False for a precoder that takes no argument uplink")
         if given["init"] is not None and "init" not in self.keywords:
             raise ValueError("init must be 'svd' for a precoder that takes no argument init")
         if subcarriers_per_block is not None and "subcarriers_per_block" not in self.keywords:
@@ -96,8 +116,8 @@ class OwnModule(nn.Module):
             )
         options = {name: given[name] for name in self.keywords if given[name] is not None}
         links = network
-        if network.joint is not None or network.blocks is not None:
-            links = without_clusters(H, [0] * network.users)
+        if network.joint is not None or network.blocks is not None or uplink:
+            links = without_clusters(H, [0] * checked_channels(H).matrices.shape[-4])
         began = self.clock()
         found = self._designed(links, network.batch_shape, power / noise, options)
         self.seconds = self.clock() - began
@@ -145,13 +165,14 @@ def as_solver(module: Callable[..., Any]) -> nn.Module:
 
 
 def takes(solver: nn.Module, keyword: str) -> bool:
-    """Whether what `as_solver` returned designs for `error_variance` or `subcarriers_per_block`."""
+    """Whether what `as_solver` returned designs for `min_rates`, or for a link model's keyword."""
+    flag = "takes_min_rates" if keyword == "min_rates" else "takes_link_models"
     if isinstance(solver, OwnModule):
         module = solver.module
         return keyword in solver.keywords and (
-            not isinstance(module, Solver) or module.takes_link_models
+            not isinstance(module, Solver) or getattr(module, flag)
         )
-    return bool(solver.takes_link_models)
+    return bool(getattr(solver, flag))
 
 
 def _copied(value: Any) -> Any:
@@ -192,5 +213,6 @@ def _scored(network: Network, sent: Tensor, noise: float, found: Any) -> Solutio
         converged=reported.get("converged", once.bool()),
         history=reported.get("history"),
         objective=reported.get("objective"),
+        feasible=None if network.min_rates is None else meets(rates.detach(), network.min_rates),
     )
     return in_callers_layout(solution, network)

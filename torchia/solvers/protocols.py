@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from torch import nn
 
-from torchia.air.rounds import Soundings, max_sinr_round, reconfigurable_round, wmmse_round
+from torchia.air.rounds import AirInterface, max_sinr_round, reconfigurable_round, wmmse_round
 from torchia.engine.user_code import behaves_like
 from torchia.layers import BudgetedTransmitter, ReverseLinkMMSE
 from torchia.signals import Transmission
@@ -22,7 +22,7 @@ class Protocol(NamedTuple):
     `feedback` takes the user's receive antennas and streams.
     """
 
-    run_round: Callable[[Any, Soundings, Transmission], Transmission]
+    run_round: Callable[[Any, AirInterface, Transmission], Transmission]
     soundings: int
     feedback: Callable[[int, int], int]
 

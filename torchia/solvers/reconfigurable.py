@@ -41,8 +41,8 @@ class ReconfigurablePrecoder(IterativeSolver):
 
     Args:
         max_iterations, tolerance, history, backend, backward_steps, streams: see `IterativeSolver`.
-        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
-            result. docs/derivatives.md has the cost and the limits.
+        gradient: `"implicit"` converges fully, and gives all but `history` the exact derivative of
+            that result. docs/derivatives.md has the cost and the limits.
         myopic: run Algorithm 2, whose transmitters need no interference covariance.
         orthonormalize: replace `G_k` by an orthonormal basis of its span; not in the paper.
         receiver, reverse_link, svd, waterfilling: a module to use in place of that layer.

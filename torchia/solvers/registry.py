@@ -7,11 +7,14 @@ from typing import Any
 from torch import nn
 
 from torchia.problem.arguments import one_of
+from torchia.solvers.energy_efficiency import EnergyEfficiencyPrecoder
+from torchia.solvers.fractional_power import FractionalPowerPrecoder
 from torchia.solvers.gauss_newton_ia import GaussNewtonIAPrecoder
 from torchia.solvers.max_min import MaxMinPrecoder
 from torchia.solvers.max_sinr import MaxSINRPrecoder
 from torchia.solvers.maximum_ratio import MaximumRatioPrecoder
 from torchia.solvers.min_leakage import MinLeakagePrecoder
+from torchia.solvers.min_power import MinPowerPrecoder
 from torchia.solvers.mmse import MMSEPrecoder
 from torchia.solvers.proportional_fair import ProportionalFairPrecoder
 from torchia.solvers.reconfigurable import ReconfigurablePrecoder
@@ -36,6 +39,12 @@ SOLVERS: dict[str, Any] = {
     "proportional_fair": ProportionalFairPrecoder,
     "zero_forcing": ZeroForcingPrecoder,
     "maximum_ratio": MaximumRatioPrecoder,
+    "fractional_power": FractionalPowerPrecoder,
+}
+# These need more than a network: least rates, or a circuit power.
+FOR_DEMANDS: dict[str, Any] = {
+    "min_power": MinPowerPrecoder,
+    "energy_efficiency": EnergyEfficiencyPrecoder,
 }
 TRAINABLE = [name for name, kind in SOLVERS.items() if hasattr(kind, "unfolded")]
 
@@ -49,6 +58,7 @@ PRETRAINED = {
     "unfolded" if name == "reconfigurable" else f"unfolded_{name}": name for name in TRAINABLE
 }
 NAMES = [*SOLVERS, *PRETRAINED]
+ALL_NAMES = [*NAMES, *FOR_DEMANDS]
 
 
 def imported(argument: str, path: str) -> Any:
@@ -67,7 +77,7 @@ def build(name: str, **options: Any) -> nn.Module:
     elif isinstance(name, str) and "." in name:
         maker = imported("solver", name)
     else:
-        maker = SOLVERS[one_of("solver", name, NAMES)]
+        maker = (SOLVERS | FOR_DEMANDS)[one_of("solver", name, ALL_NAMES)]
     try:
         inspect.signature(maker).bind(**options)
     except TypeError as error:

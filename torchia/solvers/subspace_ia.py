@@ -43,6 +43,8 @@ class SubspaceIAPrecoder(OneStepSolver):
         streams: at most so many a user, on the strongest modes of its link.
     """
 
+    aligns_interference = True
+
     def __init__(
         self, history: bool = False, *, streams: int | Sequence[int] | None = None
     ) -> None:

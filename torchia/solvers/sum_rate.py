@@ -12,6 +12,8 @@ from torchia.algorithms.ascent import Ascent
 from torchia.algorithms.base import Algorithm
 from torchia.algorithms.momentum import MomentumWMMSE
 from torchia.algorithms.saddle_point import saddle_point
+from torchia.engine.gradients.implicit import is_implicit
+from torchia.engine.plan import Plan
 from torchia.engine.search import (
     TRIAL_ITERATIONS,
     Candidate,
@@ -29,9 +31,11 @@ from torchia.problem.budgets import Budgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem, weighted_sum
 from torchia.problem.objectives import WeightedSumRate, served_weights
-from torchia.problem.outcome import Outcome, Stopping
+from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.problem.topology import first
 from torchia.signals import Transmission
+from torchia.solution import Solution
+from torchia.solvers.constrained import ConstrainedSolver
 from torchia.starts import guesses, single_user
 from torchia.starts.expected_rate import best_in_truth
 from torchia.surrogate.multipliers import require_free_search
@@ -40,11 +44,12 @@ from torchia.system.memory import require_memory
 
 _THOROUGH_STARTS = 4  # from so many on, it also tries the `guesses`
 _EXAGGERATION = 4  # the power of the weights, for one start
-_SEED_SHARE = 1e-5  # of its power in the SVD start, for a stream that this start has dropped
+_STREAM_SHARE = 1e-5  # of its power in the SVD start, for a stream that this start has dropped
 # The iterations of each run that refines a result for its gradient.
 _REFINING_RUNS = (5, 5, 5, TRIAL_ITERATIONS, 20)
 _NEARLY_FULL = 0.999  # of a budget
 _HIGH_RATE = 5.0  # bit/s/Hz per stream; above it, with all streams on, interference hardly counts
+_LARGE_SUM_RATE = 1000.0  # bit/s/Hz; it turns the tolerance into a share, as the ascent takes it
 _PATH_LOSS = 100.0  # the ratio of direct links' gains that fading alone seldom reaches
 
 
@@ -60,6 +65,9 @@ class SumRatePrecoder(MultiStartSolver):
     With `error_variance`, it goes on from the start with the highest mean rate over draws of the
     error, as docs/real_channels.md explains.
 
+    With `min_rates`, it maximises the sum rate among the beamformers that meet them, as
+    docs/rate_targets.md explains.
+
     Args:
         starts: how many. Those after the third are random, from the call's `generator` or else
             from a fixed seed. An `init` other than `"svd"` becomes the first. From 4 on, it also
@@ -67,11 +75,12 @@ class SumRatePrecoder(MultiStartSolver):
             finishes with costlier steps where WMMSE converges slowly. With more than 60 iterations
             it then never ends below the best user served alone.
         max_iterations, tolerance, history, backend, streams: see `IterativeSolver`.
-        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
-            result. docs/derivatives.md has the cost and the limits.
+        gradient: `"implicit"` converges fully, and gives all but `history` the exact derivative of
+            that result. docs/derivatives.md has the cost and the limits.
     """
 
     utility = WeightedSumRate()
+    takes_min_rates = True
 
     def __init__(
         self,
@@ -91,6 +100,22 @@ class SumRatePrecoder(MultiStartSolver):
     @property
     def adds_streams(self) -> bool:  # type: ignore[override]
         return self.starts > 1
+
+    def plan(
+        self, network: Network, start: Start | None, count: int = 0, is_dry_run: bool = False
+    ) -> Plan:
+        plan = super().plan if network.min_rates is None else _WithMinRates(self).plan
+        return plan(network, start, count, is_dry_run)
+
+    def solve(
+        self,
+        network: Network,
+        start: Start | None,
+        generator: torch.Generator | None,
+        progress: Progress,
+    ) -> Solution:
+        solve = super().solve if network.min_rates is None else _WithMinRates(self).solve
+        return solve(network, start, generator, progress)
 
     def algorithm(self, budgets: Budgets) -> Algorithm:
         return _algorithm_for(budgets)
@@ -132,7 +157,9 @@ class SumRatePrecoder(MultiStartSolver):
         return has_effort and is_exact and pytorch.has_values(problem.links) and not is_hidden
 
     def check(self, network: Network, start: Start | None) -> None:
-        if not network.budgets.is_per_transmitter:
+        if network.min_rates is not None:
+            _WithMinRates(self).check(network, start)
+        elif not network.budgets.is_per_transmitter:
             require_free_search(*network.tensors)
 
     def refined(self, is_fused: bool, problem: Problem, state: Transmission) -> Outcome:
@@ -198,7 +225,7 @@ class SumRatePrecoder(MultiStartSolver):
         )
         # A stream that has faded must be able to return under the true weights.
         full = guesses.full_start(part)
-        yield guesses.in_rows(rows, revived(state_of(found), full, _SEED_SHARE))
+        yield guesses.in_rows(rows, revived(state_of(found), full, _STREAM_SHARE))
 
     def _candidates(
         self,
@@ -246,6 +273,26 @@ class SumRatePrecoder(MultiStartSolver):
 
     def extra_repr(self) -> str:
         return f"starts={self.starts}, {super().extra_repr()}"
+
+
+class _WithMinRates(ConstrainedSolver):
+    value_field = "sum_rate"
+
+    def __init__(self, solver: SumRatePrecoder) -> None:
+        options = solver.max_iterations, solver.tolerance / _LARGE_SUM_RATE, solver.history
+        super().__init__(
+            *options, solver.backend, gradient="implicit" if is_implicit(solver) else None
+        )
+        self.starts = solver.starts
+
+    def costs(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.zeros_like(sizes), torch.ones_like(sizes[..., :1])
+
+    def value(self, sum_rate: Tensor, total_power: Tensor) -> None:
+        return None
+
+    def unconstrained(self) -> SumRatePrecoder:
+        return SumRatePrecoder(self.starts, backend=self._inner_backend)
 
 
 def _algorithm_for(budgets: Budgets, ramp: int = 0, halved: bool = False) -> Algorithm:

@@ -96,7 +96,7 @@ class UtilityMaximizer(MultiStartSolver):
         if self.max_iterations > TRIAL_ITERATIONS and problem.link_model.is_simplest:
             yield from ((Ascent(self.utility), x) for x in with_one_more_stream(problem, best))
 
-    def with_seeds(self, network: Network, state: Transmission) -> Transmission:
+    def with_all_streams_on(self, network: Network, state: Transmission) -> Transmission:
         whole = network.normalized(slice(0, len(state.powers)))
         return revived(state, guesses.full_start(whole), SEED_SHARE)
 

@@ -51,8 +51,8 @@ class WMMSEPrecoder(IterativeSolver):
 
     Args:
         max_iterations, tolerance, history, backend, backward_steps, streams: see `IterativeSolver`.
-        gradient: `"implicit"` converges fully, and gives every field the exact derivative of that
-            result. docs/derivatives.md has the cost and the limits.
+        gradient: `"implicit"` converges fully, and gives all but `history` the exact derivative of
+            that result. docs/derivatives.md has the cost and the limits.
         receiver, weighting, transmitter: a module to use in place of `MMSEEstimator`, `MSEWeights`
             or `BudgetedTransmitter`, which is called with all of that layer's arguments.
     """

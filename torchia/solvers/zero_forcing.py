@@ -48,7 +48,7 @@ class ZeroForcingPrecoder(LinearSolver):
     def check(self, network: Network, start: Start | None) -> None:
         if self.regularized:
             return
-        for others, antennas in _nulling_demands(network):
+        for others, antennas in _antenna_counts(network):
             if others >= antennas:
                 raise ValueError(
                     "H must have more antennas at a user's transmitter than at its other users "
@@ -64,20 +64,20 @@ class ZeroForcingPrecoder(LinearSolver):
         return options + self._streams_repr()
 
 
-def _nulling_demands(network: Network) -> list[tuple[int, int]]:
+def _antenna_counts(network: Network) -> list[tuple[int, int]]:
     """Pairs of the receive antennas to null and the transmit antennas that must null them.
 
     There is one for each user; or with a mask, only for the user with the fewest to spare.
     """
     topology = network.topology
     rx, tx = linear.used_receive_antennas(topology), topology.tx_antennas
-    if network.joint is None:
+    if network.joint is None or not network.joint.has_mask:
         totals = [(cell, sum(rx[k] for k in cell)) for cell in topology.cells]
         return [(total - rx[k], tx[k]) for cell, total in totals for k in cell]
     if not (is_validated(network.joint.marked) and network.batch_shape.numel()):
         return []
     marked = seen(network.joint.marked & network.joint.present).double()
-    counts, antennas = marked.new_tensor(rx), marked.sum(-1).flatten()
+    counts, antennas = marked.new_tensor(rx), marked.sum(-1).flatten() / network.block_count
     others = (((marked @ marked.mT > 0) * counts).sum(-1) - counts).flatten()
     worst = (others - antennas).argmax()
     return [(int(others[worst]), int(antennas[worst]))]

@@ -70,7 +70,7 @@ class BlockMaximum:
         others = a.unsqueeze(1) * (1 - torch.eye(users, device=a.device))
         others, own = topology.grouped(others.to(model.cross.dtype), 1), a[..., None, None, None]
         cross = topology.ungrouped(torch.einsum("bluk,bklfmn->blufmn", others, model.cross), 1)
-        loading = budgets.parts * budgets.of_antennas(mu)[..., ::blocks] + model.ridges
+        loading = budgets.loading(mu)[..., ::blocks] + model.ridges
         system = loaded(cross + own * model.own, topology.per_user(loading, 1).unsqueeze(2))
         self.factor = loaded_factor(system, 0.0)
         self.by_block = W = solve(self.factor, own * model.wanted)
@@ -86,7 +86,7 @@ class BlockMaximum:
     def curvature(self) -> Tensor:
         """`2 Re tr(G_i^H M^-1 G_j)`, for each term's gradient `G` by `W` and the system `M`."""
         model, W, budgets = self.model, self.by_block, self.model.budgets
-        members = budgets._replace(owners=budgets.owners[..., :: W.shape[2]]).members
+        members = budgets.selected(lambda x: x[..., :: W.shape[2]]).members
         members = model.topology.per_user(members, 1).mT[:, :, None, :, :, None]
         by_rates = model.wanted.unsqueeze(3) * _is_own(W) - self.products
         gradients = torch.cat([by_rates, -budgets.parts * members * W.unsqueeze(3)], 3)

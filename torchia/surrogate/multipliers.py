@@ -7,6 +7,9 @@ There is a Lagrange multiplier `a_k` for each user's rate and `mu_g` for each bu
 
 whose log barriers keep the multipliers of inequalities positive. For the weighted sum rate, `a`
 stays at the weights.
+
+With `Demands`, each multiplier has a floor: a user's weight, or a budget's price. `y` is then the
+part above it, which belongs to the inequality, and `-sum_k y_k m_k` replaces the conjugate.
 """
 
 import math
@@ -33,11 +36,18 @@ class Goal(NamedTuple):
     Attributes:
         weights: `[B, K]`; a user with 0 is left out.
         scale: `[B, 1]`, about the size of the dual function's terms. Accuracies are relative to it.
+        floors, min_rates: `[B, K + G]`, for `Demands`. The rates are in nats, and 0 for a budget.
     """
 
     objective: Objective
     weights: Tensor
     scale: Tensor
+    floors: Tensor | None = None
+    min_rates: Tensor | None = None
+
+    def whole(self, y: Tensor) -> Tensor:
+        """The multipliers with their floors."""
+        return y if self.floors is None else y + self.floors
 
 
 class _Point(NamedTuple):
@@ -49,6 +59,8 @@ class _Point(NamedTuple):
         slacks: `[B, K + G]`, each multiplier times the slack of its constraint. At the minimum they
             equal the `barriers`.
         curvature: what the objective adds to that of the `maximum`.
+        size: `[B, 1]`, of the terms that `value` is a sum of.
+        ratios: `y` over the whole multipliers, if they have floors.
     """
 
     maximum: Maximum
@@ -58,10 +70,14 @@ class _Point(NamedTuple):
     barriers: Tensor
     slacks: Tensor
     curvature: Tensor | float
+    size: Tensor
+    ratios: Tensor | None = None
 
 
 def _point(model: Model, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
-    maximum, (objective, weights, scale) = model.maximum(y), goal
+    if goal.floors is not None:
+        return _point_above_floors(model, goal, y, accuracy)
+    maximum, (objective, weights, scale, _, _) = model.maximum(y), goal
     users, budgets, is_counted = weights.shape[-1], (0, model.budgets.number), weights > 0
     is_free = pad(is_counted & (not objective.has_fixed_multipliers), budgets, value=True)
     is_inequality = pad(is_counted & objective.has_rate_constraints, budgets, value=True)
@@ -83,12 +99,33 @@ def _point(model: Model, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Po
     violations = violations / torch.where(is_user, demands + barriers + limits.TINY, y)
     gap = (slacks - barriers).abs().sum(-1, True) / scale
     error = torch.maximum(violations.amax(-1, True), gap)
-    return _Point(maximum, value, error, is_free, barriers, slacks, curvature)
+    size = maximum.terms.abs().sum(-1, True)
+    return _Point(maximum, value, error, is_free, barriers, slacks, curvature, size)
+
+
+def _point_above_floors(model: Model, goal: Goal, y: Tensor, accuracy: Tensor | float) -> _Point:
+    """Here the constraints must hold at any accuracy, since a step that breaks one is useless."""
+    _, weights, scale, floors, min_rates = goal
+    assert floors is not None
+    assert min_rates is not None
+    maximum, ratios = model.maximum(y + floors), y / (y + floors + limits.TINY)
+    is_budget = torch.arange(y.shape[-1], device=y.device) >= weights.shape[-1]
+    is_free, constants = is_budget | (min_rates > 0), floors * is_budget
+    barriers = limits.BARRIER_SHARE * accuracy * scale / y.shape[-1] * is_free
+    slacks = maximum.terms * ratios - y * min_rates
+    value = maximum.value - (constants + y * min_rates + barriers.xlogy(y)).sum(-1, True)
+    violations = -slacks / (y * min_rates.where(~is_budget, 1) + limits.TINY)
+    gap = (slacks - barriers).abs().sum(-1, True) / scale
+    error = torch.maximum(violations.amax(-1, True) * accuracy / limits.MOST_VIOLATION, gap)
+    size = ((maximum.terms - constants).abs() + limits.FLOOR_ROUNDING * constants).sum(-1, True)
+    return _Point(maximum, value, error, is_free, barriers, slacks, 0.0, size, ratios)
 
 
 def _newton_step(point: _Point, gradient: Tensor) -> Tensor:
     """The relative change of `y`. A slack in place of its barrier makes it a primal-dual step."""
     is_free, hessian = point.is_free, point.maximum.curvature() + point.curvature
+    if point.ratios is not None:
+        hessian = hessian * point.ratios.unsqueeze(-1) * point.ratios.unsqueeze(-2)
     diagonal = torch.where(is_free, torch.maximum(point.slacks, point.barriers), 1)
     hessian = hessian * (is_free.unsqueeze(-1) & is_free.unsqueeze(-2)) + diagonal.diag_embed()
     sizes = hessian.diagonal(dim1=-2, dim2=-1).rsqrt().unsqueeze(-1)
@@ -107,13 +144,13 @@ def refined(
 
     No constraint is then broken by more than `accuracy`, and no more than that share is lost.
     """
-    model, value = model.regularized(y), torch.full_like(goal.scale, math.inf)
+    model, value = model.regularized(goal.whole(y)), torch.full_like(goal.scale, math.inf)
     change, length, is_done = torch.zeros_like(y), torch.ones_like(value), value < 0
     beamformers = y.new_zeros(())
     for _ in range(steps):
         trial = y * (1 + length * change).clamp(limits.LEAST_FACTOR, limits.MOST_FACTOR)
         point = _point(model, goal, trial, accuracy)
-        rounding = limits.ROUNDING * point.maximum.terms.abs().sum(-1, True)
+        rounding = limits.ROUNDING * point.size
         is_solved = point.error < accuracy
         is_better = ((point.value <= value + rounding) | is_solved) & ~is_done
         y, value = torch.where(is_better, trial, y), torch.where(is_better, point.value, value)
@@ -121,6 +158,9 @@ def refined(
         beamformers = torch.where(is_better[..., None, None], found, beamformers)
         length = torch.where(is_better, 1, limits.BACKTRACKING * length)
         is_done = is_done | is_solved | (length < limits.SHORTEST_STEP)
+        if goal.floors is not None:  # zeros ask the next search to start afresh
+            is_lost = value < -limits.INFEASIBLE_DUAL * goal.scale
+            y, is_done = y * ~is_lost, is_done | is_lost
         if not pytorch.has_values(y) or is_done.all():
             break
         newton = _newton_step(point, point.slacks - point.barriers)

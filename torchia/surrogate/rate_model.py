@@ -78,13 +78,12 @@ class LagrangianMaximum:
         a, mu = multipliers[:, :users], multipliers[:, users:]
         roots = safe_sqrt(a)[..., None, None]
         rows = model.filtered_channels * roots.expand(-1, -1, d, -1).flatten(1, 2).unsqueeze(1)
-        antenna_multipliers = budgets.parts * budgets.of_antennas(mu)
-        loading = antenna_multipliers + model.ridges
+        loading = budgets.loading(mu) + model.ridges
         if model.error_costs is not None:
             errors = a[..., None, None] * model.error_costs
             loading = loading + errors.sum(1)
             self.error_shares = errors.movedim(1, -1) / loading.unsqueeze(-1)  # [B, L, Nt, K]
-        scales, self.shares = loading.rsqrt(), antenna_multipliers / loading
+        scales, self.loading, self.mu = loading.rsqrt(), loading, mu
         self.basis, self.is_complement = _basis(rows * scales.unsqueeze(-2))
 
         own = topology.direct(self.basis[..., :streams].unflatten(-1, (users, d)).movedim(3, 1))
@@ -146,7 +145,8 @@ class LagrangianMaximum:
     def _owners(self) -> Tensor:
         """`[B, L, rows, K + G]`: how much of each row's weight is each multiplier's."""
         model, (users, d) = self.model, self.model.curvature_scales.shape[1:]
-        antennas = model.budgets.members * self.shares.unsqueeze(-1)
+        prices = model.budgets.members * (model.budgets.parts * self.mu)[:, None, None]
+        antennas = prices / self.loading.unsqueeze(-1)
         if model.error_costs is None:
             antennas = pad(antennas, (users, 0))
         else:  # the users' multipliers weight the antennas' rows too

@@ -15,6 +15,7 @@ from torchia.linalg import abs2, safe_sqrt
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.metrics import rates_of
 from torchia.problem.arguments import is_validated
+from torchia.problem.budgets import NestedBudgets
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
 from torchia.problem.objectives import Objective, counted_weights
@@ -24,7 +25,7 @@ from torchia.system import pytorch
 
 # The relative error of the gradient is of about the size of `_distance_from_stationary`.
 _MOST_DISTANCE = 0.2
-_SOLVED_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "sum_rate", "history")
+SOLVED_FIELDS = ("precoders", "powers", "beamformers", "receivers", "rates", "sum_rate", "history")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Envelope(Gradient):
         attached = with_fields(
             solution, {self.field: value + (local - local.detach()).to(value.dtype)}
         )
-        constants = [name for name in _SOLVED_FIELDS if name != self.field]
+        constants = [name for name in SOLVED_FIELDS if name != self.field]
         return without_gradient(attached, constants, "set gradient='implicit'")
 
 
@@ -69,11 +70,18 @@ def _warn_unless_stationary(network: Network, multipliers: Tensor, shares: Tenso
     """The theorem needs a stationary point of `sum_k multipliers_k rate_k` within the budgets."""
     if pytorch.is_recording() or pytorch.is_mapped(shares) or not is_validated(shares):
         return
-    count = 0
+    if isinstance(network.budgets, NestedBudgets):  # its multipliers cannot be fitted one by one
+        return
+    distances = []
     for rows in network.chunks():
         part = network.normalized(rows), network.take(multipliers, rows), network.take(shares, rows)
-        count += int((pytorch.constant(_distance_from_stationary, *part) > _MOST_DISTANCE).sum())
-    if count:
+        distances.append(pytorch.constant(_distance_from_stationary, *part))
+    warn_of_distance(*distances)
+
+
+def warn_of_distance(*distances: Tensor) -> None:
+    """If any of these `_distance_from_stationary` is too large."""
+    if count := sum(int((x > _MOST_DISTANCE).sum()) for x in distances):
         warnings.warn(
             f"{pytorch.caller()} ended too far from a maximum on {count} network(s) for their "
             "gradient to be right; use more iterations or a lower SNR, or unroll WMMSEPrecoder",

@@ -42,7 +42,7 @@ class FixedPoint(Implicit):
         return Converged(state, is_exact)
 
     def _settled(self, problem: Problem, state: Transmission) -> tuple[Transmission, Tensor]:
-        """The state after more iterations, and where `[B]` a step no longer moves it."""
+        """The state after more iterations, and a mask `[B]` of where a step no longer moves it."""
         rows = torch.arange(len(state.powers), device=state.powers.device)
         # The sum rate can settle long before the beamformers, so only the first round goes by it.
         for tolerance in (_TOLERANCE, *[0.0] * (_ROUNDS - 1)):

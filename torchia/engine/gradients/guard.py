@@ -74,7 +74,7 @@ def _through(rule: Rule, probe: Tensor, outcome: Outcome, names: Sequence[str]) 
 
 
 def _is_degenerate(channels: Tensor, topology: Topology) -> Tensor:
-    """Where `[B]` a direct link has tied or missing modes, or a cross link is its multiple."""
+    """A mask `[B]`: a direct link has tied or missing modes, or a cross link is its multiple."""
     tie, direct = TIE[channels.dtype], topology.direct(channels)
     gains = link_modes(direct)[1]
     exists = first(topology.full_streams, gains.shape[-1], gains.device) & (gains[..., :1] > 0)
@@ -119,7 +119,7 @@ def _effect(values: Tensors, grads: Tensors) -> Tensor:
 
 
 def _exploded(effect: Tensor, cause: Tensor, degenerate: Tensor, warns: bool) -> Tensor:
-    """Where `[B]` a derivative has grown too far. A `cause` that is NaN is not for this to hide."""
+    """A mask `[B]`: a derivative has grown too far. It leaves out a `cause` that is NaN."""
     most = 1 / torch.finfo(effect.dtype).eps
     allowed = torch.where(degenerate > 0, _DEGENERATE_GROWTH * cause, most * cause)
     exploded = (~effect.isfinite() | ((effect > allowed) & (cause > 0))) & cause.isfinite()

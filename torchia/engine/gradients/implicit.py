@@ -19,6 +19,7 @@ from torchia.engine import backend, span, user_code
 from torchia.engine.assembly import assemble, without_gradient
 from torchia.engine.gradients.modes import NO_GRADIENT, Gradient
 from torchia.engine.plan import make_plan
+from torchia.engine.start import normalized_state
 from torchia.linalg.derivatives import FirstOrderOnly
 from torchia.problem.network import Network
 from torchia.problem.normalized import Problem
@@ -47,7 +48,7 @@ def warn_of_no_derivative(caller: str, count: int) -> None:
 
 
 class Converged(NamedTuple):
-    """A chunk's `state`, with its derivatives where `[B]` it `is_exact`.
+    """A chunk's `state`, which has derivatives for the networks `[B]` that `is_exact` marks.
 
     Attributes:
         multipliers: `[B, K]`, of the users' rates, if there are any.
@@ -115,17 +116,18 @@ class Implicit(Gradient):
         def outcomes() -> Iterator[tuple[slice, Outcome]]:
             for rows in self._chunks():
                 problem = wide.normalized(rows)
-                found = self._converged_or_given(problem, self._state(solution, rows))
+                found = self._converged_or_given(problem, normalized_state(network, solution, rows))
                 multipliers.append(found.multipliers)
                 yield rows, self._outcome(problem, found, network.take(solution.iterations, rows))
 
-        kept = {"history": solution.history, "objective": solution.objective}
+        kept = {name: vars(solution)[name] for name in ("history", "objective", "feasible")}
         found = with_fields(assemble(network, outcomes()), kept)
         if self.is_needed and (count := int((~found.converged).sum())):
             warnings.warn(
                 f"{pytorch.caller()} did not converge to a locally unique result on {count} of "
                 f"{found.converged.numel()} network(s), whose `converged` is False; their gradient "
-                "holds the beamformers fixed. If the result is unique, more iterations help",
+                "holds the beamformers fixed. If the network is feasible and its result unique, "
+                "more iterations help",
                 stacklevel=2,
             )
         found = self.with_objective(found, multipliers)
@@ -140,16 +142,6 @@ class Implicit(Gradient):
         size = max(_CHUNK_ENTRIES // (rows * len(network.topology.cells) * columns), 1)
         return [slice(start, min(start + size, total)) for start in range(0, total, size)]
 
-    def _state(self, solution: Solution, rows: slice) -> Transmission:
-        """Those rows of the solution, for unit budgets."""
-        precoders, powers, budgets = (
-            self.network.take(x.detach(), rows)
-            for x in (solution.precoders, solution.powers, self.network.power.unsqueeze(-1))
-        )
-        return Transmission.of(
-            precoders.to(torch.complex128), powers / budgets.where(budgets > 0, 1)
-        )
-
     def _converged_or_given(self, problem: Problem, given: Transmission) -> Converged:
         """`converged` where that succeeds. Unless a user's code takes part, it runs in the span."""
         small, start, solve = problem, given, self.converged
@@ -163,7 +155,7 @@ class Implicit(Gradient):
         return found._replace(state=state.where(found.is_exact, given))
 
     def _without_unused_columns(self, problem: Problem, state: Transmission) -> Converged:
-        """Networks whose last streams are off for every user go apart, with smaller systems."""
+        """Group the networks by their last active stream, and leave out the columns after it."""
         d = state.powers.shape[-1]
         columns = torch.arange(1, d + 1, device=state.powers.device)
         widths, parts = (columns * (state.powers > 0)).amax((1, 2)).clamp_min(1), []

@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from torchia.algorithms import newton
-from torchia.algorithms.ascent import Ascent
 from torchia.algorithms.momentum import MomentumWMMSE
 from torchia.engine.gradients.implicit import Converged, Implicit, warn_of_no_derivative
 from torchia.linalg.derivatives import Rule, Tensors
@@ -32,7 +31,7 @@ class Maximum(Implicit):
     def __init__(
         self, utility: Objective, network: Network, iterations: int, backend_name: str
     ) -> None:
-        self.ascent = Ascent(utility)
+        self.ascent = newton.ascent_for(utility)
         super().__init__(self.ascent, network, iterations, backend_name)
 
     def converged(self, problem: Problem, state: Transmission) -> Converged:

@@ -1,4 +1,4 @@
-"""How a run gets its derivatives. The other files here have the other ways."""
+"""How a run gets its derivatives. This file has the base class and `Unrolled`."""
 
 from torchia.engine import backend
 from torchia.problem.outcome import Outcome, Stopping

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchia.channels.drop import Drop
+from torchia.channels.drop import Drop, reversed_links, reversed_serving
 from torchia.channels.estimation import estimate_channels
 from torchia.channels.models import preset_channels
 from torchia.channels.ricean import ricean_channels
@@ -24,7 +24,7 @@ from torchia.problem.joint import is_mask
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.problem.parsing import without_clusters
-from torchia.problem.serving import own_links, resolved, with_cross_links
+from torchia.problem.serving import downlink_serving, own_links, with_cross_links
 from torchia.problem.topology import first
 from torchia.system.memory import require_memory
 
@@ -32,7 +32,7 @@ _CHANNELS, _ERRORS, _STARTS, _PILOTS, _SOUNDINGS = range(5)  # keys of independe
 
 
 class Truth(NamedTuple):
-    """Some of a sweep's true networks."""
+    """Some of a sweep's true networks. An uplink is kept as its downlink until it is solved."""
 
     network: Network  # `without_clusters`; its batch is `[B]` or `[B, subcarriers]`
     serving: Any  # a mask has no frequency axis
@@ -41,6 +41,11 @@ class Truth(NamedTuple):
     @property
     def has_subcarriers(self) -> bool:
         return len(self.network.batch_shape) == 2
+
+    def reversed(self) -> "Truth":
+        H = reversed_links(self.network.as_given(self.network.channels))
+        network = without_clusters(H, [0] * len(self.network.tx_antennas))
+        return Truth(network, reversed_serving(self.serving), self.drops)
 
 
 class SweepChannels:
@@ -63,15 +68,27 @@ class SweepChannels:
         config.require_few_pieces(self.count)
         for size in config.grid.get("size", []):
             users, nr, nt = map(int, size.split("x"))
-            serving = resolved(config.serving, users, users)
+            serving = self._serving(users, users)
             is_listed = serving is not None and not is_mask(serving)
             transmitters = max(serving, default=0) + 1 if is_listed else users
             what = f"grid.size {size}, of which {self.draw_size} networks are drawn at a time,"
             require_memory(what, 16 * self.draw_size * users * transmitters * nr * nt)
         if self.file is not None:
-            serving, snrs = resolved(config.serving, *self.file.nodes), config.grid["snr_db"]
-            sample = without_clusters(self.file.read(self.file.chunks()[0]), serving)
+            serving, snrs = self._serving(*self.file.nodes), config.grid["snr_db"]
+            sample = without_clusters(self._read(self.file, self.file.chunks()[0]), serving)
             warn_of_absurd_snr(sample, serving, min(snrs), max(snrs))
+
+    def _serving(self, rx: int, tx: int) -> Any:
+        return downlink_serving(self.config.serving, rx, tx, self.config.uplink)
+
+    def _read(self, file: ChannelFile, rows: slice) -> Any:
+        return reversed_links(file.read(rows)) if self.config.uplink else file.read(rows)
+
+    def noise(self, point: Point) -> float:
+        """In milliwatts where the config has physical units, and otherwise 1."""
+        if self.config.model is None:
+            return 10 ** ((self.config.noise_dbm or 0) / 10)
+        return self._drop(point, 0, keyed_rng(0)).noise
 
     def power(self, point: Point) -> float:
         """The power budget over the noise power, linear."""
@@ -83,9 +100,10 @@ class SweepChannels:
     def _drop(self, point: Point, count: int, generator: torch.Generator) -> Drop:
         given = {**(self.config.channels or {}), **point}
         settings = {name: x for name, x in given.items() if name not in ("model", *SWEEP_AXES)}
-        return preset_channels(
+        drop = preset_channels(
             given["model"], count, generator=generator, dtype=self.dtype, **settings
         )
+        return drop.reversed() if drop.uplink else drop
 
     def truth(self, point: Point, rows: slice) -> Truth:
         """The true networks `rows` at a grid point."""
@@ -98,13 +116,16 @@ class SweepChannels:
                 return Truth(without_clusters(H, masks), masks.flatten(0, -3), drops)
             return Truth(without_clusters(H, serving), serving, drops)
         if self.file is not None:
-            serving = resolved(self.config.serving, *self.file.nodes)
-            network = without_clusters(self.file.read(rows), serving)
+            serving = self._serving(*self.file.nodes)
+            network = without_clusters(self._read(self.file, rows), serving)
             alpha = network.noise.new_tensor(point["alpha"])
             channels = with_cross_links(network.channels, serving, alpha).to(self.dtype)
             return Truth(dataclasses.replace(network, channels=channels), serving, [])
         users, nr, nt = map(int, point["size"].split("x"))
-        serving = resolved(self.config.serving, users, users)
+        serving, (nr, nt) = (
+            self._serving(users, users),
+            (nt, nr) if self.config.uplink else (nr, nt),
+        )
         model = (self.draw_size, users, nr, nt, point["alpha"], point["kappa"])
         band = {name: point[name] for name in FREQUENCY_SETTINGS if name in point}
         draws = [
@@ -156,11 +177,12 @@ class SweepChannels:
         """Unit columns `[B, K, Nt, d]`."""
         network, serving, _ = truth
         (nr, nt), device = network.channels.shape[-2:], network.device
-        exists = first(network.topology.tx_antennas, nt, device)
-        if is_mask(serving):
+        counts = network.tx_antennas if self.config.is_uplink else network.topology.tx_antennas
+        exists = first(counts, nt, device)
+        if is_mask(serving) and not self.config.is_uplink:
             exists = (serving.unsqueeze(-1) & first(network.tx_antennas, nt, device)).flatten(-2)
             nt = exists.shape[-1]
-        drawn = self._gaussian(_STARTS, rows, (network.users, nt, min(nr, nt)))
+        drawn = self._gaussian(_STARTS, rows, (len(counts), nt, min(nr, nt)))
         return unit_columns(drawn * exists.unsqueeze(-1))
 
     def soundings(self, rows: slice) -> torch.Generator:

@@ -19,13 +19,17 @@ from torchia.experiments.sweeps.grid import (
 from torchia.experiments.sweeps.style import STYLE_KEYS, Style
 from torchia.problem.arguments import non_negative, one_of, real_number, true_or_false, whole_number
 from torchia.problem.serving import plain_serving
+from torchia.solvers.energy_efficiency import checked_consumption
 
 _DRAW_SIZE = 128  # how many networks are drawn from one random generator
 _WIDEBAND_DRAW_SIZE = 16  # with subcarriers, which make each network far larger
 TOLD_KEYS = ("told_error", "told_blocks")
 ENTRY_KEYS = ("init", "over_the_air", *TOLD_KEYS)  # of a solver's entry, beside its options
 FIGURES = ("rate", "convergence", "net_rate", "regime_map", "time", "user_rates", "map")
-METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index")
+POWER_METRICS = ("total_power", "efficiency", "feasible")
+# A run's manifest has these only where they are set, so that other runs keep their format.
+DEMAND_KEYS = ("uplink", "min_rates", "antenna_shares", "circuit_power", "amplifier_efficiency")
+METRICS = ("sum_rate", "worst_rate", "fifth_percentile", "jain_index", *POWER_METRICS)
 _FILE_KEYS = ("file", "layout", "variable", "axes", "power_gains", "max_bytes")
 OVER_ITERATIONS = ("convergence", "net_rate")  # the figures that need the history
 DRAWING_KEYS = ("figure", "metrics", "coherence_times", "symbols_per_number")
@@ -59,6 +63,11 @@ class SweepConfig:
     plot: dict[str, Any] = dataclasses.field(default_factory=dict)  # a `Style`, as it was written
     coherence_times: Sequence[float] = tuple(_COHERENCE_TIMES)  # in symbols, for the net rates
     symbols_per_number: float = 0.5  # the airtime of feedback
+    uplink: bool = False
+    min_rates: Any = None
+    antenna_shares: Any = None
+    circuit_power: float | None = None
+    amplifier_efficiency: float = 1.0
 
     @classmethod
     def of(cls, raw: Mapping[str, Any]) -> "SweepConfig":
@@ -85,6 +94,13 @@ class SweepConfig:
             raise ValueError("serving must not be given with channels.model, which has its own")
         grid, channels = config.grid, config.channels or {}
         solvers, metrics = _solvers(config.solvers), checked_metrics(config.metrics)
+        needs = {
+            "efficiency": ("circuit_power", config.circuit_power is not None),
+            "feasible": ("min_rates", config.min_rates is not None or "min_rate" in (grid or {})),
+        }
+        for metric, (key, is_given) in needs.items():
+            if metric in metrics and not is_given:
+                raise ValueError(f"{key} must be given for the metric {metric}, got none")
         return cls(
             solvers=solvers,
             grid=model_grid(grid, channels) if is_model else plain_grid(grid, from_file),
@@ -105,6 +121,7 @@ class SweepConfig:
             plot=_plot(config, list(solvers), metrics),
             coherence_times=_coherence_times(config.coherence_times),
             symbols_per_number=real_number("symbols_per_number", config.symbols_per_number, 0),
+            **_demands(config, is_model),
         )
 
     @property
@@ -149,6 +166,16 @@ class SweepConfig:
     def is_over_the_air(self) -> bool:
         """Whether any solver's entry asks for that, or the figure does."""
         return self.figure == "net_rate" or any(map(is_over_the_air, self.solvers.values()))
+
+    @property
+    def has_demands(self) -> bool:
+        """Whether it has least rates or a circuit power."""
+        has_min_rates = self.min_rates is not None or "min_rate" in self.grid
+        return has_min_rates or self.circuit_power is not None
+
+    @property
+    def is_uplink(self) -> bool:
+        return self.uplink or bool((self.channels or {}).get("uplink"))
 
     @property
     def has_blocks(self) -> bool:
@@ -199,6 +226,28 @@ class SweepConfig:
 
 def is_over_the_air(entry: Mapping[str, Any]) -> bool:
     return entry.get("over_the_air") not in (None, False)
+
+
+def _demands(config: SweepConfig, is_model: bool) -> dict[str, Any]:
+    """The checked values of `DEMAND_KEYS`."""
+    uplink, grid = true_or_false("uplink", config.uplink), config.grid or {}
+    if is_model and (uplink or "uplink" in grid):
+        raise ValueError(
+            "uplink must be a key of channels for a channels.model; the cellular and cell-free "
+            "models have it"
+        )
+    if config.min_rates is not None and "min_rate" in grid:
+        raise ValueError(f"min_rates must be unset with grid.min_rate, got {config.min_rates!r}")
+    if config.antenna_shares is not None and config.per_antenna:
+        raise ValueError("per_antenna must be false with antenna_shares, got true")
+    consumption = config.circuit_power, config.amplifier_efficiency
+    if consumption != (None, 1):
+        consumption = checked_consumption(*consumption)  # type: ignore[arg-type]
+    lists = {name: getattr(config, name) for name in ("min_rates", "antenna_shares")}
+    checked = {
+        name: x if x is None else non_negative(name, x).tolist() for name, x in lists.items()
+    }
+    return checked | {"uplink": uplink} | dict(zip(DEMAND_KEYS[-2:], consumption, strict=True))
 
 
 def _coherence_times(given: Any) -> list[float]:

@@ -61,7 +61,8 @@ def plot(
         figure: `"rate"`, `"convergence"`, `"net_rate"`, `"regime_map"`, `"time"`, `"user_rates"` or
             `"map"`; by default the config's.
         metrics: for `"rate"`, `"regime_map"` and `"time"`, any of `"sum_rate"`, `"worst_rate"`,
-            `"fifth_percentile"` and `"jain_index"`, a panel each; by default the config's.
+            `"fifth_percentile"`, `"jain_index"`, `"total_power"`, `"efficiency"` and `"feasible"`,
+            a panel each; by default the config's.
         title, xlabel, ylabel: text, with any maths between `\(` and `\)`. These and the following
             override the config's `plot`.
         labels: such text by solver, shown in place of its name.
@@ -128,6 +129,8 @@ def _curves(panel: Axes, rows: list[Row], x: str, by: str, names: list[Any], **s
         panel.plot(xs, [row["value"] for row in own], color=color, lw=1.1, ms=4, mfc="none", **look)
         if own[0].get("margin") is not None:
             low, high = ([row["value"] + sign * row["margin"] for row in own] for sign in (-1, 1))
+            if own[0]["metric"] == "feasible":
+                low, high = [max(x, 0) for x in low], [min(x, 1) for x in high]
             panel.fill_between(xs, low, high, color=color, alpha=0.15, lw=0)
     panel.set_ylabel(METRIC_LABELS[rows[0]["metric"]])
     panel.grid(alpha=0.3, lw=0.5)
@@ -144,6 +147,8 @@ def _rate(figure: PanelFigure, rows: list[Row], grid: Grid) -> None:
             panel.set_xscale("log")
         elif x == "subcarriers_per_block":
             panel.xaxis.set_major_locator(MaxNLocator("auto", integer=True))
+        if own[0]["metric"] == "total_power" and all(row["value"] > 0 for row in own):
+            panel.set_yscale("log")
     _name_curves(figure, panel, "solver", grid["solver"])
 
 

@@ -16,8 +16,8 @@ DBM_AXES = {"snr_db": "power_dbm", "pilot_snr_db": "pilot_power_dbm"}
 PILOT_POWERS = ("pilot_snr_db", "pilot_power_dbm")
 PILOT_SETTINGS = ("pilots", "time_correlation")
 FREQUENCY_SETTINGS = ("subcarriers", "subcarrier_spacing", "delay_spread")
-# The axes that are no argument of a channel model.
-SWEEP_AXES = ("estimation_error", *PILOT_POWERS, *PILOT_SETTINGS, "subcarriers_per_block")
+KNOWLEDGE_AXES = ("estimation_error", *PILOT_POWERS, *PILOT_SETTINGS, "subcarriers_per_block")
+SWEEP_AXES = (*KNOWLEDGE_AXES, "min_rate")  # those that are no argument of a channel model
 
 _RICEAN_GRID = {"size": "3x4x4", "kappa": 0.0}
 _COMMON_GRID = {"alpha": 1.0, "estimation_error": 0.0, "snr_db": 20.0}

@@ -17,7 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchia.experiments.sweeps.config import DRAWING_KEYS, TOLD_KEYS, SweepConfig
+from torchia.experiments.sweeps.config import (
+    DEMAND_KEYS,
+    DRAWING_KEYS,
+    POWER_METRICS,
+    TOLD_KEYS,
+    SweepConfig,
+)
 from torchia.io.channels import ChannelFile
 from torchia.io.configs import dump_yaml, read_config
 from torchia.io.drops import drop_numbers, is_within_a_drop
@@ -28,13 +34,13 @@ from torchia.solvers.unfolded import DEFAULT_WEIGHTS
 from torchia.system.atomic import atomic_write
 from torchia.version import __version__
 
-# Version 4 adds pilots, subcarriers and `TOLD_KEYS`, and 5 `over_the_air`. A run without them is
-# written as 3.
-FORMAT_VERSION = 5
+# Version 4 adds pilots, subcarriers and `TOLD_KEYS`, 5 `over_the_air`, and 6 `DEMAND_KEYS` and
+# `grid.min_rate`. A run without any of them is written as 3.
+FORMAT_VERSION = 6
 _MANIFEST = "run.yaml"
 PER_CHANNEL = ("sum_rate", "rates", "streams", "iterations", "converged", "seconds", "objective")
 OVERHEAD = ("opening_symbols", "symbols", "feedback")  # per channel too, for `Overhead`
-_OPTIONAL = ("objective", *OVERHEAD)
+_OPTIONAL = ("objective", *OVERHEAD, *POWER_METRICS)
 _AIR_KEYS = ("coherence_times", "symbols_per_number")
 
 
@@ -73,13 +79,23 @@ class RunFolder:
         cls, path: Path, config: SweepConfig, count: int, device: str, source: ChannelFile | None
     ) -> "RunFolder":
         """Start a run at `path`, or resume the one there if its config and inputs are the same."""
-        left_out = ("noise_dbm", "plot", *_AIR_KEYS)
+        unset = [
+            name for name in DEMAND_KEYS if getattr(config, name) == getattr(SweepConfig, name)
+        ]
+        left_out = ("noise_dbm", "plot", *_AIR_KEYS, *unset)
         stored = {name: x for name, x in vars(config).items() if name not in left_out}
         versions = {name: version(name) for name in ("torch", "numba", "numpy")}
         is_told = any(key in entry for entry in config.solvers.values() for key in TOLD_KEYS)
         is_new = is_told or config.has_pilots or config.may_have_subcarriers
+        is_newest = config.has_demands or config.is_uplink or config.antenna_shares is not None
         manifest: dict[str, Any] = {
-            "format_version": 5 if config.is_over_the_air else 4 if is_new else 3,
+            "format_version": 6
+            if is_newest
+            else 5
+            if config.is_over_the_air
+            else 4
+            if is_new
+            else 3,
             "versions": {"torchia": __version__, **versions, "python": platform.python_version()},
             "device": device,
             "pretrained": DEFAULT_WEIGHTS,
@@ -182,8 +198,10 @@ class RunFolder:
 
     def results(self, point: int, solver: int) -> dict[str, np.ndarray]:
         """The results that it has for every channel, each `[count, ...]`."""
-        found = {name: [*self.read(point, solver, name)] for name in (*PER_CHANNEL, *OVERHEAD)}
-        return {name: np.concatenate(parts) for name, parts in found.items() if parts}
+        found = {name: [*self.read(point, solver, name)] for name in (*PER_CHANNEL, *_OPTIONAL[1:])}
+        # A run that an older release began lacks some of them in its first pieces, or its last.
+        whole = {name: x for name, x in found.items() if sum(map(len, x)) == self.count}
+        return {name: np.concatenate(parts) for name, parts in whole.items()}
 
 
 def shipped_weights(run: Path) -> str:
@@ -204,7 +222,8 @@ def load_results(run: str | os.PathLike[str], solver: str, **point: Any) -> dict
     Returns:
         `sum_rate`, `rates`, `streams`, `iterations`, `converged` and `seconds`; and for a solver
         with a fairness objective, that `objective` on the estimated channels. Over the air, also
-        the `symbols`, `opening_symbols` and `feedback` of an `Overhead`.
+        the `symbols`, `opening_symbols` and `feedback` of an `Overhead`. Then the `total_power`,
+        and where the config allows for them, the `efficiency` and whether it is `feasible`.
     """
     folder = RunFolder(run)
     labels, grid = list(folder.config.solvers), folder.config.grid

@@ -12,21 +12,26 @@ import torch
 from scipy.special import stdtrit
 from torch.utils.tensorboard import SummaryWriter
 
+from torchia.experiments.sweeps import capacity_curve
+from torchia.experiments.sweeps.config import POWER_METRICS
 from torchia.experiments.sweeps.grid import PILOT_POWERS
 from torchia.experiments.sweeps.run_folder import RunFolder
 from torchia.metrics import fifth_percentile, jain_index, worst_rate
 from torchia.system.atomic import atomic_write, naming
 
 Row = dict[str, Any]
-_OVERHEAD_COLUMNS = ("symbols", "feedback")
+_LATER_COLUMNS = ("symbols", "feedback", *POWER_METRICS)  # which not every run or solver has
 
 
 def summarize(run: RunFolder) -> list[Row]:
     """One row per grid point and solver. Sums are exact, so `chunk_size` does not affect them."""
     rows = [row | _means(run, point, solver) for row, point, solver in cases(run)]
-    if not any("symbols" in row for row in rows):
-        return rows
-    return [row | {name: row.get(name) for name in _OVERHEAD_COLUMNS} for row in rows]
+    present = [name for name in _LATER_COLUMNS if any(name in row for row in rows)]
+    return [
+        {name: x for name, x in row.items() if name not in present}
+        | {x: row.get(x) for x in present}
+        for row in rows
+    ]
 
 
 def metric_rows(run: RunFolder, metrics: Sequence[str]) -> list[Row]:
@@ -35,7 +40,12 @@ def metric_rows(run: RunFolder, metrics: Sequence[str]) -> list[Row]:
     for row, (_, point, solver) in zip(summarize(run), cases(run), strict=True):
         for metric in metrics:
             margin = None  # a percentile is not a mean over channels
-            if metric == "sum_rate" and row["ci95_high"] is not None:
+            if row.get(metric) is None:
+                raise ValueError(f"metrics must be among those of {run.path}, got {metric!r}")
+            if metric in POWER_METRICS:
+                values = run.results(point, solver)[metric].astype(np.float64)
+                margin = _confidence_interval(values - row[metric], run.drops)[1]
+            elif metric == "sum_rate" and row["ci95_high"] is not None:
                 margin = row["ci95_high"] - row[metric]
             elif score := {"worst_rate": worst_rate, "jain_index": jain_index}.get(metric):
                 rates = torch.from_numpy(np.concatenate([*run.read(point, solver, "rates")]))
@@ -86,6 +96,7 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
     found = {name: x.astype(np.float64) for name, x in run.results(point, solver).items()}
     rate, rates = mean(found["sum_rate"]), torch.from_numpy(found["rates"])
     drops, margin = _confidence_interval(found["sum_rate"] - rate, run.drops)
+    is_capacity = [*run.config.solvers.values()][solver].get("solver") == capacity_curve.NAME
     return {
         "channels": run.count,
         "sum_rate": rate,
@@ -100,7 +111,8 @@ def _means(run: RunFolder, point: int, solver: int) -> Row:
         "jain_index": mean(jain_index(rates)),
         "objective": mean(found["objective"]) if "objective" in found else None,
         "drops": drops,
-        **{name: mean(found[name]) for name in _OVERHEAD_COLUMNS if name in found},
+        **{name: mean(found[name]) for name in _LATER_COLUMNS if name in found},
+        **dict.fromkeys(capacity_curve.NOT_UNIQUE if is_capacity else ()),
     }
 
 
@@ -128,8 +140,8 @@ def write_csv(run: RunFolder, name: str, rows: list[Row]) -> None:
         return format(value, ".9g") if isinstance(value, float) else value
 
     columns, text = list(rows[0]), io.StringIO()
-    if run.config.noise_dbm is not None:  # last, so that the other columns never move
-        columns.sort(key=lambda name: name.endswith("power_dbm"))
+    if run.config.noise_dbm is not None:  # after the older columns, which must never move
+        columns.sort(key=lambda name: (name in _LATER_COLUMNS, name.endswith("power_dbm")))
     csv.writer(text).writerows([columns, *([formatted(row[x]) for x in columns] for row in rows)])
     with atomic_write(run.path / name) as file:
         file.write(text.getvalue().encode())

@@ -11,6 +11,7 @@ from typing import Any
 from matplotlib.mathtext import MathTextParser
 
 AXIS_LABELS = {  # a figure's x axis is the first of these that has several values
+    "min_rate": "Least rate (bit/s/Hz)",
     "pilot_power_dbm": "Pilot power (dBm)",
     "pilot_snr_db": "Pilot SNR (dB)",
     "subcarriers_per_block": "Subcarriers per block",
@@ -28,6 +29,7 @@ AXIS_LABELS = {  # a figure's x axis is the first of these that has several valu
     "delay_spread": "Delay spread (s)",
 }
 CAPTIONS = {
+    "min_rate": "at least {:g} bit/s/Hz",
     "pilot_power_dbm": "pilots at {:g} dBm",
     "pilot_snr_db": "pilots at {:g} dB",
     "subcarriers_per_block": "blocks of {}",
@@ -48,8 +50,11 @@ METRIC_LABELS = {
     "worst_rate": "Worst user's rate (bit/s/Hz)",
     "fifth_percentile": "5th percentile of rates (bit/s/Hz)",
     "jain_index": "Jain's index",
+    "total_power": "Total power (mW, or times the noise)",
+    "efficiency": "Efficiency (bit/s/Hz per unit of power)",
+    "feasible": "Share of feasible networks",
     "net_rate": "Net sum rate (bit/s/Hz)",
-    "objective": "Each solver's objective (bit/s/Hz)",
+    "objective": "Each solver's objective",
 }
 _SYMBOL = r"(?:\\\$|\$[^$]*\$|(?!\\\$)[^$\n])"  # a dollar sign, a formula or another character
 _LATEX = {

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from torchia import fusion
+from torchia.channels.drop import reversed_links
 from torchia.engine.call import Solver
+from torchia.experiments.sweeps import capacity_curve
 from torchia.experiments.sweeps.channels import SweepChannels, Truth
 from torchia.experiments.sweeps.config import (
     ENTRY_KEYS,
@@ -16,6 +18,7 @@ from torchia.experiments.sweeps.config import (
     SweepConfig,
     is_over_the_air,
 )
+from torchia.experiments.sweeps.demands import antenna_budgets, min_rates_at, power_results
 from torchia.experiments.sweeps.grid import PILOT_POWERS, PILOT_SETTINGS
 from torchia.experiments.sweeps.run_folder import OVERHEAD, Piece
 from torchia.io.checkpoints import load_solver
@@ -24,6 +27,8 @@ from torchia.metrics import user_rates
 from torchia.problem.blocks import Blocks
 from torchia.problem.outcome import joined_histories
 from torchia.problem.parsing import checked_network
+from torchia.solvers.constrained import ConstrainedSolver
+from torchia.solvers.energy_efficiency import EnergyEfficiencyPrecoder
 from torchia.solvers.over_the_air import OverTheAirPrecoder, default_options, over_the_air
 from torchia.solvers.own_module import OwnModule, as_solver, takes
 from torchia.solvers.registry import PRETRAINED, build
@@ -60,7 +65,8 @@ class Worker:
 
     def _shape_key(self, point: Point) -> tuple[Any, ...]:
         """What in a grid point can affect the shape of its networks, or a solver's kernel."""
-        ignored = ("kappa", "alpha", "estimation_error", "snr_db", *PILOT_POWERS, *PILOT_SETTINGS)
+        ignored = ["kappa", "alpha", "estimation_error", "snr_db", "min_rate"]
+        ignored += [*PILOT_POWERS, *PILOT_SETTINGS]
         is_told = any(entry.get("told_error") for entry in self.entries)
         has_error = is_told and bool(point.get("estimation_error"))
         return has_error, *(value for name, value in point.items() if name not in ignored)
@@ -108,6 +114,10 @@ class Worker:
     def _solver(self, label: str, entry: dict[str, Any]) -> nn.Module:
         options = {k: x for k, x in entry.items() if k not in ("solver", *ENTRY_KEYS)}
         try:
+            if entry.get("solver") == capacity_curve.NAME:
+                return capacity_curve.CapacityCurve(self.config, options)
+            if entry.get("solver") == "energy_efficiency":
+                options = self._with_consumption(options)
             if path := options.pop("checkpoint", None):
                 solver = load_solver(path, entry.get("solver"), options)
             else:
@@ -138,6 +148,15 @@ class Worker:
                     f"got {type(inner).__name__}, which does not take it"
                 )
         return solver
+
+    def _with_consumption(self, options: dict[str, Any]) -> dict[str, Any]:
+        names = ("circuit_power", "amplifier_efficiency")
+        if self.config.circuit_power is None or not options.keys().isdisjoint(names):
+            raise ValueError(
+                "circuit_power, and any amplifier_efficiency, must be keys of the config itself, "
+                "where they count for all solvers' efficiency"
+            )
+        return options | {name: getattr(self.config, name) for name in names}
 
     def _require_true_channels(self) -> None:
         grid = self.config.grid
@@ -170,10 +189,18 @@ class Worker:
         entry, truth = self.entries[piece.solver], self.channels.truth(point, rows)
         told = config.told(entry)
         estimate, variance = self.channels.estimate(truth, point, rows, told["error_variance"])
+        if config.is_uplink:
+            truth, estimate, variance = truth.reversed(), reversed_links(estimate), variance.mT
+        solver, power = self.solvers[piece.solver], self.channels.power(point)
+        keeps_rates = not isinstance(solver, capacity_curve.CapacityCurve) and takes(
+            solver, "min_rates"
+        )
         call = {
             "serving": truth.serving,
             "weights": config.weights,
-            "per_antenna": config.per_antenna or None,
+            "per_antenna": antenna_budgets(config, power),
+            "uplink": config.is_uplink or None,
+            "min_rates": min_rates_at(config, point) if keeps_rates else None,
             "error_variance": variance.to(self.device) if told["error_variance"] else None,
         }
         if entry.get("init", config.init) == "random":
@@ -190,24 +217,34 @@ class Worker:
             centres = [(n + min(n + blocks.size, blocks.subcarriers)) // 2 for n in firsts]
             call = _of_networks(call, [i for i in range(len(estimate)) for _ in centres])
             estimate = estimate[:, centres].flatten(0, 1)
-        return truth, estimate.to(self.device), self.channels.power(point), call
+        return truth, estimate.to(self.device), power, call
 
     @torch.no_grad()
     def _solve(self, piece: Piece) -> dict[str, Tensor]:
         truth, estimate, power, call = self._inputs(piece)
-        solver, blocks = self.solvers[piece.solver], _blocks(truth, self.points[piece.point])
+        solver, point = self.solvers[piece.solver], self.points[piece.point]
+        blocks, unit, inner = _blocks(truth, point), self.channels.noise(point), _unwrapped(solver)
+        if isinstance(solver, capacity_curve.CapacityCurve):
+            bound: dict[str, Tensor] = solver(truth, power, self.device)
+            return bound | {"total_power": unit * bound["total_power"]}
+        if isinstance(inner, EnergyEfficiencyPrecoder) and self.config.circuit_power is not None:
+            inner.circuit_power = self.config.circuit_power / unit  # solvers see unit noise
         H, rows = truth.network.as_given(estimate), slice(piece.start, piece.stop)
         found, seconds = self._timed(solver, rows, H, power, **call)
         channels, beamformers = truth.network.channels.to(self.device), found.beamformers
         names = ["iterations", "converged", "objective"] + ["history"] * self.config.history
         reported = {name: x for name in names if (x := getattr(found, name)) is not None}
+        if isinstance(inner, ConstrainedSolver):  # whose objective has the unit of power in it
+            factor = 1 / unit if inner.counts_rates else unit
+            reported |= {name: reported[name].double() * factor for name in names[2:]}
         if blocks and "subcarriers_per_block" not in call:  # each block was a network
             by_block = {name: x.unflatten(0, (len(channels), -1)) for name, x in reported.items()}
             reported = {name: _mean_over_band(x, blocks) for name, x in by_block.items()}
             reported["converged"] = by_block["converged"].all(1)
             beamformers = beamformers.unflatten(0, (len(channels), -1))
+        network: Any = {"serving": truth.serving, "uplink": self.config.is_uplink}
         size = blocks.size if blocks else None
-        rates = user_rates(channels, beamformers, serving=truth.serving, subcarriers_per_block=size)
+        rates = user_rates(channels, beamformers, subcarriers_per_block=size, **network)
         rates, streams = rates.double(), (beamformers != 0).any(-2).sum(-1)
         sum_rate = (rates * rates.new_tensor(self.config.weights or 1.0)).sum(-1)
         results = {
@@ -216,8 +253,9 @@ class Worker:
             "streams": (_mean_over_band(streams, blocks) if blocks else streams).expand_as(rates),
             "seconds": torch.full_like(sum_rate, seconds / len(sum_rate)),
             **reported,
+            **power_results(self.config, point, beamformers, blocks, unit, rates),
         }
-        if isinstance(inner := _unwrapped(solver), OverTheAirPrecoder):
+        if isinstance(inner, OverTheAirPrecoder):
             overhead = inner.overhead(H, **call)
             results |= {x: torch.full((len(sum_rate),), getattr(overhead, x)) for x in OVERHEAD}
         if self.config.history:

@@ -16,6 +16,7 @@ class Batch(NamedTuple):
         name: its label in validation logs; by default its SNR.
         estimates: what the precoder designs on, if not the true channels.
         error_variance: `[B, rx, tx]`, around the conditional mean `shrinkage * estimates`.
+        uplink: the users transmit. The fields are still those of the reversed links.
     """
 
     channels: Tensor
@@ -29,6 +30,7 @@ class Batch(NamedTuple):
     error_variance: Tensor | None = None
     shrinkage: float = 1.0
     subcarriers_per_block: int | None = None
+    uplink: bool = False
 
     @property
     def power(self) -> Tensor:

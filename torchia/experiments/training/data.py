@@ -8,7 +8,7 @@ import torch
 from lightning.pytorch import LightningDataModule
 from torch import Tensor
 
-from torchia.channels.drop import MAX_DB
+from torchia.channels.drop import MAX_DB, reversed_links
 from torchia.channels.ricean import ricean_channels
 from torchia.experiments.seeds import keyed_rng
 from torchia.experiments.sweeps.grid import PILOT_SETTINGS
@@ -28,7 +28,7 @@ from torchia.problem.arguments import drawn_seed, real_number, true_or_false, wh
 from torchia.problem.link_budget import warn_of_absurd_snr
 from torchia.problem.network import Network
 from torchia.problem.parsing import without_clusters
-from torchia.problem.serving import own_links, plain_serving, resolved
+from torchia.problem.serving import downlink_serving, own_links, plain_serving
 from torchia.system.memory import require_memory
 
 _TRAINING, _VALIDATION, _ESTIMATES = range(3)  # keys of independent random generators
@@ -79,11 +79,13 @@ class ChannelDataModule(LightningDataModule):
         subcarriers: how many a channel model draws.
         subcarrier_spacing: theirs, in hertz; by default 30 kHz.
         delay_spread: the model's, in seconds; by default 300 ns.
+        uplink: the users are the transmitters, as in a solver's call.
     """
 
-    knowledge = Knowledge("", {}, "pilot_snr_db")  # these three are for the oldest pickles
+    knowledge = Knowledge("", {}, "pilot_snr_db")  # these are for the oldest pickles
     band: tuple[tuple[str, Any], ...] = ()
     file_network: Network | None = None
+    uplink = False
 
     def __init__(
         self,
@@ -119,6 +121,7 @@ class ChannelDataModule(LightningDataModule):
         subcarriers: int | None = None,
         subcarrier_spacing: float | None = None,
         delay_spread: float | None = None,
+        uplink: bool = False,
     ) -> None:
         super().__init__()
         serving = plain_serving(serving)
@@ -142,12 +145,16 @@ class ChannelDataModule(LightningDataModule):
         if model or mixture:  # so that a message names the key as it was given
             Knowledge("", {x: known[x] for x in known.keys() - PILOT_SETTINGS}, "pilot_power_dbm")
         self.band = tuple(band.items())
-        self.families = _families(model, model_settings or {}, mixture, known | band)
+        self.uplink = true_or_false("uplink", uplink)
+        defaults = known | band | _given(uplink=uplink or None)
+        self.families = _families(model, model_settings or {}, mixture, defaults)
         has_defaults = given == (3, 4, 4, 1, 0, None, None, 0) and tuple(snr_db) == (-5, 40)
         if self.families and not (has_defaults and tuple(validation_snr_db) == (0, 10, 20, 30)):
             name, source = (f"model={model!r}", "model_settings") if model else ("mixture", "there")
             raise ValueError(f"{name} takes its sizes and powers from {source} only")
-        self.sizes = (users, rx_antennas, tx_antennas)
+        self.sizes = (
+            (users, tx_antennas, rx_antennas) if uplink else (users, rx_antennas, tx_antennas)
+        )
         self.alpha, self.kappa = checked_choices("alpha", alpha), checked_choices("kappa", kappa)
         noise_dbm = real_number("noise_dbm", noise_dbm, -MAX_DB)
         if not self.families:
@@ -174,7 +181,7 @@ class ChannelDataModule(LightningDataModule):
             self.held_out, self.serving = self.validation[0].channels, self.validation[0].serving
             self.snr_db = self.validation_snr_db = [self.validation[0].snr_db[0].item()]
         elif file is None:
-            self.serving = _resolve_serving(serving, users, users)
+            self.serving = _resolve_serving(serving, users, users, uplink)
             require_memory(f"validation_size={validation_size}", 32 * validation_size)
             require_blocks("", subcarriers, self.knowledge)
             self._hold_out(*self._draw(validation_size, keyed_rng(seed, _VALIDATION)))
@@ -182,8 +189,12 @@ class ChannelDataModule(LightningDataModule):
             opened = ChannelFile(file, layout, variable, axes, power_gains, int(max_bytes))
             if self.knowledge.has_blocks:
                 opened.keep_subcarriers_together("subcarriers_per_block")
-            self.serving = _resolve_serving(serving, *opened.nodes)
-            network = without_clusters(opened.read(slice(None)), self.serving)
+            rx, tx = opened.nodes
+            self.serving = _resolve_serving(serving, rx, tx, uplink)
+            given_channels = opened.read(slice(None))
+            network = without_clusters(
+                reversed_links(given_channels) if uplink else given_channels, self.serving
+            )
             warn_of_absurd_snr(network, self.serving, *self.snr_db)
             channels = network.channels
             if len(channels) < 2:
@@ -201,13 +212,14 @@ class ChannelDataModule(LightningDataModule):
             "snr_db": str(self.snr_db),
             "batch_size": self.batch_size,
             "seed": self.seed,
-            **{name: str(value) for name, value in (known | band).items()},
+            **{name: str(value) for name, value in defaults.items()},
         }
 
     def _hold_out(self, truth: Network, gains: Tensor | None) -> None:
         """One batch per SNR, all with the same estimates."""
         self.held_out, generator = truth.channels, keyed_rng(self.seed, _ESTIMATES)
         batch = Batch(self.held_out, torch.zeros(len(self.held_out), device="cpu"), self.serving)
+        batch = batch._replace(uplink=self.uplink)
         batch = self.knowledge.applied(batch, truth, generator, is_first=True, gains=gains)
         self.validation = [batch._replace(snr_db=batch.snr_db + x) for x in self.validation_snr_db]
 
@@ -224,7 +236,9 @@ class ChannelDataModule(LightningDataModule):
         seed = drawn_seed(generator)
         truth, gains = self._draw(self.batch_size, generator)
         batch = Batch(truth.channels, snr_db, self.serving, seed, per_antenna=self.per_antenna)
-        return self.knowledge.applied(batch, truth, generator, gains=gains)
+        return self.knowledge.applied(
+            batch._replace(uplink=self.uplink), truth, generator, gains=gains
+        )
 
     def train_dataloader(self) -> "_Epoch":
         def batches() -> Iterator[Batch]:
@@ -289,8 +303,8 @@ def _train_validation_split(
     return channels[~is_held], channels[held[torch.arange(size, device="cpu") * len(held) // size]]
 
 
-def _resolve_serving(serving: Any, rx: int, tx: int) -> Any:
-    found = resolved(serving, rx, tx)
+def _resolve_serving(serving: Any, rx: int, tx: int, uplink: bool) -> Any:
+    found = downlink_serving(serving, rx, tx, uplink)
     return tuple(found) if isinstance(found, list) else found
 
 

@@ -15,7 +15,7 @@ from torchia.problem.parsing import without_clusters
 
 
 class Knowledge:
-    """The settings of `SWEEP_AXES` that are `given`, each a value or a list to draw from.
+    """The settings of `KNOWLEDGE_AXES` that are `given`, each a value or a list to draw from.
 
     Args:
         prefix: of their names in messages.

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchia.channels.drop import MAX_DB
 from torchia.channels.models import preset_channels, require_settings
-from torchia.experiments.sweeps.grid import SWEEP_AXES
+from torchia.experiments.sweeps.grid import KNOWLEDGE_AXES
 from torchia.experiments.training.batch import Batch
 from torchia.experiments.training.knowledge import Knowledge
 from torchia.linalg.precision import DYNAMIC_RANGE, link_gains
@@ -33,14 +33,16 @@ class Family:
         self.extra_db = checked_range(f"{argument}.extra_db", settings.pop("extra_db", (0, 0)))
         self.alpha = checked_choices(f"{argument}.alpha", settings.pop("alpha", 1))
         self.weights_db = checked_choices(f"{argument}.weights_db", settings.pop("weights_db", 0))
-        known = {name: settings.pop(name) for name in SWEEP_AXES if name in settings}
+        known = {name: settings.pop(name) for name in KNOWLEDGE_AXES if name in settings}
         self.knowledge = Knowledge(f"{argument}.", known, "pilot_power_dbm")
         if (size := settings.pop("batch_size", None)) is not None:
             self.batch_size = whole_number(f"{argument}.batch_size", size, 1)
         try:
             require_settings(self.model, list(settings))
         except ValueError as error:
-            own = ", ".join(["share", "extra_db", "alpha", "weights_db", "batch_size", *SWEEP_AXES])
+            own = ", ".join(
+                ["share", "extra_db", "alpha", "weights_db", "batch_size", *KNOWLEDGE_AXES]
+            )
             raise ValueError(f"{argument}: {error} (an entry also takes {own})") from None
         self.settings = {name: x if isinstance(x, list) else [x] for name, x in settings.items()}
         for name, values in self.settings.items():
@@ -86,11 +88,13 @@ class Family:
         is_first: bool = False,
     ) -> Batch:
         drop = preset_channels(self.model, count, generator=generator, **settings)
+        uplink, drop = drop.uplink, drop.reversed() if drop.uplink else drop
         batch = Batch(
             drop.channels,
             torch.full((count,), decibels(drop.power / drop.noise), device="cpu"),
             drop.serving,
             drawn_seed(generator),
+            uplink=uplink,
         )
         return self.knowledge.applied(batch, drop, generator, is_first)
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from torchia.channels.drop import reversed_links, reversed_serving
 from torchia.experiments.seeds import keyed_rng
 from torchia.experiments.training.batch import Batch
 from torchia.metrics import fifth_percentile, jain_index, user_rates, worst_rate
@@ -29,8 +30,11 @@ class Scored(NamedTuple):
 
 def scored(module: nn.Module, batch: Batch) -> Scored:
     """The sums are weighted even for a solver that takes no user weights."""
+    batch = _reversed(batch) if batch.uplink else batch
     solver, seen = as_solver(module), batch.channels if batch.estimates is None else batch.estimates
-    network: dict[str, Any] = {"serving": batch.serving}
+    network: dict[str, Any] = {"serving": batch.serving} | (
+        {"uplink": True} if batch.uplink else {}
+    )
     if batch.subcarriers_per_block is not None:
         network["subcarriers_per_block"] = batch.subcarriers_per_block
     options: dict[str, Any] = {"weights": batch.weights if solver.takes_serving else None}
@@ -52,3 +56,12 @@ def scored(module: nn.Module, batch: Batch) -> Scored:
     rates = user_rates(batch.channels, solution.beamformers, **network)
     sums = {"sum_rate": weighted_sum(rates, batch.weights), "sum_rate_on_estimates": reported}
     return Scored(solution, rates, sums)
+
+
+def _reversed(batch: Batch) -> Batch:
+    return batch._replace(
+        channels=reversed_links(batch.channels),
+        serving=reversed_serving(batch.serving),
+        estimates=None if batch.estimates is None else reversed_links(batch.estimates),
+        error_variance=None if batch.error_variance is None else batch.error_variance.mT,
+    )

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from torchia.kernels.cpu import multipliers, rate_model, reception
+from torchia.kernels.cpu import demands, multipliers, rate_model, reception
 from torchia.kernels.cpu.driver import Job, phase_fix
-from torchia.kernels.cpu.multipliers import MAX_MIN, OBJECTIVES, PROPORTIONAL, SUM
+from torchia.kernels.cpu.multipliers import MAX_MIN, OBJECTIVES, PROPORTIONAL, RATIO, SUM
 from torchia.kernels.cpu.rate_model import squared
+from torchia.kernels.cpu.reception import nats
 from torchia.kernels.simd.arrays import as_lanes, is_set, thread_view, zeros_of
 from torchia.kernels.simd.numbers import kernel_function, kernel_routine, lane_count
 from torchia.kernels.solvers.momentum import coefficient
@@ -90,8 +91,9 @@ def _keep_budgets(
     most = 0.0
     for load in loads:
         most = max(most, load)
+    may_fill = not state.is_wmmse and state.objective != RATIO
     for k in range(users):
-        fullest = most if not state.is_wmmse and 1 - limits.BARRIER_SLACK < most < 1 else 1.0
+        fullest = most if may_fill and 1 - limits.BARRIER_SLACK < most < 1 else 1.0
         for s in range(d):
             for t in range(nt):
                 fullest = max(fullest, loads[owners[serving[k], t]] * (sent[k, s, t] != 0))
@@ -116,7 +118,11 @@ def load(job: Job, row: int, views: Any) -> None:
                     job.powers[row, k, s]
                 )
         search.weights[k] = job.weights[row, k] * (gain > 0)
-        if not search.weights[k] and not state.is_wmmse:  # no step may ever silence it
+        if state.objective == RATIO:
+            search.weights[k] *= not job.demands.reward
+            search.min_rates[k] = job.demands.min_rates[row, k] * (gain > 0)
+        is_left_out = not search.weights[k] and not search.min_rates[k]
+        if is_left_out and not state.is_wmmse:  # no step may ever silence it
             for i in range(d * nt):
                 state.current[k].flat[i] = 0
     _keep_budgets(state, model, job.serving, state.current)
@@ -126,22 +132,13 @@ def load(job: Job, row: int, views: Any) -> None:
     state.controls[_ACCURACY] = limits.COARSEST_ACCURACY
 
 
-@kernel_function
-def _nats(sinr: np.ndarray) -> float:
-    """A user's rate, from the SINRs of its streams."""
-    total = 0.0
-    for value in sinr:
-        total += math.log1p(value)
-    return total
-
-
 @kernel_routine
 def _value(objective: int, sinr: np.ndarray, weights: np.ndarray) -> float:
     """The objective, in bit/s/Hz."""
     total, logs, least, count = 0.0, 0.0, math.inf, 0.0
     for k in range(len(sinr)):
         if weights[k] > 0:
-            rate, count = _nats(sinr[k]) / math.log(2), count + weights[k]
+            rate, count = nats(sinr[k]) / math.log(2), count + weights[k]
             total, logs = total + weights[k] * rate, logs + weights[k] * math.log(rate)
             least = min(least, rate / weights[k]) if rate == rate else 0.0
     if objective == MAX_MIN and count:
@@ -149,13 +146,24 @@ def _value(objective: int, sinr: np.ndarray, weights: np.ndarray) -> float:
     return math.exp(logs / count) if objective == PROPORTIONAL and count else total
 
 
+@kernel_routine
+def _log_value(job: Job, row: int, views: Any, sent: np.ndarray) -> float:
+    """Of the beamformers that were received last."""
+    state, (_, received), dual = views
+    if state.objective == RATIO:
+        terms = demands.ratio_terms(job.demands, row, job.serving, sent, received.sinr, dual)
+        return demands.log_ratio(terms)
+    return math.log(_value(state.objective, received.sinr, dual[3].weights) + limits.TINY)
+
+
 @kernel_function
 def receive(job: Job, row: int, views: Any, backoff: float, is_scored: bool) -> float:
     state, received, dual = views
     reception.receive(job, row, state.current, 1 / backoff, received)
-    value = _value(state.objective, received[1].sinr, dual[3].weights)
-    state.controls[_REACHED] = math.log(value + limits.TINY)
-    return state.controls[_REACHED] if state.objective != SUM else value
+    state.controls[_REACHED] = _log_value(job, row, views, state.current)
+    if state.objective == SUM:
+        return _value(state.objective, received[1].sinr, dual[3].weights)
+    return state.controls[_REACHED]
 
 
 @kernel_routine
@@ -172,7 +180,7 @@ def _build(
     for k in range(users):
         if is_set(model.loops.interrupted):
             return
-        model.offsets[k], gain = _nats(received.sinr[k]), 0.0
+        model.offsets[k], gain = nats(received.sinr[k]), 0.0
         for s in range(d):
             sinr = received.sinr[k, s]
             curvature_scale = 1 / min(1 + sinr / damping, limits.MOST_CURVATURE_RATIO)
@@ -204,7 +212,7 @@ def _guess(objective: int, received: Any, search: Any, is_wanted: bool) -> float
     is_fair, noise, total = objective != SUM, ZERO_ENERGY, ZERO_ENERGY
     for k in range(users):
         a = (
-            search.weights[k] / (_nats(received.sinr[k]) + limits.TINY_RATE)
+            search.weights[k] / (nats(received.sinr[k]) + limits.TINY_RATE)
             if is_fair
             else search.weights[k]
         )
@@ -266,19 +274,26 @@ def step(
             state.ahead.flat[i] = now + coefficient(streak) * (now - state.previous.flat[i])
         reception.receive(job, row, state.ahead, scale, received)
         _build(links, variances, scale, received[1], damping, model)
-        size = _guess(objective, received[1], search, not search.multipliers[-1] > 0)
+        is_first = not search.multipliers[-1] > 0
+        if objective == RATIO:
+            sinr = received[1].sinr
+            terms = demands.ratio_terms(job.demands, row, job.serving, state.ahead, sinr, dual)
+            size = demands.set_goal(job.demands.costs[row], terms, received[1], search, is_first)
+        else:
+            size = _guess(objective, received[1], search, is_first)
         multipliers.refine(dual, objective, size, accuracy, limits.MAX_NEWTON_STEPS)
         if is_set(job.interrupted):
             break
         _rotate(received[1].rotations, True, search.beamformers, state.ahead)
         _keep_budgets(state, model, job.serving, state.ahead)
         reception.receive(job, row, state.ahead, scale, received)
-        gain = math.log(_value(objective, received[1].sinr, search.weights) + limits.TINY) - reached
+        gain = _log_value(job, row, views, state.ahead) - reached
         if gain > (accuracy > limits.FINEST_ACCURACY) * accuracy / limits.SIGNIFICANT_GAIN:
             multipliers.copy(state.current, state.previous)
             multipliers.copy(state.ahead, state.current)
             state.controls[_IS_SETTLED] = False
             streak, damping = streak + 1, max(damping / 2, limits.LEAST_DAMPING)
+            streak *= objective != RATIO or gain < limits.MOST_GAIN_WITH_MOMENTUM
             accuracy = min(
                 max(gain / limits.ACCURACY_PER_GAIN, limits.FINEST_ACCURACY),
                 limits.COARSEST_ACCURACY,
@@ -307,7 +322,7 @@ def unload(job: Job, row: int, views: Any) -> None:
     (users, d, nt), sent, backoff = state.ahead.shape, state.ahead, job.settings[row, BACKOFF]
     _rotate(received.rotations, False, state.current, sent)
     for k in range(users):
-        job.rates[row, k] = _nats(received.sinr[k]) / math.log(2)
+        job.rates[row, k] = nats(received.sinr[k]) / math.log(2)
         powers, total = job.powers[row, k], 0.0
         for s in range(d):
             powers[s] = 0

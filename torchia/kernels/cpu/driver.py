@@ -22,6 +22,15 @@ class Budgets(NamedTuple):
     parts: int
 
 
+class Demands(NamedTuple):
+    """That record in NumPy. Only the ascent kernel reads it."""
+
+    min_rates: np.ndarray  # [B, K]
+    costs: np.ndarray  # [B, G]
+    circuit: np.ndarray  # [B, 1]
+    reward: float
+
+
 class Wideband(NamedTuple):
     """A link model in NumPy. Only the blocks and ascent kernels read it."""
 
@@ -38,6 +47,7 @@ class Job(NamedTuple):
     settings: np.ndarray  # [B, 4], as in the workspace
     serving: np.ndarray  # [K]
     budgets: Budgets
+    demands: Demands
     wideband: Wideband
     stream_limits: np.ndarray  # [K], for the SVD start
     queue: np.ndarray  # the rows to solve, in order

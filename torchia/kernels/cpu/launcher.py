@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchia.kernels.cpu.driver import Budgets, Job, Wideband
+from torchia.kernels.cpu.driver import Budgets, Demands, Job, Wideband
 from torchia.kernels.cpu.threads import run_job
 from torchia.kernels.step import FusedStep
 from torchia.kernels.support import ASCENT, LANES, Kernel
@@ -15,6 +15,7 @@ from torchia.signals import Transmission
 
 _OPENING = 4  # iterations before a step that may `regroup` has its networks sorted
 _NO_BUDGETS = Budgets(np.zeros((0, 0, 0), np.intp), 0, 1)
+_NO_DEMANDS = Demands(np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((0, 0)), 0.0)
 _EXACT = Wideband(np.zeros((0,) * 5), 1, 1)
 
 
@@ -29,8 +30,11 @@ def launch(
 ) -> Outcome:
     job = _job(step, problem, start, stopping)
     if kernel is ASCENT:
-        owners, *sizes = problem.antenna_budgets
+        owners, *sizes = problem.antenna_budgets[:3]
         job = job._replace(budgets=Budgets(np.array(owners.numpy(), np.intp, order="C"), *sizes))
+    if kernel is ASCENT and (demands := problem.demands) is not None:
+        arrays = [np.array(x.numpy(force=True), order="C") for x in demands[:3]]
+        job = job._replace(demands=Demands(arrays[0], arrays[1], arrays[2], demands.reward))
     _solve(kernel, step, job, given, progress)
     fields: list[Any] = [torch.from_numpy(getattr(job, name)) for name in Outcome._fields[:-1]]
     fields.append(torch.from_numpy(job.history) if stopping.history else None)
@@ -103,6 +107,7 @@ def _job(
         settings=settings,
         serving=np.array(topology.serving, np.intp),
         budgets=_NO_BUDGETS,
+        demands=_NO_DEMANDS,
         wideband=wideband,
         stream_limits=np.array(start if from_svd else topology.full_streams, np.intp),
         from_svd=from_svd,

@@ -14,7 +14,7 @@ from torchia.kernels.cpu.driver import Job
 from torchia.kernels.cpu.rate_model import DYNAMIC_RANGE
 from torchia.kernels.simd import linalg
 from torchia.kernels.simd.arrays import adjoint, is_set
-from torchia.kernels.simd.numbers import OPTIONS, Array, kernel_routine
+from torchia.kernels.simd.numbers import OPTIONS, Array, kernel_function, kernel_routine
 
 
 class Reception(NamedTuple):
@@ -91,3 +91,12 @@ def receive(job: Job, row: int, sent: np.ndarray, scale: float, views: Any) -> N
         for s in range(d):
             for i in range(nr):
                 plain.filters[k, i, s] *= 1 / math.sqrt(1 + plain.sinr[k, s])
+
+
+@kernel_function
+def nats(sinr: np.ndarray) -> float:
+    """A user's rate, from the SINRs of its streams."""
+    total = 0.0
+    for value in sinr:
+        total += math.log1p(value)
+    return total
