@@ -55,6 +55,7 @@ benchmark: $(INSTALLED)
 	$(BIN)/python benchmarks/layer_sizes.py
 	$(BIN)/python benchmarks/implicit.py
 	$(BIN)/python benchmarks/over_the_air.py speed
+	$(BIN)/python benchmarks/rate_targets.py uplink
 
 $(INSTALLED): pyproject.toml constraints.txt
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv

@@ -6,7 +6,14 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from torchia import MaxMinPrecoder, ProportionalFairPrecoder, SumRatePrecoder
+from torchia import (
+    EnergyEfficiencyPrecoder,
+    MaxMinPrecoder,
+    MinPowerPrecoder,
+    ProportionalFairPrecoder,
+    SumRatePrecoder,
+    sum_capacity,
+)
 
 CASES = {
     "max_min_cells": (MaxMinPrecoder(), {"serving": [0, 0, 1, 1, 2, 2]}),
@@ -15,10 +22,21 @@ CASES = {
     "capacity_per_antenna": (SumRatePrecoder(), {"per_antenna": True}),
     "proportional_pairs": (ProportionalFairPrecoder(), {}),
 }
+TARGETS = {
+    "min_power_cells": (MinPowerPrecoder(), {"serving": [0, 0, 1, 1, 2, 2], "min_rates": 3}),
+    "min_power_joint": (MinPowerPrecoder(), {"serving": np.ones((4, 4), bool), "min_rates": 2}),
+    "min_power_per_antenna": (
+        MinPowerPrecoder(),
+        {"serving": [0] * 4, "per_antenna": True, "min_rates": 3.5},
+    ),
+    "sum_capacity": (sum_capacity, {}),
+    "efficiency_pairs": (EnergyEfficiencyPrecoder(3, 0.25), {}),
+    "floored_pairs": (SumRatePrecoder(), {"min_rates": 1}),
+}
 
 
-def certified() -> Iterator[tuple]:
-    """The name, the solver, the channels, the call and the optima."""
-    stored = np.load(Path(__file__).parents[1] / "tests" / "data" / "optima.npz")
-    for name, (solver, call) in CASES.items():
+def certified(file: str = "optima") -> Iterator[tuple]:
+    """The name, the solver, the channels, the call and the optima; or those of "targets"."""
+    stored = np.load(Path(__file__).parents[1] / "tests" / "data" / f"{file}.npz")
+    for name, (solver, call) in (CASES if file == "optima" else TARGETS).items():
         yield name, solver, torch.tensor(stored[f"{name}_H"]), call, stored[f"{name}_optimum"]

@@ -88,6 +88,18 @@ def optima() -> None:
         print(f"| `{name}` | {optimum.mean():.6f} | {ours.mean():.6f} | {shortfall:.0e} |")
 
 
+def targets() -> None:
+    print("\n| Case | Feasible | Mean optimum | Ours | Largest difference |\n" + "|---" * 5 + "|")
+    for name, solver, H, call, optimum in certified("targets"):
+        ours, is_feasible = solver(H, **call), np.isfinite(optimum)
+        if not torch.is_tensor(ours):
+            assert ours.feasible is None or (ours.feasible.numpy() == is_feasible).all()
+            ours = ours.sum_rate if ours.objective is None else ours.objective
+        ours, optimum = ours.numpy()[is_feasible], optimum[is_feasible]
+        values = f"{optimum.mean():.6f} | {ours.mean():.6f} | {abs(ours / optimum - 1).max():.0e}"
+        print(f"| `{name}` | {is_feasible.sum()} | {values} |")
+
+
 def traps() -> None:
     drop = draw("mixed_monotonic", 10_000, cells=20, noise_dbm=-10.0)
     H, noise = drop.channels, drop.noise
@@ -108,4 +120,5 @@ def traps() -> None:
 if __name__ == "__main__":
     stored_figures()
     optima()
+    targets()
     traps()
