@@ -37,7 +37,9 @@ nav:
       - sionna.md
       - solvers.md
       - fairness.md
+      - rate_targets.md
       - budgets.md
+      - uplink.md
       - real_channels.md
       - algorithm.md
       - over_the_air.md
