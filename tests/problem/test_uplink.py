@@ -178,3 +178,11 @@ def test_alignment_refuses_joint_receivers_of_unequal_size():
         torchia.MinLeakagePrecoder()(H, **call)
     with pytest.raises(ValueError, match="equally many receivers"):
         torchia.interference_leakage(H, torch.ones(2, 3, 2, 1), **call)
+
+
+def test_the_sum_rate_of_crowded_cells_converges_to_that_with_copies():
+    drop = torchia.cellular_channels(2, 3, 10, 1, 32, uplink=True, generator=seeded())
+    found = SumRatePrecoder()(**drop)
+    copied = SumRatePrecoder()(drop.channels[:, list(drop.serving)], drop.power, drop.noise)
+    assert found.converged.all()
+    assert_close(found.sum_rate, copied.sum_rate, 0, 5e-3)

@@ -1,4 +1,4 @@
-"""WMMSE on an uplink, with one factorisation for all users of a receiver.
+"""WMMSE and the sum rate's ascent on an uplink, with one factorisation for all users of a receiver.
 
 The outputs of user `k`'s `d` MMSE filters are a sufficient statistic for its streams. Behind an
 orthonormal basis `F_k` of them, its links are `F_k^H H_kl`, with only `d` rows, and its noise is

@@ -21,6 +21,7 @@ from torchia.engine.start import svd_start
 from torchia.kernels import dispatch, support
 from torchia.problem.links import ExactLinks
 from torchia.problem.normalized import Problem
+from torchia.problem.objectives import WeightedSumRate
 from torchia.problem.outcome import Outcome, Progress, Stopping, no_progress
 from torchia.signals import Reception, Transmission
 from torchia.system import pytorch
@@ -88,8 +89,10 @@ def shares_receivers(
     if link_model.blocks is not None or not pays(receivers, *links.shape[-2:]):
         return False
     step = user_code.fused_step_of(algorithm)
-    is_wmmse = step is not None and step.name in ("wmmse", "momentum")
-    return is_wmmse and not user_code.is_watched(algorithm)
+    if step is None or user_code.is_watched(algorithm):
+        return False
+    is_sum_rate_ascent = step.name == "ascent" and step.objective is WeightedSumRate
+    return is_sum_rate_ascent or step.name in ("wmmse", "momentum")
 
 
 def trusted_layers(problem: Problem) -> contextlib.AbstractContextManager[None]:

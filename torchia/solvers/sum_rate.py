@@ -12,6 +12,7 @@ from torchia.algorithms.ascent import Ascent
 from torchia.algorithms.base import Algorithm
 from torchia.algorithms.momentum import MomentumWMMSE
 from torchia.algorithms.saddle_point import saddle_point
+from torchia.engine.backend import shares_receivers
 from torchia.engine.gradients.implicit import is_implicit
 from torchia.engine.plan import Plan
 from torchia.engine.search import (
@@ -125,7 +126,10 @@ class SumRatePrecoder(MultiStartSolver):
     ) -> list[tuple[Algorithm, Tensor | None]]:
         """WMMSE's steps shrink where a SINR is very high. The ascent's do not, but cost more."""
         plain, is_wmmse = _algorithm_for(problem.budgets), problem.budgets.is_per_transmitter
-        may_hand_over = self.tolerance and is_fused and problem.links.is_cpu and is_wmmse
+        is_quick = is_fused or shares_receivers(
+            plain, problem.receiver_of, problem.link_model, problem.links
+        )
+        may_hand_over = self.tolerance and is_quick and problem.links.is_cpu and is_wmmse
         is_wanted = may_hand_over and self._is_thorough(problem)
         rows = _suits_ascent(problem, best) if is_wanted and best is not None else None
         if rows is None or not rows.any():
