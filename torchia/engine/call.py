@@ -232,9 +232,10 @@ class Solver(nn.Module):
         # On an uplink every user has its own transmitter, whoever receives it.
         shared = None if true_or_false("uplink", uplink) else serving
         if not self.takes_budgets and (has_antenna_budgets(per_antenna) or is_mask(shared)):
+            budgets = f"per_antenna={per_antenna!r:.40}"
             raise ValueError(
                 f"{type(self).__name__} needs one transmitter per user and one budget per "
-                f"transmitter, got {'a serving mask' if is_mask(shared) else 'per_antenna'}; "
+                f"transmitter, got {'a serving mask' if is_mask(shared) else budgets}; "
                 "WMMSEPrecoder, SumRatePrecoder and the fair and linear precoders take that"
             )
         for name, value in (("serving", shared), ("weights", weights)):
