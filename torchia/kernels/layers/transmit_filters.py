@@ -48,10 +48,7 @@ def _set_up(x: Any, work: Any, call: Call, l: int) -> tuple[Number, Number]:
         product(
             columns(work.filtered, place, place + 1, d), adjoint(x.links[k, l]), work.filters[k]
         )
-    loading = 0.0
-    for k in range(users if call.has.variances else 0):
-        loading += x.variances[k, l] * work.filter_energies[k]
-    trace = linalg.total_energy(work.filtered) + loading * work.covariance.shape[0]
+    trace = linalg.total_energy(work.filtered) + work.loadings[l] * work.covariance.shape[0]
     largest = size = guess = 0.0
     for place in range(start, stop):
         k, Y = work.members[place], columns(work.filtered, place, place + 1, d)
@@ -70,8 +67,7 @@ def _set_up(x: Any, work: Any, call: Call, l: int) -> tuple[Number, Number]:
             guess += (rho - 1) * linalg.total_energy(work.square) if call.has.damping else 0.0
             linalg.assign(Y, sqrt(rho), Y)
     algebra.gram(work.covariance, work.filtered)
-    if call.has.variances:
-        algebra.add_to_diagonal(work.covariance, loading)
+    algebra.add_to_diagonal(work.covariance, work.loadings[l])
     if stop - start == 1:
         largest = linalg.trace(work.covariance)
     if call.has.damping and not call.is_backward:
@@ -148,10 +144,14 @@ _search = search_with(_solve)
 def transmit(x: Any, y: Any, work: Any, call: Call) -> None:
     """From `x.receivers`, and the Cholesky factors of `M` in `work.mse_factors`."""
     users, _, d = x.receivers.shape
+    for l in range(x.links.shape[1]):
+        work.loadings[l] = 0.0
     for k in range(users):
         weighted_root(work.roots[k], work.mse_factors[k], x.user_weights[k])
         product(work.filters[k], x.receivers[k], work.roots[k])
-        work.filter_energies[k] = linalg.total_energy(work.filters[k])
+        energy = linalg.total_energy(work.filters[k])
+        for l in range(x.links.shape[1] if call.has.variances else 0):
+            work.loadings[l] += x.variances[k, l] * energy
     for l in range(x.links.shape[1]):
         start, stop = places_of(work.ends, l)
         guess, lowest = _set_up(x, work, call, l)
@@ -220,7 +220,7 @@ def transmit_back(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> No
     (users, _, d), d_B = x.receivers.shape, work.covariance
     for k in range(users):
         linalg.clear(work.propagated[k])
-        if call.needs.links:
+        if call.needs.links or call.has.variances:
             product(work.filters[k], x.receivers[k], x.mse_weights[k])
             linalg.assign(work.filters[k], x.user_weights[k], work.filters[k])
     for l in range(x.links.shape[1]):
@@ -229,6 +229,7 @@ def transmit_back(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> No
         W = columns(work.solved, start, stop, d)
         product(d_B, columns(work.targets, start, stop, d), adjoint(W))
         algebra.symmetrize(d_B, -1.0)
+        work.loadings[l] = linalg.trace(d_B)  # twice its gradient
         for place in range(users):
             k = work.members[place]
             X = columns(work.filtered, place, place + 1, d)
@@ -241,12 +242,11 @@ def transmit_back(x: Any, y: Any, work: Any, call: Call, dx: Any, dy: Any) -> No
             add_product(work.propagated[k], 1.0, x.links[k, l], d_X)
             if call.needs.links:
                 product(dx.links[k, l], work.filters[k], adjoint(d_X))
-            if call.has.variances:
-                trace = linalg.trace(d_B)
-                linalg.add(work.propagated[k], trace * x.variances[k, l], x.receivers[k])
-                dx.variances[k, l] = 0.5 * trace * work.filter_energies[k]
     for k in range(users):
         U, M, d_V = x.receivers[k], x.mse_weights[k], work.propagated[k]
+        for l in range(x.links.shape[1] if call.has.variances else 0):
+            linalg.add(d_V, work.loadings[l] * x.variances[k, l], U)
+            dx.variances[k, l] = 0.5 * work.loadings[l] * real_inner(U, work.filters[k])
         dx.user_weights[k] = weighting_back(
             dx.mse_weights[k], d_V, work.coefficients[k], U, M, x.user_weights[k]
         )

@@ -40,7 +40,7 @@ class Scratch(NamedTuple):
     flipped: Array = field(complex, "d r")  # `U^H`
     roots: Array = field(complex, "K d d")  # `N^1/2`
     filters: Array = field(complex, "K r d")  # `U N^1/2`
-    filter_energies: Array = field(float, "K")
+    loadings: Array = field(float, "L")  # what the errors add to the diagonal of `B`
     filtered: Array = field(complex, "t K*d")  # `Y` of one transmitter
     d_filtered: Array = field(complex, "t K*d")
     covariance: Array = field(complex, "t t")  # its `B`
