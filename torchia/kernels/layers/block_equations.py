@@ -49,7 +49,7 @@ class Scratch(NamedTuple):
     receivers: Array = field(complex, "n K r d")  # `U`
     mse_weights: Array = field(complex, "n K d d")  # `M`
     filters: Array = field(complex, "n K r d")  # `U N^1/2`
-    filter_energies: Array = field(float, "n K")
+    loadings: Array = field(float, "L")  # what the errors add to the diagonal of `A`
     propagated: Array = field(complex, "n K r d")  # the gradient of `U`, before a factor `N`
     overlaps: Array = field(complex, "n K d d")
     filtered: Array = field(complex, "t K*n*d")  # `H^H U N^1/2` of one transmitter's links
@@ -63,7 +63,7 @@ class Scratch(NamedTuple):
 
 @kernel_function
 def _receive(x: Inputs, work: Scratch) -> None:
-    subcarriers, users = work.filter_energies.shape
+    subcarriers, users, _, _ = x.signal.shape
     for s in range(subcarriers):
         for k in range(users):
             V, U, factor = (
@@ -76,7 +76,18 @@ def _receive(x: Inputs, work: Scratch) -> None:
             receive_filter(U, V, work.mse_factor, work.flipped)
             weighted_root(work.square, work.mse_factor, x.user_weights[k])
             product(work.filters[s, k], U, work.square)
-            work.filter_energies[s, k] = linalg.total_energy(work.filters[s, k])
+
+
+@kernel_function
+def _add_up_errors(x: Inputs, work: Scratch, call: Call) -> None:
+    subcarriers, users, _, _ = x.signal.shape
+    for l in range(x.links.shape[2]):
+        work.loadings[l] = 0.0
+    for s in range(subcarriers if call.has.variances else 0):
+        for k in range(users):
+            energy = linalg.total_energy(work.filters[s, k])
+            for l in range(x.links.shape[2]):
+                work.loadings[l] += x.variances[s, k, l] * energy
 
 
 @kernel_function
@@ -88,7 +99,7 @@ def _filter(Y: Array, links: Array, filters: Array) -> None:
 
 
 @kernel_function
-def _other_cells(x: Inputs, work: Scratch, call: Call, l: int) -> None:
+def _other_cells(x: Inputs, work: Scratch, l: int) -> None:
     """Into `work.total`: the part of `A_k` that is the same for all users of transmitter `l`."""
     (subcarriers, users, _, d), (start, stop) = x.signal.shape, places_of(work.ends, l)
     width, count = subcarriers * d, users - (stop - start)
@@ -99,18 +110,14 @@ def _other_cells(x: Inputs, work: Scratch, call: Call, l: int) -> None:
     if count:
         algebra.gram(work.total, columns(work.filtered, 0, count, width))
         algebra.mirror(work.total)
-    if call.has.variances:
-        loading = 0.0
-        for s in range(subcarriers):
-            for k in range(users):
-                loading += x.variances[s, k, l] * work.filter_energies[s, k]
-        algebra.add_to_diagonal(work.total, loading)
+    algebra.add_to_diagonal(work.total, work.loadings[l])
 
 
 @kernel_function
 def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
     subcarriers, _, _, d = x.signal.shape
     _receive(x, work)
+    _add_up_errors(x, work, call)
     for l in range(x.links.shape[2]):
         (start, stop), Y = places_of(work.ends, l), columns(work.filtered, 0, subcarriers, d)
         for place in range(start, stop):
@@ -121,7 +128,7 @@ def forward(x: Inputs, y: Outputs, work: Scratch, call: Call) -> None:
         if call.is_backward:
             continue
         # The users before and after `k` are added up apart: subtracting `O_k` would cancel digits.
-        _other_cells(x, work, call, l)
+        _other_cells(x, work, l)
         for place in range(start, stop):
             k = work.members[place]
             linalg.assign(y.matrices[k], x.damping[k], work.own[k])
@@ -161,10 +168,9 @@ def _link_back(
     """Of the link from `l` to one user. `X = H^H U` has the gradient `work.d_filtered N`."""
     (subcarriers, _, _, d), (start, stop) = x.signal.shape, places_of(work.ends, l)
     k, X = work.members[place], columns(work.filtered, 0, subcarriers, d)
-    is_own, trace = start <= place < stop, linalg.trace(work.total)
+    is_own = start <= place < stop
     _filter(X, x.links[:, k, l], work.receivers[:, k])
     if is_own:
-        _damping_back(x, work, dx, dy, k)
         product(work.d_filtered, dy.matrices[k], X)
     else:
         product(work.d_filtered, work.total, X)
@@ -177,14 +183,24 @@ def _link_back(
         if call.needs.links:
             product(dx.links[s, k, l], work.estimators[s, k], adjoint(d_X))
             linalg.assign(dx.links[s, k, l], x.user_weights[k], dx.links[s, k, l])
-        if call.has.variances:
-            linalg.add(d_V, trace * x.variances[s, k, l], work.receivers[s, k])
-            dx.variances[s, k, l] = 0.5 * trace * work.filter_energies[s, k]
+
+
+@kernel_function
+def _errors_back(x: Inputs, work: Scratch, dx: Inputs) -> None:
+    """Here `work.loadings` holds twice their gradient."""
+    subcarriers, users, _, _ = x.signal.shape
+    for s in range(subcarriers):
+        for k in range(users):
+            energy, total = linalg.total_energy(work.filters[s, k]), 0.0
+            for l in range(x.links.shape[2]):
+                total += work.loadings[l] * x.variances[s, k, l]
+                dx.variances[s, k, l] = 0.5 * work.loadings[l] * energy
+            linalg.add(work.propagated[s, k], total, work.receivers[s, k])
 
 
 @kernel_function
 def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: Outputs) -> None:
-    subcarriers, users = work.filter_energies.shape
+    subcarriers, users, _, _ = x.signal.shape
     for s in range(subcarriers):
         for k in range(users):
             linalg.clear(work.propagated[s, k])
@@ -194,8 +210,13 @@ def backward(x: Inputs, y: Outputs, work: Scratch, call: Call, dx: Inputs, dy: O
         for place in range(start, stop):
             linalg.add(work.total, 1.0, dy.matrices[work.members[place]])
         algebra.symmetrize(work.total, 1.0)
+        work.loadings[l] = linalg.trace(work.total)
+        for place in range(start, stop):
+            _damping_back(x, work, dx, dy, work.members[place])
         for place in range(users):
             _link_back(x, work, call, dx, dy, place, l)
+    if call.has.variances:
+        _errors_back(x, work, dx)
     for k in range(users):
         dx.user_weights[k] = dx.noise[k] = 0
         for s in range(subcarriers):
