@@ -144,6 +144,7 @@ def test_the_back_ends_agree(method):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_it_needs_no_value_on_the_host(method):
     solver = over_the_air(method, 20, reciprocity_error=0.1, time_correlation=0.9).to("meta")
     assert solver(channels().to("meta"), 10.0).history.shape == (4, ROUNDS)

@@ -175,6 +175,7 @@ def test_an_error_is_noise_to_the_stream_metrics():
 
 
 @pytest.mark.parametrize("name", quick_and_slow(["wmmse", "zero_forcing"], "sum_rate", *FAIR))
+@pytest.mark.slow
 def test_a_batch_of_different_masks_gives_each_network_s_own_result(name):
     H, errors = selective(3, 3), 0.1 * uniform(3, 3, 3)
     masks = torch.stack([MASK, torch.eye(3).bool(), torch.ones(3, 3).bool()])

@@ -14,6 +14,7 @@ needs_sionna = pytest.mark.skipif(
 )
 
 
+@pytest.mark.slow
 def test_sionna_is_optional():
     printed = run_python(
         "import sys, torchia\n"

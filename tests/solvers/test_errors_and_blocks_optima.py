@@ -138,6 +138,7 @@ def test_a_variance_of_zero_has_a_gradient_and_backward_steps_approach_the_unrol
     assert_close(grads[1], grads[0], 0, 1e-3)
 
 
+@pytest.mark.slow
 def test_transforms_and_the_meta_device_take_errors_and_blocks():
     H, errors = small(2)
     solver = WMMSEPrecoder(2, 0)

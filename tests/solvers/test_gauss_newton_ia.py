@@ -58,6 +58,7 @@ def test_it_refuses_more_equations_than_fit():
         ("min_leakage", "torch", 2e-4),
     ],
 )
+@pytest.mark.slow
 def test_converged_means_aligned_at_any_snr(name, backend, most, snr_db, dtype):
     H, power = channels(20, dtype=dtype), 10 ** (snr_db / 10)
     solution = build(name, backend=backend)(H, power)

@@ -36,6 +36,7 @@ def test_copies_give_the_same_solution(name):
 
 
 @pytest.mark.parametrize("needs_gradient", [False, True])
+@pytest.mark.slow
 def test_modes_and_views_change_nothing(name, needs_gradient):
     solver, given = short(name), H.clone().requires_grad_(needs_gradient)
     expected = solver(given, 10.0)

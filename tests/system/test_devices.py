@@ -91,6 +91,7 @@ def test_the_watchdog_bites(offence):
 
 @pytest.mark.parametrize("init", quick_and_slow(["svd"], "random"))
 @pytest.mark.parametrize("name", [*(x for x in SOLVERS if x not in FAIR), *LEARNED])
+@pytest.mark.slow
 def test_forward_and_backward_never_wait(name, init):
     if name in LEARNED:
         solver = learned(name, 2)
@@ -160,6 +161,7 @@ class CountOperations(TorchDispatchMode):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_wmmse_iteration_on_a_gpu_takes_few_operations(size):
     H, counts = torch.empty(2, *size, dtype=torch.complex64, device="meta"), []
     for iterations in (1, 2):
