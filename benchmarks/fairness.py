@@ -11,7 +11,7 @@ import warnings
 import convex
 import numpy as np
 import torch
-from optima import certified
+from optima import certified, fresh_networks
 from timing import best_times, machine
 
 import torchia
@@ -46,23 +46,10 @@ def speed() -> None:
 
 def fresh(count: int = 8) -> None:
     print("\n| Fresh networks | Largest gap |\n|---|---|")
-    small = {"access_points": 8, "users": 6, "tx_antennas": 2, "side": 400.0}
-    settings = {
-        "3 cells of 3 users, 1x4": (
-            "cellular",
-            {"cells": 3, "users_per_cell": 3, "tx_antennas": 4},
-        ),
-        "8 single-antenna pairs": ("d2d", {"pairs": 8, "side": 200.0, "power_dbm": 0.0}),
-        "8 access points, 6 users": ("cell_free", small),
-        "The same, 3 for each user": ("cell_free", small | {"cluster_size": 3}),
-    }
-    for name, (model, changes) in settings.items():
-        drop = torchia.preset_channels(
-            model, count, generator=seeded(), dtype=torch.complex128, **changes
-        )
-        H, gaps = drop.channels * (drop.power / drop.noise) ** 0.5, []
+    for name, H, serving in fresh_networks(count):
+        gaps = []
         for per_antenna in (False, True):
-            call = {"serving": drop.serving, "per_antenna": per_antenna}
+            call = {"serving": serving, "per_antenna": per_antenna}
             gaps.append(1 - MaxMinPrecoder()(H, **call).objective.numpy() / bisected(H, **call))
         print(f"| {name} | {np.max(gaps):.0e} |", flush=True)
 

@@ -9,7 +9,7 @@ from functools import partial
 import link_search
 import numpy as np
 import torch
-from optima import certified
+from optima import certified, fresh_networks
 from timing import best_times, machine
 
 import torchia
@@ -44,21 +44,10 @@ def fresh(count: int = 25) -> None:
     print(
         "\n| Fresh networks | Feasible | Verdicts that differ | Largest excess |\n|---|---|---|---|"
     )
-    small = {"access_points": 8, "users": 6, "tx_antennas": 2, "side": 400.0}
-    cells = {"cells": 3, "users_per_cell": 3, "tx_antennas": 4}
-    settings = {
-        "3 cells of 3 users, 1x4": ("cellular", cells),
-        "8 single-antenna pairs": ("d2d", {"pairs": 8, "side": 200.0, "power_dbm": 0.0}),
-        "8 access points, 6 users": ("cell_free", small),
-        "The same, 3 for each user": ("cell_free", small | {"cluster_size": 3}),
-    }
-    for name, (model, changes) in settings.items():
-        drop = torchia.preset_channels(
-            model, count, generator=seeded(), dtype=torch.complex128, **changes
-        )
-        H, results = drop.channels * (drop.power / drop.noise) ** 0.5, []
+    for name, H, serving in fresh_networks(count):
+        results = []
         for per_antenna in (False, True):
-            call = {"serving": drop.serving, "per_antenna": per_antenna}
+            call = {"serving": serving, "per_antenna": per_antenna}
             limits = torchia.MaxMinPrecoder()(H, **call).objective
             call["min_rates"] = 0.99 * limits.median().item()
             found = MinPowerPrecoder()(H, **call)

@@ -25,9 +25,7 @@ from torchia.problem.outcome import Outcome, Progress, Stopping
 from torchia.signals import Transmission
 from torchia.solution import Solution, with_fields
 from torchia.solvers.constrained_search import Chunk, Search
-from torchia.starts.feasible import (
-    NATS_PER_BIT,
-)
+from torchia.starts.feasible import NATS_PER_BIT
 from torchia.surrogate.multipliers import require_free_search
 from torchia.system import pytorch
 
@@ -59,7 +57,10 @@ class ConstrainedSolver(Solver):
         self.choose_gradient(gradient)
 
     def costs(self, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        """The `costs` and the `circuit` of `Demands`, for the budgets' `sizes` `[*batch, G]`."""
+        """For budgets of these `sizes` `[*batch, G]`: what each consumes when full.
+
+        Also the circuit power `[*batch, 1]`, which is consumed in any case.
+        """
         raise NotImplementedError
 
     def value(self, sum_rate: Tensor, total_power: Tensor) -> Tensor | None:
@@ -67,7 +68,7 @@ class ConstrainedSolver(Solver):
         raise NotImplementedError
 
     def unconstrained(self) -> Solver | None:
-        """A solver whose result without the least rates is worth a trial."""
+        """A solver whose result, found without the least rates, serves as one more start."""
         return None
 
     def check(self, network: Network, start: Start | None) -> None:
@@ -131,7 +132,7 @@ class ConstrainedSolver(Solver):
 
     def _scored(self, network: Network, solution: Solution) -> Solution:
         powers = solution.powers
-        if network.joint is not None:  # whose scales make the caller's beamformers of these
+        if network.joint is not None:  # each antenna's budget is scaled into its links; undo that
             powers = abs2(solution.beamformers * network.joint.scales.unsqueeze(-1)).sum(-2)
         return with_fields(
             solution, {"objective": self.value(solution.sum_rate, powers.sum((-2, -1)))}
